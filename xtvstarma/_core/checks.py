@@ -1,0 +1,98 @@
+"""Argument checks and warnings, worded in one place."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import numbers
+import os
+import warnings
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+_PACKAGE = str(Path(__file__).parent.parent) + os.sep
+
+
+class FitWarning(UserWarning):
+    """Something was left out of the data, or a result needs a second look.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> import xtvstarma as tv
+    >>> with warnings.catch_warnings():
+    ...     warnings.simplefilter("error", tv.FitWarning)
+    ...     fit = tv.datasets.irish_wind().tvstarma.fit()
+    """
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, FitWarning, stacklevel=level)
+
+
+def listing(items: Iterable[Any], most: int = 8) -> str:
+    """Name the first few items, and count the rest."""
+    items = list(items)
+    shown = ", ".join(repr(x.item() if isinstance(x, np.generic) else x) for x in items[:most])
+    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+
+
+def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
+    if not any(value is c or (isinstance(value, str) and value == c) for c in choices):
+        raise ValueError(f"Unknown {name}={value!r}. Choose from {listing(choices, 99)}.")
+
+
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ValueError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def whole_number(name: str, value: Any, least: int = 0) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    if not is_number(value) or value < 0 or (value == 0 and not or_zero):
+        bound = "zero or more" if or_zero else "above zero"
+        raise ValueError(f"{name} must be a finite number, {bound}, not {value!r}.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not is_number(value) or not 0 < value < 1:
+        raise ValueError(f"{name} must lie between 0 and 1, such as 0.9, not {value!r}.")
+    return float(value)
+
+
+def _memory_bytes() -> float:
+    try:
+        size = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, ValueError, OSError):
+        size = 16e9
+    try:
+        return min(size, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return size
+
+
+def require_memory(n_bytes: float, what: str, remedy: str) -> None:
+    """Refuse work that needs more than half of the machine's memory."""
+    if n_bytes > 1e8 and n_bytes > (memory := _memory_bytes()) / 2:
+        raise MemoryError(
+            f"{what} needs about {n_bytes / 1e9:,.1f} GB, and this machine has "
+            f"{memory / 1e9:,.1f} GB. {remedy}"
+        )

@@ -1,0 +1,92 @@
+"""Covariances, bands and tests for the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .regression import Moments, inverse, inverse_root
+
+_BAND_DRAWS = 10_000
+_BAND_TIMES = 1024
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    covariance: np.ndarray  # of the flattened (curve, component) coefficients
+    score_covariance: np.ndarray  # Σ_t s(t)s(t)′, with s(t) = X(t)′e(t) ⊗ b(t)
+    edf: np.ndarray  # effective parameters in each curve
+
+
+def uncertainty(
+    moments: Moments,
+    components: np.ndarray,
+    coef: np.ndarray,
+    gram: np.ndarray,
+    bread: np.ndarray,
+    noise: float | None,
+) -> Uncertainty:
+    """The classical covariance ``noise · bread`` or, if ``noise`` is None, the sandwich.
+
+    ``bread`` is (Ψ′Ψ + penalty)⁻¹. Both forms count the penalty as a prior, which widens the
+    bands by the bias that smoothing can be expected to bring.
+    """
+    scores = (moments.scores(coef @ components)[:, None] * components).reshape(coef.size, -1)
+    edf = np.einsum("ab,ba->a", bread, gram).reshape(coef.shape).sum(axis=1)
+    n_times = np.count_nonzero(moments.count)
+    meat = scores @ scores.T * (n_times / max(n_times - edf.mean(), 1))
+    if noise is not None:
+        return Uncertainty(noise * bread, meat, edf)
+    # The noise that each curve effectively sees; correlated shocks make it larger than σ².
+    size, width = coef.shape
+    by_curve = np.einsum("ab,ba->a", bread, meat).reshape(size, width).sum(axis=1)
+    effective = max(by_curve.sum() / edf.sum(), 0.0)
+    bias = bread - bread @ gram @ bread
+    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf)
+
+
+def curve_blocks(covariance: np.ndarray, n_curves: int) -> np.ndarray:
+    """Each curve's own covariance, as (curve, component, component)."""
+    width = len(covariance) // n_curves
+    return np.einsum("aiaj->aij", covariance.reshape(n_curves, width, n_curves, width))
+
+
+def standard_errors(blocks: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """√(f′Vf) for each curve's covariance V and each column f, as (curve, column)."""
+    variances = [np.einsum("kt,kt->t", block @ functions, functions) for block in blocks]
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def covariance_root(covariance: np.ndarray) -> np.ndarray:
+    """The symmetric square root, with negative eigenvalues taken as zero."""
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+
+
+def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: float) -> float:
+    """The multiple of its standard error that a whole curve stays within, by simulation."""
+    picks = np.unique(np.linspace(0, components.shape[1] - 1, _BAND_TIMES).round().astype(int))
+    paths = covariance_root(block) @ components[:, picks]
+    paths /= np.maximum(np.linalg.norm(paths, axis=0), np.finfo(float).tiny)
+    draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(block)))
+    return float(np.quantile(np.abs(draws @ paths).max(axis=1), coverage))
+
+
+def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """v′V⁻¹v and its degrees of freedom, the rank of V."""
+    whitened = vector @ inverse_root(covariance)
+    return float(whitened @ whitened), len(whitened)
+
+
+def constancy_statistic(
+    gram: np.ndarray, target: np.ndarray, meat: np.ndarray, tested: np.ndarray
+) -> tuple[float, int]:
+    """Test that the ``tested`` coefficients are zero, with all the others free and unpenalised.
+
+    The statistic is that of their score after the others are partialled out, so it does not
+    depend on how much the fit was smoothed.
+    """
+    partial = np.eye(len(gram))[tested]
+    partial[:, ~tested] = -gram[np.ix_(tested, ~tested)] @ inverse(gram[np.ix_(~tested, ~tested)])
+    return quadratic_form(partial @ target, partial @ meat @ partial.T)

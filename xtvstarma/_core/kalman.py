@@ -1,0 +1,80 @@
+"""The paper's Kalman filter over the wavelet coefficients (its section 4.2), repaired."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .buffers import LANES, aligned_zeros, round_up
+from .recursion import Plan, State
+
+INNOVATIONS = ("full", "diagonal", "scalar")
+FULL, DIAGONAL, SCALAR = range(3)
+
+
+class Filter(NamedTuple):
+    """The filter's running estimates, and its scratch space."""
+
+    kind: int
+    coef: np.ndarray  # (curve, component)
+    covariance: np.ndarray  # P, with rows padded to whole vectors
+    precision: np.ndarray  # Σ⁻¹ as (station, station), or its diagonal as (1, station)
+    marginal: np.ndarray  # the same over the observed stations alone
+    weight: np.ndarray  # the observations behind each variance
+    weighted: np.ndarray  # Σ⁻¹ [z X] as (station, lane)
+    gain: np.ndarray  # (curve, coefficient): b′P, then the same after the s × s solve
+    small: np.ndarray
+    curves: np.ndarray
+    vectors: np.ndarray
+
+
+def make_filter(
+    plan: Plan,
+    curve_priors: np.ndarray,
+    prior: np.ndarray,
+    innovations: str,
+    variances: np.ndarray,
+    start_weight: float,
+) -> Filter:
+    """Start from c = 0, P = diag(curve_priors) ⊗ prior and Σ = diag(variances)."""
+    n_curves = len(curve_priors)
+    kind, n, size = INNOVATIONS.index(innovations), len(variances), n_curves * len(prior)
+    covariance = aligned_zeros(size, round_up(size, LANES))
+    covariance[:, :size] = np.kron(np.diag(curve_priors), prior)
+    precision, marginal = aligned_zeros(2, n if kind == FULL else 1, round_up(n, LANES))
+    if kind == FULL:
+        np.fill_diagonal(precision, 1 / variances)
+    else:
+        precision[0, :n] = 1 / (variances if kind == DIAGONAL else variances.mean())
+    return Filter(
+        kind,
+        np.zeros((n_curves, len(prior))),
+        covariance,
+        precision,
+        marginal,
+        np.full(n, float(start_weight) * (n if kind == SCALAR else 1)),
+        aligned_zeros(n, plan.units.shape[1]),
+        aligned_zeros(2 * n_curves, covariance.shape[1]),
+        np.zeros((2, n_curves, n_curves + 1)),
+        np.zeros(n_curves),
+        aligned_zeros(2, precision.shape[1]),
+    )
+
+
+def run_filter(
+    plan: Plan,
+    state: State,
+    running: Filter,
+    time: int,
+    z: np.ndarray,
+    exog: np.ndarray,
+    components: np.ndarray,
+) -> np.ndarray:
+    """Advance over ``z`` (time, station); return [z X]′ Σ⁻¹ [z X] as (column, column, time)."""
+    from .kalman_kernels import filter_kernel
+
+    size = len(running.coef) + 1
+    products = aligned_zeros(len(z), size, plan.units.shape[1])
+    filter_kernel(plan, state, running, time, z, exog, components.T.copy(), products)
+    return products[:, :, :size].transpose(1, 2, 0)

@@ -1,0 +1,73 @@
+"""The weight matrices of a model, in the forms that the kernels need."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+_DENSE_STATIONS = 128
+
+
+class Rows(NamedTuple):
+    """Several CSR matrices over shared ``column`` and ``weight`` arrays."""
+
+    start: np.ndarray  # (matrix, station + 1)
+    column: np.ndarray
+    weight: np.ndarray
+
+
+class Network:
+    """W(1), W(2), … over the fitted stations."""
+
+    def __init__(self, matrices: Sequence[Any], n_stations: int) -> None:
+        self.matrices = [scipy.sparse.csr_array(w, dtype=float) for w in matrices]
+        self.n_stations = n_stations
+
+    def __len__(self) -> int:
+        return len(self.matrices)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Network, (self.matrices, self.n_stations)  # the cached forms stay at home
+
+    @cached_property
+    def fills_with_first(self) -> bool:
+        """Whether W(1) itself says which neighbours stand in for a missing value."""
+        if len(self) != 1:
+            return False
+        only = self.matrices[0]
+        return bool((only.data >= 0).all() and not only.diagonal().any())
+
+    @cached_property
+    def rows(self) -> Rows:
+        """W(1), W(2), …; the last matrix is always the one that fills gaps."""
+        stack = list(self.matrices)
+        if not self.fills_with_first:
+            links = sum(map(abs, stack), scipy.sparse.csr_array((self.n_stations,) * 2))
+            links = (links - scipy.sparse.diags_array(links.diagonal())).tocsr()
+            links.eliminate_zeros()
+            stack.append(links)
+        offsets = np.cumsum([0] + [w.nnz for w in stack[:-1]])
+        return Rows(
+            np.stack([w.indptr.astype(np.int64) + o for w, o in zip(stack, offsets, strict=True)]),
+            np.concatenate([w.indices for w in stack]).astype(np.uint32),
+            np.concatenate([w.data for w in stack]),
+        )
+
+    @cached_property
+    def row_sizes(self) -> np.ndarray:
+        """Σ_j |w_ij| as (space lag, station), with W(0) = I first."""
+        ones = np.ones(self.n_stations)
+        return np.array([ones, *(abs(w) @ ones for w in self.matrices)])
+
+    @cached_property
+    def _operators(self) -> list[Any]:
+        small = self.n_stations <= _DENSE_STATIONS
+        return [w.toarray() if small else w for w in self.matrices]
+
+    def lag(self, space_lag: int, values: np.ndarray) -> np.ndarray:
+        """W(space_lag) @ values."""
+        return values if space_lag == 0 else self._operators[space_lag - 1] @ values

@@ -1,0 +1,142 @@
+"""Spectral radii of the AR and MA operators, with the curves frozen at each time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from .network import Network
+from .terms import Lags
+
+_EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
+_KRYLOV_SIZE = 80
+
+
+def _ritz_values(apply: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
+    """Arnoldi's estimates of the outer eigenvalues.
+
+    ARPACK may not converge here, because the leading eigenvalues of a large network cluster.
+    """
+    vectors = np.zeros((_KRYLOV_SIZE + 1, size))
+    reduced = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
+    start = 1 + np.random.default_rng(0).standard_normal(size)
+    vectors[0] = start / np.linalg.norm(start)
+    for k in range(_KRYLOV_SIZE):
+        vector = apply(vectors[k])
+        for _ in range(2):
+            overlap = vectors[: k + 1] @ vector
+            vector = vector - overlap @ vectors[: k + 1]
+            reduced[: k + 1, k] += overlap
+        reduced[k + 1, k] = np.linalg.norm(vector)
+        if reduced[k + 1, k] < 1e-12:
+            break
+        vectors[k + 1] = vector / reduced[k + 1, k]
+    return np.linalg.eigvals(reduced[: k + 1, : k + 1])
+
+
+def _largest_root(coefs: np.ndarray) -> np.ndarray:
+    """max |x| where x^p = Σ_s coefs[..., s − 1] x^(p − s)."""
+    order = coefs.shape[-1]
+    if order == 1:
+        return np.abs(coefs[..., 0])
+    if order == 2:
+        half = coefs[..., 0] / 2
+        root = np.sqrt(half**2 + coefs[..., 1] + 0j)
+        return np.maximum(np.abs(half + root), np.abs(half - root))
+    companion = np.zeros((*coefs.shape, order), dtype=coefs.dtype)
+    companion[..., 0, :] = coefs
+    companion[..., 1:, :-1] = np.eye(order - 1)
+    return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
+
+
+class Roots:
+    """Radii for x(t) = Σ c_sl W(l) x(t − s). For the MA part pass c = −θ."""
+
+    def __init__(self, network: Network) -> None:
+        self.network = network
+        self._spectra: dict[int, np.ndarray] = {0: np.zeros(1)}
+
+    @cached_property
+    def _norms(self) -> np.ndarray:
+        return self.network.row_sizes.max(axis=1)
+
+    def _spectrum(self, space_lag: int) -> np.ndarray:
+        if space_lag not in self._spectra:
+            matrix, n = self.network.matrices[space_lag - 1], self.network.n_stations
+            if n <= _EXACT_SIZE:
+                values = np.linalg.eigvals(matrix.toarray())
+            else:
+                values = _ritz_values(matrix.dot, n)
+            self._spectra[space_lag] = values[values.imag >= 0]
+        return self._spectra[space_lag]
+
+    def bound(self, lags: Lags, curves: np.ndarray) -> float:
+        """A cheap upper bound on the radius over all times; infinite if it shows nothing."""
+        if not lags:
+            return 0.0
+        total = float((self._norms[[lag for _, lag in lags]] @ np.abs(curves)).max())
+        return total ** (1 / max(s for s, _ in lags)) if total < 1 else np.inf
+
+    def affordable_times(self, lags: Lags, n_times: int, work: float) -> np.ndarray:
+        """As many evenly spread times, the ends included, as about ``work`` operations allow."""
+        order, n = max((s for s, _ in lags), default=1), self.network.n_stations
+        if len({lag for _, lag in lags if lag}) > 1:
+            cost = 10 * min(n * order, _EXACT_SIZE) ** 3
+        else:
+            cost = min(n, _EXACT_SIZE) * (20 if order < 3 else 2000 + 30 * order**3)
+        count = int(np.clip(work / cost, 17, None))
+        return np.unique(np.linspace(0, n_times - 1, min(count, n_times)).round().astype(int))
+
+    def radii(self, lags: Lags, curves: np.ndarray) -> np.ndarray:
+        """The radius for each column of ``curves`` (term, time)."""
+        if not lags:
+            return np.zeros(curves.shape[1])
+        distinct, where = np.unique(curves, axis=1, return_inverse=True)
+        used = {lag for _, lag in lags if lag}
+        if len(used) > 1:
+            radii = [self._companion_radius(lags, coef) for coef in distinct.T]
+            return np.array(radii)[where.ravel()]
+        # With one matrix the polynomial splits along its eigenvalues.
+        order = max(s for s, _ in lags)
+        own, spatial = np.zeros((2, distinct.shape[1], order))
+        for (s, lag), curve in zip(lags, distinct, strict=True):
+            (spatial if lag else own)[:, s - 1] = curve
+        largest = np.zeros(distinct.shape[1])
+        for value in self._spectrum(max(used, default=0)):
+            largest = np.maximum(largest, _largest_root(own + value * spatial))
+        return largest[where.ravel()]
+
+    def _companion_radius(self, lags: Lags, coef: np.ndarray) -> float:
+        n, order = self.network.n_stations, max(s for s, _ in lags)
+        matrices = [scipy.sparse.eye_array(n), *self.network.matrices]
+        blocks = [scipy.sparse.csr_array((n, n)) for _ in range(order)]
+        for (s, lag), value in zip(lags, coef, strict=True):
+            blocks[s - 1] = blocks[s - 1] + value * matrices[lag]
+        shift = scipy.sparse.eye_array(n * (order - 1), n * order)
+        companion = scipy.sparse.vstack([scipy.sparse.hstack(blocks), shift]).tocsr()
+        if n * order <= _EXACT_SIZE:
+            return float(np.abs(np.linalg.eigvals(companion.toarray())).max())
+        return float(np.abs(_ritz_values(companion.dot, n * order)).max())
+
+    def screen(
+        self, lags: Lags, curves: np.ndarray, safe: float = 1.0, thorough: bool = False
+    ) -> np.ndarray:
+        """Radii at every time, good enough for a guard: the bound where it is below ``safe``."""
+        n_times = curves.shape[1]
+        if (bound := self.bound(lags, curves)) < safe:
+            return np.full(n_times, bound)
+        times = self.affordable_times(lags, n_times, 5e6 if thorough else 2e5)
+        return np.interp(np.arange(n_times), times, self.radii(lags, curves[:, times]))
+
+
+def largest_growth(radii: np.ndarray) -> float:
+    """The log of the most that a disturbance grows over any stretch of time.
+
+    >>> round(float(np.exp(largest_growth(np.array([0.5, 2.0, 2.0, 0.1])))), 6)
+    4.0
+    """
+    total = np.r_[0.0, np.cumsum(np.log(np.maximum(radii, 1e-12)))]
+    return float((total - np.minimum.accumulate(total)).max())

@@ -1,0 +1,94 @@
+"""Which lags a model has."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .checks import whole_number
+
+Lags = tuple[tuple[int, int], ...]
+Order = int | Mapping[int, Iterable[int]]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """(time lag, space lag) pairs. Curves are always ordered AR, MA, covariates."""
+
+    ar: Lags = ()
+    ma: Lags = ()
+    n_exog: int = 0
+
+    def __len__(self) -> int:
+        return len(self.ar) + len(self.ma) + self.n_exog
+
+    @property
+    def p(self) -> int:
+        return max((s for s, _ in self.ar), default=0)
+
+    @property
+    def q(self) -> int:
+        return max((s for s, _ in self.ma), default=0)
+
+    @property
+    def reach(self) -> int:
+        return max(self.p, self.q)
+
+    @property
+    def lags(self) -> Lags:
+        return self.ar + self.ma
+
+    @property
+    def ar_columns(self) -> slice:
+        return slice(0, len(self.ar))
+
+    @property
+    def ma_columns(self) -> slice:
+        return slice(len(self.ar), len(self.lags))
+
+    @property
+    def exog_columns(self) -> slice:
+        return slice(len(self.lags), len(self))
+
+    def without_ma(self) -> Terms:
+        return Terms(self.ar, (), self.n_exog)
+
+    def columns_in(self, other: Terms) -> np.ndarray:
+        """Where our curves stand among those of a larger model."""
+        ar = [other.ar.index(lag) for lag in self.ar]
+        ma = [len(other.ar) + other.ma.index(lag) for lag in self.ma]
+        return np.array([*ar, *ma, *range(len(other.lags), len(other))], dtype=int)
+
+
+def parse_order(name: str, order: Any, n_matrices: int) -> Lags:
+    """Expand ``ar=`` or ``ma=`` to sorted (time lag, space lag) pairs.
+
+    >>> parse_order("ar", {1: [0, 1], 12: [0]}, 1)
+    ((1, 0), (1, 1), (12, 0))
+    """
+    if isinstance(order, numbers.Number):
+        last = whole_number(name, order)
+        order = {s: range(n_matrices + 1) for s in range(1, last + 1)}
+    if not isinstance(order, Mapping) or not all(isinstance(v, Iterable) for v in order.values()):
+        raise ValueError(
+            f"{name} must be an order such as 1, or map each time lag to a list of space lags "
+            f"such as {{1: [0, 1], 12: [0]}}, not {order!r}."
+        )
+    pairs = {
+        (whole_number(f"A time lag in {name}", s), whole_number(f"A space lag in {name}", lag))
+        for s, space_lags in order.items()
+        for lag in space_lags
+    }
+    for s, lag in pairs:
+        whole_number(f"A time lag in {name}", s, 1)
+        if lag > n_matrices:
+            raise ValueError(
+                f"{name} asks for space lag {lag}, which has no matrix: weights gives "
+                f"{n_matrices}. Pass one item for each spatial order, such as "
+                "weights=[Nearest(4), Nearest(4, skip=4)], or drop that lag."
+            )
+    return tuple(sorted(pairs))

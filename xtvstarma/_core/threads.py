@@ -1,0 +1,61 @@
+"""Use the machine's cores once: here, or in BLAS, or in dask, but never in two of them."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import multiprocessing
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_lock = threading.Lock()
+_blas_limits: list[Any] = []
+
+
+def usable_cores() -> int:
+    """One inside another scheduler's worker, else the cores that this process may use."""
+    if threading.current_thread() is not threading.main_thread():
+        return 1
+    if multiprocessing.parent_process() is not None:
+        return 1
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    asked = os.environ.get("OMP_NUM_THREADS", "")
+    return max(1, min(cores, int(asked))) if asked.isdigit() else cores
+
+
+def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
+    """Yield ``function(item)`` in order, computed on the usable cores."""
+    workers = min(usable_cores(), len(items))
+    if workers < 2:
+        yield from map(function, items)
+        return
+    with ThreadPoolExecutor(workers) as pool:
+        yield from pool.map(function, items)
+
+
+@functools.cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextlib.contextmanager
+def serial_blas() -> Iterator[None]:
+    """Hold BLAS to one thread: our matrices are small, and its idle threads spin."""
+    with _lock:
+        # Concurrent fits share the first limit, so that the last to end restores the original.
+        _blas_limits.append(None if _blas_limits else _controller().limit(limits=1))
+    try:
+        yield
+    finally:
+        with _lock:
+            if (limit := _blas_limits.pop()) is not None:
+                limit.restore_original_limits()
