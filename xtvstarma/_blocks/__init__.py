@@ -1,0 +1,23 @@
+"""Run a kernel over blocks of time, in memory or on dask."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .base import Block, Blocks, MemoryBlocks
+from .progress import Progress
+
+__all__ = ["Block", "Blocks", "Progress", "split"]
+
+
+def split(sources: Sequence[Any], progress: Progress | None = None, lazy: bool = False) -> Blocks:
+    """Blocks over (time, column) arrays of one length: lazy if asked, or if any of them is."""
+    progress = progress or Progress(False)
+    if lazy or any(hasattr(source, "dask") for source in sources):
+        from .lazy import DaskBlocks
+
+        return DaskBlocks(sources, progress)
+    return MemoryBlocks([np.asarray(source) for source in sources], progress)

@@ -1,0 +1,95 @@
+"""What a block is, and blocks of arrays in memory."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import operator
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from .._core.buffers import round_up
+from .._core.threads import thread_map, usable_cores
+from .progress import Progress
+
+Result = TypeVar("Result")
+BLOCK_CELLS = 2**23
+_CELLS_WORTH_A_THREAD = 50_000
+
+
+class Block(NamedTuple):
+    """The times ``start:stop``. The arrays begin earlier, at ``first``, by the halo."""
+
+    first: int
+    start: int
+    stop: int
+    arrays: Sequence[np.ndarray]
+
+    def rows(self, start: int, stop: int) -> list[np.ndarray]:
+        return [array[start - self.first : stop - self.first] for array in self.arrays]
+
+
+class Blocks(ABC):
+    """A kernel is ``kernel(job, block)``, and its results join in time order with ``+``."""
+
+    lazy: bool
+    edges: list[int]
+
+    def __init__(self, sources: Sequence[Any], progress: Progress) -> None:
+        self.sources, self.progress = list(sources), progress
+        self.n_times = len(sources[0])
+        self.n_columns = sum(source.shape[1] for source in sources)
+
+    @property
+    def spans(self) -> list[tuple[int, int]]:
+        return list(itertools.pairwise(self.edges))
+
+    def suits(self, halo: float) -> bool:
+        """Whether blocks with this halo are still worth running side by side."""
+        return halo <= 2 * self.edges[1]
+
+    @abstractmethod
+    def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
+        """Run the kernel on all blocks in parallel."""
+
+    @abstractmethod
+    def _in_order(self) -> Iterator[Block]: ...
+
+    def scan(self, kernel: Callable[..., Result], job: Any, state: Any, label: str) -> Result:
+        """Run ``kernel(job, block, state)`` here, block after block; it updates ``state``."""
+        self.progress.begin(label, len(self.spans))
+        return self._join(kernel(job, block, state) for block in self._in_order())
+
+    def _join(self, results: Iterator[Result]) -> Result:
+        def counted() -> Iterator[Result]:
+            for result in results:
+                self.progress.advance()
+                yield result
+
+        return functools.reduce(operator.add, counted())
+
+
+class MemoryBlocks(Blocks):
+    lazy = False
+
+    def __init__(self, sources: Sequence[np.ndarray], progress: Progress) -> None:
+        super().__init__(sources, progress)
+        cells = self.n_times * self.n_columns
+        threads = max(1, min(usable_cores(), cells // _CELLS_WORTH_A_THREAD))
+        count = min(round_up(cells // BLOCK_CELLS + 1, threads), self.n_times)
+        self.edges = [self.n_times * i // count for i in range(count + 1)]
+
+    def _block(self, start: int, stop: int, halo: int) -> Block:
+        first = max(start - halo, 0)
+        return Block(first, start, stop, [source[first:stop] for source in self.sources])
+
+    def _in_order(self) -> Iterator[Block]:
+        return (self._block(*span, 0) for span in self.spans)
+
+    def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
+        blocks = [self._block(*span, halo) for span in self.spans]
+        self.progress.begin(label, len(blocks))
+        return self._join(thread_map(functools.partial(kernel, job), blocks))

@@ -1,0 +1,171 @@
+"""Blocks of dask arrays, run on whichever scheduler is active."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import operator
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+from dask.graph_manipulation import clone
+
+from .._core.threads import serial_blas
+from .base import BLOCK_CELLS, Block, Blocks, Result
+from .progress import Progress
+
+_SHORTEST_BLOCK = 64
+_BYTES_IN_FLIGHT = 2**28
+_FAN_IN = 4
+
+
+def _tail(rows: int, array: np.ndarray) -> np.ndarray:
+    return array[len(array) - rows :].copy()  # a view would keep the whole block alive
+
+
+def _assemble(span: tuple[int, int, int], pieces: list[list[np.ndarray]]) -> Block:
+    arrays = [np.concatenate(p) if len(p) > 1 else p[0] for p in pieces]
+    return Block(*span, [np.asarray(array) for array in arrays])
+
+
+def _run(kernel: Callable[..., Any], job: Any, span: Any, pieces: Any) -> Any:
+    with serial_blas():
+        return kernel(job, _assemble(span, pieces))
+
+
+def _run_with_state(
+    kernel: Callable[..., Any], job: Any, span: Any, pieces: Any, state: Any
+) -> Any:
+    state = copy.deepcopy(state)  # a task may be run again, so it must not change its input
+    with serial_blas():
+        return kernel(job, _assemble(span, pieces), state), state
+
+
+def _join(*results: Any) -> Any:
+    return functools.reduce(operator.add, results)
+
+
+def share(value: Any) -> Any:
+    """One node in the graph, however many tasks use it."""
+    return value if dask.is_dask_collection(value) else dask.delayed(value, traverse=False)
+
+
+class DaskBlocks(Blocks):
+    """Blocks of equal length, near the data's own time chunks, each with all the stations."""
+
+    lazy = True
+
+    def __init__(self, sources: Sequence[Any], progress: Progress) -> None:
+        super().__init__(sources, progress)
+        chunked = [source.chunks[0] for source in sources if hasattr(source, "dask")]
+        usual = int(np.median(chunked[0])) if chunked else self.n_times
+        usual = max(usual, chunked[0][0] if chunked else 1, 1)
+        longest = max(BLOCK_CELLS // self.n_columns, 8)
+        if usual > longest:
+            length = -(-usual // -(-usual // longest))
+        else:
+            length = usual * max(1, min(-(-_SHORTEST_BLOCK // usual), longest // usual))
+        self.edges = [*range(0, self.n_times, length), self.n_times]
+        row_bytes = sum(source.shape[1] * source.dtype.itemsize for source in sources)
+        self._batch = max(1, _BYTES_IN_FLIGHT // (row_bytes * length))
+
+    def _cut(self, source: Any, edges: list[int]) -> list[Any]:
+        lengths = tuple(np.diff(edges).tolist())
+        part = source[edges[0] : edges[-1]].rechunk((lengths, -1), method="tasks")
+        return list(part.to_delayed()[:, 0])
+
+    def _split(self, source: Any) -> list[Any]:
+        if not hasattr(source, "dask"):
+            return [dask.delayed(source[a:b], traverse=False) for a, b in self.spans]
+        if max(source.chunks[0]) <= 2 * self._batch * self.edges[1]:
+            return self._cut(source, self.edges)
+        # Chunks that span a long time (one file per station) would all be held at once by a
+        # plain rechunk. Each batch of blocks reads its own copy of them instead.
+        starts = range(0, len(self.spans), self._batch)
+        batches = (self.edges[i : i + self._batch + 1] for i in starts)
+        return [chunk for edges in batches for chunk in self._cut(clone(source), edges)]
+
+    @functools.cached_property
+    def _chunks(self) -> list[list[Any]]:
+        return [self._split(source) for source in self.sources]
+
+    def reread(self) -> DaskBlocks:
+        """The same data under new keys, so that two passes in one graph share no memory."""
+        sources = [clone(s) if hasattr(s, "dask") else s for s in self.sources]
+        return DaskBlocks(sources, self.progress)
+
+    def _inputs(self, index: int, halo: int) -> tuple[tuple[int, int, int], list[list[Any]]]:
+        start, stop = self.edges[index : index + 2]
+        first = max(start - halo, 0)
+        earlier = range(first // self.edges[1], index)
+        rows = [self.edges[i + 1] - max(first, self.edges[i]) for i in earlier]
+        pieces = [
+            [dask.delayed(_tail)(n, chunks[i]) for i, n in zip(earlier, rows, strict=True)]
+            + [chunks[index]]
+            for chunks in self._chunks
+        ]
+        return (first, start, stop), pieces
+
+    def defer(
+        self, kernel: Callable[..., Any], job: Any, halo: int, state: Any = None
+    ) -> list[Any]:
+        """One delayed result for each block. With a ``state``, each waits for the one before."""
+        job, results = share(job), []
+        carried = None if state is None else share(state)
+        for index in range(len(self.spans)):
+            inputs = self._inputs(index, halo)
+            if carried is None:
+                results.append(dask.delayed(_run)(kernel, job, *inputs))
+            else:
+                result, carried = dask.delayed(_run_with_state, nout=2)(
+                    kernel, job, *inputs, carried
+                )
+                results.append(result)
+        return results
+
+    def joined(self, results: list[Any]) -> Any:
+        while len(results) > 1:
+            groups = range(0, len(results), _FAN_IN)
+            results = [dask.delayed(_join)(*results[i : i + _FAN_IN]) for i in groups]
+        return results[0]
+
+    def array(self, results: list[Any], *trailing: int) -> Any:
+        """Delayed (time, ...) arrays, one for each block, as one dask array."""
+        meta = np.empty((0,) * (len(trailing) + 1))
+        parts = [
+            da.from_delayed(result, (stop - start, *trailing), meta=meta)
+            for result, (start, stop) in zip(results, self.spans, strict=True)
+        ]
+        return da.concatenate(parts)
+
+    def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
+        results = self.defer(kernel, job, halo)
+        if not self.progress.enabled:
+            return self.joined(results).compute()
+        self.progress.begin(label, len(results))
+        client = getattr(get_scheduler(), "__self__", None)
+        if hasattr(client, "gather"):
+            from distributed import as_completed
+
+            ticks = [dask.delayed(type)(result) for result in results]
+            total, *finished = client.compute([self.joined(results), *ticks])  # type: ignore[union-attr]
+            for _ in as_completed(finished, loop=client.loop):  # type: ignore[union-attr]
+                self.progress.advance()
+            return total.result()
+        keys = {result.key for result in results}
+        with Callback(posttask=lambda key, *_: key in keys and self.progress.advance()):
+            return self.joined(results).compute()
+
+    def _in_order(self) -> Iterator[Block]:
+        for first in range(0, len(self.spans), self._batch):
+            indices = range(first, min(first + self._batch, len(self.spans)))
+            batch = list(
+                dask.compute(*(dask.delayed(_assemble)(*self._inputs(i, 0)) for i in indices))
+            )
+            while batch:
+                yield batch.pop(0)

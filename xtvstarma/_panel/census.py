@@ -1,0 +1,106 @@
+"""Per-station sums over a block of raw values: all that screening and centring need."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .scaling import transformed
+
+_TILE_CELLS = 2**17
+_WEAKEST_DIRECTION = 1e-4
+FILL_VALUES = np.array(
+    [
+        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -8888),
+        *(-32767, -32768, -2147483647, -9.99e8, -9.99e33, -1e20, -1e30, -1e34, -9.96921e36),
+        *(99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535),
+        *(1e15, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4028235e38, -3.4028235e38),
+    ],
+    dtype=np.float32,
+)
+
+
+def looks_like_fill(values: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        return np.isin(values.astype(np.float32), FILL_VALUES)
+
+
+@dataclass(frozen=True)
+class Census:
+    """Every array has the stations last. ``a + b`` joins two stretches of time."""
+
+    count: np.ndarray
+    extremes: np.ndarray  # raw least and greatest; then the same without likely fill values
+    mean: np.ndarray  # from here on, after the transform
+    spread: np.ndarray  # Σ (x − mean)²
+    gram: np.ndarray  # design′design over the observed times
+    target: np.ndarray  # design′x
+
+    def __add__(self, other: Census) -> Census:
+        count = self.count + other.count
+        share = other.count / np.maximum(count, 1)
+        extremes = np.fmin(self.extremes, other.extremes)
+        extremes[1::2] = np.fmax(self.extremes[1::2], other.extremes[1::2])
+        with np.errstate(invalid="ignore", over="ignore"):
+            shift = other.mean - self.mean
+            spread = self.spread + other.spread + shift**2 * self.count * share
+            mean, target = self.mean + shift * share, self.target + other.target
+        return Census(count, extremes, mean, spread, self.gram + other.gram, target)
+
+    def regression(self, keep: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each kept station's coefficients on the design, and the variance that is left."""
+        count, mean, spread = self.count[keep], self.mean[keep], self.spread[keep]
+        if len(self.target) < 2:
+            return (mean[None] if centred else np.empty((0, len(keep)))), spread / count
+        gram = self.gram[..., keep].T
+        average = gram[:, 0, 1:] / count[:, None]
+        gram = gram[:, 1:, 1:] - average[:, :, None] * gram[:, :1, 1:]
+        target = self.target[1:, keep].T - average * (count * mean)[:, None]
+        # A record that covers only part of the year says nothing about some harmonics.
+        values, vectors = np.linalg.eigh(gram)
+        values[values < _WEAKEST_DIRECTION * count[:, None]] = np.inf
+        slopes = (vectors @ (vectors.mT @ target[..., None] / values[..., None]))[..., 0]
+        coef = np.vstack([mean - (slopes * average).sum(axis=1), slopes.T])
+        return coef, np.maximum(spread - (slopes * target).sum(axis=1), 0) / count
+
+
+def _tile(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
+    raw = raw.astype(float, copy=False)
+    low, high = np.fmin.reduce(raw, axis=0), np.fmax.reduce(raw, axis=0)
+    extremes = np.array([low, high, low, high])
+    if (suspect := looks_like_fill(extremes[:2]).any(axis=0)).any():
+        rest = np.where(looks_like_fill(raw[:, suspect]), np.nan, raw[:, suspect])
+        extremes[2:, suspect] = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
+    values, count = transformed(raw, transform), np.full(raw.shape[1], len(raw))
+    design = design[:, : design.shape[1] * (design.shape[1] > 1)]
+    pairs = design[:, :, None] * design[:, None, :]
+    with np.errstate(invalid="ignore", over="ignore"):
+        total = values.sum(axis=0)
+        if np.isnan(total).any():
+            seen = ~np.isnan(raw)
+            values, count = np.where(seen, values, 0.0), seen.sum(axis=0)
+            mean = values.sum(axis=0) / np.maximum(count, 1)
+            deviations, gram = (values - mean) * seen, np.tensordot(pairs, seen, (0, 0))
+        else:
+            mean = total / count
+            deviations, gram = values - mean, pairs.sum(axis=0)[..., None].repeat(len(mean), -1)
+        spread = np.einsum("ti,ti->i", deviations, deviations)
+        return Census(count, extremes, mean, spread, gram, design.T @ values)
+
+
+def take_census(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
+    """Count a (time, station) block, in tiles that follow its order in memory."""
+    length, n = raw.shape
+    time_major = abs(raw.strides[0]) >= abs(raw.strides[1])
+    width = min(n, 1024 if time_major else max(1, _TILE_CELLS // length))
+    height = max(1, _TILE_CELLS // width) if time_major else length
+    strips = []
+    for i in range(0, n, width):
+        tiles = [
+            _tile(raw[t : t + height, i : i + width], design[t : t + height], transform)
+            for t in range(0, length, height)
+        ]
+        strips.append(sum(tiles[1:], tiles[0]))
+    columns = zip(*(vars(strip).values() for strip in strips), strict=True)
+    return Census(*(np.concatenate(parts, axis=-1) for parts in columns))

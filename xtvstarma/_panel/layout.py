@@ -1,0 +1,196 @@
+"""How a user's stations are laid out, so that results can go back the same way."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core.checks import listing
+from .._core.text import as_text, id_keys
+from ..weights._geodesy import Sites
+from .clocks import holds_dates
+from .finding import USUAL_NAMES, find_position, geometry_positions, is_geometry
+from .portable import portable_variable
+
+_STILL_DEGREES = 1e-5
+_SAME_PLACE_DEGREES = 1e-4
+
+
+@dataclass(frozen=True)
+class Stations:
+    """One station dimension, or a grid's two. Inside the package they are flattened."""
+
+    dims: tuple[str, ...]
+    shape: tuple[int, ...]
+    coords: dict[str, xr.Variable]
+    lat: str | None
+    lon: str | None
+
+    def __len__(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def has_ids(self) -> bool:
+        return len(self.dims) == 1 and self.dims[0] in self.coords
+
+    @property
+    def labels(self) -> np.ndarray:
+        return self.coords[self.dims[0]].values if self.has_ids else np.arange(len(self))
+
+    def flat(self, variable: xr.Variable) -> np.ndarray:
+        """A variable's values, with the station dimensions last and flattened."""
+        other = {d: size for d, size in variable.sizes.items() if d not in self.dims}
+        full = variable.set_dims(other | dict(zip(self.dims, self.shape, strict=True)))
+        return full.values.reshape(*other.values(), len(self))
+
+    def unflatten(self, leading: Sequence[str], values: Any, **attrs: Any) -> xr.Variable:
+        values = values.reshape(*values.shape[:-1], *self.shape)
+        return xr.Variable((*leading, *self.dims), values, attrs)
+
+    def names(self, which: np.ndarray) -> list[object]:
+        if self.has_ids or self.lat is None:
+            return list(self.labels[which].tolist())
+        lat, lon = self.sites.lat[which], self.sites.lon[which]
+        return [f"{i} ({a:g}°N, {b:g}°E)" for i, a, b in zip(which, lat, lon, strict=True)]
+
+    @cached_property
+    def sites(self) -> Sites:
+        if self.lat is None or self.lon is None:
+            raise ValueError(
+                f"The data has no latitude and longitude: it has {listing(self.coords) or 'no'} "
+                "station coordinates. Name them with lat= and lon=, or add them with "
+                "assign_coords. A DataArray taken from a Dataset loses them unless they are "
+                "coordinates: use set_coords first."
+            )
+        lat, lon = (self.flat(self.coords[name]).astype(float) for name in (self.lat, self.lon))
+        if str(self.coords[self.lat].attrs.get("units")).lower() in ("rad", "radian", "radians"):
+            lat, lon = np.clip(np.degrees(lat), -90, 90), np.degrees(lon)
+        return Sites(lat, lon, self.names)
+
+    def _place_keys(self) -> pd.Index:
+        places = np.round(np.array([self.sites.lat, self.sites.east]) / _SAME_PLACE_DEGREES)
+        keys = pd.Series(np.nan_to_num(places[0] * 1e8 + places[1], nan=0.5))
+        return pd.MultiIndex.from_arrays([keys, keys.groupby(keys).cumcount()])
+
+    def find_in(self, other: Stations, needed: np.ndarray) -> np.ndarray:
+        """Where each ``needed`` station of ours is in ``other``: by id, else by position."""
+        if self.has_ids and other.has_ids:
+            ours, theirs = id_keys(self.labels), id_keys(other.labels)
+        elif self.lat and other.lat:
+            ours, theirs = self._place_keys(), other._place_keys()
+        elif self.shape == other.shape:
+            return needed
+        else:
+            raise ValueError(
+                f"The data has {len(other)} stations and the model {len(self)}, and there are no "
+                "ids or positions to match them by. Add a station coordinate."
+            )
+        found = theirs.get_indexer(ours[needed])
+        if (found < 0).any():
+            raise ValueError(
+                f"The data lacks the model's stations {listing(self.names(needed[found < 0]))}. "
+                "If they have no values, add them as gaps with reindex."
+            )
+        if (extra := np.flatnonzero(~theirs.isin(ours))).size:
+            raise ValueError(
+                f"The stations {listing(other.names(extra))} are unknown to the model. Select "
+                "the model's stations, or fit again with them."
+            )
+        return found
+
+
+def _held_still(variable: xr.Variable, time: Hashable) -> tuple[xr.Variable, xr.Variable]:
+    """A position that is repeated along time, and how far it moves."""
+    axis, dims = variable.get_axis_num(time), [d for d in variable.dims if d != time]
+    values = variable.values.astype(float)
+    low, high = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
+    return xr.Variable(dims, low, variable.attrs), xr.Variable(dims, high - low)
+
+
+def find_positions(
+    ds: xr.Dataset, dims: Sequence[Hashable] | None, lat: Hashable | None, lon: Hashable | None
+) -> dict[str, xr.Variable]:
+    """Latitude and then longitude by name, or nothing if either cannot be found."""
+    names = [find_position(ds, dims, *pair) for pair in (("latitude", lat), ("longitude", lon))]
+    if None not in names:
+        return {str(name): ds[name].variable for name in names}
+    for name, variable in ds.variables.items():
+        if variable.ndim == 1 and (dims is None or variable.dims[0] in dims):
+            if is_geometry(variable):
+                crs = getattr(ds.xindexes.get(name), "crs", None) or variable.attrs.get("crs")
+                north, east = geometry_positions(variable.values, crs)
+                return {
+                    "lat": xr.Variable(variable.dims, north, {"units": "degrees_north"}),
+                    "lon": xr.Variable(variable.dims, east, {"units": "degrees_east"}),
+                }
+    return {}
+
+
+def _ids(ds: xr.Dataset, dim: Hashable) -> xr.Variable | None:
+    along = {name: v for name, v in ds.variables.items() if v.dims == (dim,)}
+    by_role = [v for v in along.values() if v.attrs.get("cf_role") == "timeseries_id"]
+    by_name = [v for name, v in along.items() if str(name).lower() in USUAL_NAMES["id"]]
+    if dim not in along and not by_role and not by_name:
+        return None
+    ids = portable_variable(along[dim] if dim in along else (by_role + by_name)[0])
+    index = pd.Index(ids.values)
+    if index.has_duplicates:
+        raise ValueError(
+            f"The station ids {listing(index[index.duplicated()].unique())} are duplicates. Give "
+            "each station its own id, merge the records, or use drop_duplicates."
+        )
+    return ids
+
+
+def read_stations(
+    ds: xr.Dataset, dims: Sequence[Hashable], positions: dict[str, xr.Variable], time: Hashable
+) -> Stations:
+    """Check and copy what ``ds`` says about the stations on ``dims``."""
+    coords = {
+        str(name): portable_variable(variable)
+        for name, variable in ds.variables.items()
+        if set(variable.dims) <= set(dims)
+        and (name in ds.coords or variable.attrs.get("cf_role") == "timeseries_id")
+        and (variable.ndim or not holds_dates(variable))
+    }
+    if len(dims) == 1 and list(positions).count(str(dims[0])) == 0:
+        if (ids := _ids(ds, dims[0])) is not None:
+            coords[str(dims[0])] = ids
+    drifts = []
+    for name, variable in positions.items():
+        if variable.dtype.kind not in "iuf":
+            variable = _numeric(name, variable)
+        if time in variable.dims:
+            variable, drift = _held_still(variable, time)
+            drifts.append(drift)
+        coords[name] = portable_variable(variable)
+    lat, lon = list(positions) or (None, None)
+    shape = tuple(ds.sizes[dim] for dim in dims)
+    stations = Stations(tuple(map(str, dims)), shape, coords, lat, lon)
+    if len(stations) == 0:
+        raise ValueError(f"The data has no stations: {dims} is empty. Check your selection.")
+    for drift in drifts:
+        if (moving := np.flatnonzero(stations.flat(drift) > _STILL_DEGREES)).size:
+            raise ValueError(
+                f"The stations {listing(stations.names(moving))} move: their position changes "
+                "with time. Give each one position, such as its latest, or split its record."
+            )
+    if positions:
+        # Empty cells of a grid or a table may lack a position; the used ones are checked later.
+        stations.sites.check(allow_nan=len(dims) > 1 or bool(drifts))
+    return stations
+
+
+def _numeric(name: str, variable: xr.Variable) -> xr.Variable:
+    try:
+        numbers = [float(as_text(x) or "nan") for x in variable.values.ravel()]
+    except ValueError as error:
+        raise ValueError(f"{name!r} must be in decimal degrees: {error}.") from error
+    return xr.Variable(variable.dims, np.reshape(numbers, variable.shape), variable.attrs)

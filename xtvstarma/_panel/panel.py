@@ -1,0 +1,224 @@
+"""From a user's object to a checked (time, station) panel. No values are computed here."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core.checks import listing
+from .finding import find_time, find_variable, series_names
+from .layout import Stations, find_positions, read_stations
+from .portable import portable_attrs
+from .ragged import unpack_ragged
+from .timeaxis import TimeAxis, infer_axis
+
+Data = xr.Dataset | xr.DataArray
+_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Everything about a panel but its values."""
+
+    name: str
+    attrs: dict[str, Any]
+    stations: Stations
+    time: str
+    axis: TimeAxis
+    time_attrs: dict[str, Any]
+    dims: tuple[str, ...]  # in the user's order
+
+    @property
+    def units(self) -> str:
+        return str(self.attrs.get("units", "1"))
+
+    @property
+    def label(self) -> str:
+        return str(self.attrs.get("long_name", self.name))
+
+    def time_coord(self) -> dict[str, xr.Variable]:
+        zone = {"time_zone": self.axis.zone} if self.axis.zone else {}
+        return {self.time: xr.Variable(self.time, self.axis.values.copy(), self.time_attrs | zone)}
+
+    def coords(self) -> dict[str, xr.Variable]:
+        copies = {name: variable.copy() for name, variable in self.stations.coords.items()}
+        return copies | self.time_coord()
+
+    def wrap(self, values: Any, *leading: str, **attrs: Any) -> xr.Variable:
+        """(..., time, station) values in the user's own dimensions and order."""
+        variable = self.stations.unflatten((*leading, self.time), values, **attrs)
+        return variable.transpose(*leading, *self.dims)
+
+    def window(self, first: int, stop: int) -> Layout:
+        return replace(self, axis=self.axis.window(first, stop))
+
+
+@dataclass(frozen=True)
+class Panel:
+    layout: Layout
+    values: Any  # NumPy or dask, (time, station); never written to
+    first: int = 0  # the position of the first time on the axis that it was read against
+
+
+def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | None]:
+    if isinstance(obj, xr.DataArray):
+        if var is not None and var != obj.name:
+            raise ValueError(f"This DataArray is {obj.name!r}, not {var!r}. Leave the name out.")
+        var = "data" if obj.name is None or obj.name in obj.coords else obj.name
+        obj = obj.to_dataset(name=var)
+    if not isinstance(obj, xr.Dataset):
+        raise TypeError(
+            f"Expected an xarray Dataset or DataArray, not {type(obj).__name__}. "
+            "tv.from_table converts a DataFrame."
+        )
+    # NetCDF cannot hold a MultiIndex; its levels stay as plain coordinates.
+    stacked = [d for d in obj.dims if isinstance(obj.indexes.get(d), pd.MultiIndex)]
+    return (obj.reset_index(stacked) if stacked else obj), var
+
+
+def _decoded(ds: xr.Dataset) -> xr.Dataset:
+    """Apply the packing and time units of a file that was opened without decoding."""
+    for name, variable in ds.variables.items():
+        timed = " since " in str(variable.attrs.get("units"))
+        if variable.dtype.kind in "iuf" and (timed or _PACKING & set(variable.attrs)):
+            raw = xr.Dataset({"raw": xr.Variable(variable.dims, variable.data, variable.attrs)})
+            try:
+                decoded = xr.decode_cf(raw, decode_coords=False, decode_timedelta=False)
+            except ValueError:  # such as "months since": the numbers are regular as they are
+                decoded = xr.decode_cf(raw, decode_coords=False, decode_times=False)
+            assign = ds.assign_coords if name in ds.coords else ds.assign
+            ds = assign({name: decoded["raw"].variable})
+    return ds
+
+
+def _refuse_extra(ds: xr.Dataset, name: Hashable, extra: list[Hashable]) -> None:
+    dim = extra[0]
+    raise ValueError(
+        f"{name!r} has the dimension {dim!r} of size {ds.sizes[dim]}, beside its stations and "
+        f"time. Select one, as in ds.isel({dim}=0).tvstarma.fit(), or loop: "
+        f"[ds.isel({dim}=i).tvstarma.fit() for i in range(ds.sizes[{dim!r}])]."
+    )
+
+
+def on_axis(values: Any, positions: np.ndarray, length: int) -> Any:
+    """Sort the rows, and put rows of NaN at absent times."""
+    if length == len(positions) and (np.diff(positions) == 1).all():
+        return values
+    rows = xr.DataArray(values, dims=("time", "station"), coords={"time": positions})
+    return rows.reindex(time=np.arange(length)).data
+
+
+def read_panel(
+    obj: Data,
+    var: Hashable | None = None,
+    *,
+    time: Hashable | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+    exclude: Collection[Hashable] = (),
+    like: Layout | None = None,
+) -> Panel:
+    """Read one variable; with ``like``, by that layout's names and on its time steps."""
+    ds, var = as_dataset(obj, var)
+    if like is not None:
+        known = (like.time, like.stations.lat, like.stations.lon)
+        time, lat, lon = (
+            name if name in ds.variables or name in ds.dims else None for name in known
+        )
+    ds = unpack_ragged(_decoded(ds), time)
+    name = find_variable(ds, var, [*exclude, lat, lon, time])
+    if ds.variables[name].dtype.kind not in "biuf":
+        raise ValueError(
+            f"{name!r} holds {ds.variables[name].dtype} values, not real numbers. Convert it "
+            "with astype(float)."
+        )
+    dims = ds.variables[name].dims
+    positions = find_positions(ds, dims, lat, lon)
+    spatial = {dim for position in positions.values() for dim in position.dims}
+    if not spatial <= set(dims):
+        raise ValueError(
+            f"{listing(positions)} lie on {listing(spatial)}, but {name!r} on {listing(dims)}. "
+            "Name the positions of this variable with lat= and lon=."
+        )
+    time = find_time(ds, dims, time, spatial)
+    time_dim = None if time is None else next(iter(ds[time].dims), None)
+    if time_dim not in dims:
+        raise ValueError(
+            f"{name!r} has no time dimension that can be recognised among {listing(dims)}. "
+            "Name it with time=."
+        )
+
+    others = [dim for dim in dims if dim != time_dim]
+    station_dims = [dim for dim in others if dim in spatial]
+    if not positions and like is not None and set(like.stations.dims) <= set(others):
+        station_dims = list(like.stations.dims)
+    elif not positions:
+        station_dims = [dim for dim in others if ds.sizes[dim] != 1] or others[:1]
+    if extra := [dim for dim in others if dim not in station_dims and ds.sizes[dim] != 1]:
+        _refuse_extra(ds, name, extra)
+    if squeezed := {dim: 0 for dim in others if dim not in station_dims}:
+        ds = ds.isel(squeezed)
+    if not station_dims:  # one station, given as a plain series
+        station_dims = ["station"]
+        ds = ds.reset_coords(name) if name in ds.coords else ds
+        ds = ds[name].assign_coords({time: ds[time]}).expand_dims("station").to_dataset()
+    stations = read_stations(ds, station_dims, positions, time_dim)
+    if len(station_dims) > 1 and not positions and like is None:
+        stations.sites.check()
+
+    variable, clock = ds.variables[name], ds[time].variable
+    times = ds.indexes[time] if time in ds.indexes else clock.to_index_variable().to_index()
+    if like is None:
+        axis, rows = infer_axis(times, clock.attrs.get("time_zone"))
+        first = 0
+    else:
+        if not len(times):
+            raise ValueError(f"{name!r} has no time steps. Check your selection.")
+        rows = like.axis.locate(times)
+        first = int(rows.min())
+        axis, rows = like.axis.window(first, int(rows.max()) + 1), rows - first
+    values = variable.transpose(time_dim, *station_dims).data
+    values = on_axis(values.reshape(len(rows), len(stations)), rows, len(axis))
+    order = tuple(str(time if dim == time_dim else dim) for dim in variable.dims)
+    attrs, time_attrs = portable_attrs(variable.attrs), portable_attrs(clock.attrs)
+    if axis.clock.calendar:
+        time_attrs.pop("units", None)
+    return Panel(
+        Layout(str(name), attrs, stations, str(time), axis, time_attrs, order), values, first
+    )
+
+
+def read_sites(
+    obj: Data,
+    *,
+    time: Hashable | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+) -> Stations:
+    """The stations alone, from an object that need have no variable and no time."""
+    ds, _ = as_dataset(obj, None)
+    ds = _decoded(ds)
+    used = {dim for name in series_names(ds) for dim in ds[name].dims}
+    positions = find_positions(ds, list(used), lat, lon) or find_positions(ds, None, lat, lon)
+    spatial = {dim for position in positions.values() for dim in position.dims}
+    time = find_time(ds, list(spatial), time, spatial) if len(spatial) > 1 else None
+    time_dim = None if time is None else ds[time].dims[0]
+    order = [
+        dim for variable in ds.data_vars.values() for dim in variable.dims if variable.ndim > 1
+    ]
+    dims = [d for d in dict.fromkeys([*order, *ds.dims]) if d in spatial and d != time_dim]
+    if not dims:
+        ds, dims = ds.drop_dims("station", errors="ignore").expand_dims("station"), ["station"]
+    stations = read_stations(ds, dims, positions, time_dim)
+    stations.sites.check(allow_nan=True)
+    return stations
+
+
+def take_columns(values: Any, columns: np.ndarray) -> Any:
+    unchanged = len(columns) == values.shape[1] and (np.diff(columns) == 1).all()
+    return values if unchanged else values[:, columns]

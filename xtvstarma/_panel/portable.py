@@ -1,0 +1,65 @@
+"""Coordinates and attributes in forms that NetCDF and Zarr save and give back unchanged."""
+
+from __future__ import annotations
+
+import json
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from .._core.text import as_text
+from .clocks import holds_dates, read_times
+
+# These point to variables that a result lacks, or would make xarray decode it on reopening.
+_DROPPED = {
+    *("bounds", "climatology", "coordinates", "grid_mapping", "geometry", "ancillary_variables"),
+    *("missing_value", "scale_factor", "add_offset", "calendar", "dtype", "cell_measures"),
+    *("NAME", "CLASS", "DIMENSION_LIST", "REFERENCE_LIST", "formula_terms"),
+}
+
+
+def _flat(value: Any) -> Any:
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, bytes):
+        return as_text(value)
+    if isinstance(value, str) or (isinstance(value, int | float) and not isinstance(value, bool)):
+        return value
+    try:
+        return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
+    except (TypeError, ValueError):
+        return str(value)
+
+
+def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """Flat strings and numbers.
+
+    >>> portable_attrs({"checked": True, "notes": None, "units": "m"})
+    {'checked': 'true', 'notes': 'null', 'units': 'm'}
+    """
+    flat = {
+        re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(key)).lstrip("_"): _flat(value)
+        for key, value in attrs.items()
+        if key not in _DROPPED and not str(key).startswith("_")
+    }
+    if " since " in str(flat.get("units")):
+        flat["original_units"] = flat.pop("units")
+    flat.pop("", None)
+    return flat
+
+
+def portable_variable(variable: xr.Variable) -> xr.Variable:
+    """A copy in memory, with text for whatever is neither a number nor a date."""
+    values = np.array(variable.values)
+    if values.dtype.kind == "O" and holds_dates(variable) and not pd.isna(values).any():
+        values = read_times(values.ravel())[0].reshape(values.shape)
+    elif values.dtype.kind in "OSUT":
+        plain = pd.Series(values.ravel()).infer_objects().to_numpy()
+        if plain.dtype.kind not in "biuf":
+            plain = np.array([as_text(x) for x in values.ravel().tolist()], dtype=str)
+        values = plain.reshape(values.shape)
+    return xr.Variable(variable.dims, values, portable_attrs(variable.attrs))

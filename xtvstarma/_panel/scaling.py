@@ -1,0 +1,102 @@
+"""From the data's units to the model's scale and back: transform, centre, standardise."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from .timeaxis import TimeAxis
+
+_HARMONICS = 3
+
+
+class Transform(NamedTuple):
+    forward: Callable[[np.ndarray], np.ndarray]
+    inverse: Callable[[np.ndarray], np.ndarray]
+    domain: str
+    formula: str
+
+
+TRANSFORMS = {
+    "log10p1": Transform(
+        lambda x: np.log1p(x) / np.log(10),
+        lambda z: np.expm1(z * np.log(10)),
+        "above -1",
+        "log10({} + 1)",
+    ),
+    "log1p": Transform(np.log1p, np.expm1, "above -1", "log({} + 1)"),
+    "log": Transform(np.log, np.exp, "above 0", "log({})"),
+    "sqrt": Transform(np.sqrt, lambda z: np.maximum(z, 0) ** 2, "of 0 or more", "sqrt({})"),
+}
+
+
+def transformed(raw: np.ndarray, transform: str | None) -> np.ndarray:
+    if transform is None:
+        return raw
+    with np.errstate(invalid="ignore", divide="ignore"):  # the screening names such values
+        return TRANSFORMS[transform].forward(raw.astype(float, copy=False))
+
+
+@dataclass(frozen=True)
+class Centring:
+    """The functions of time that are removed from each station."""
+
+    center: str | None
+    trend: bool
+    period: str | float | None
+
+    def _cycle(self, axis: TimeAxis) -> str | float:
+        undated = axis.clock.calendar is None and isinstance(self.period, int | float)
+        return self.period if undated and self.period else "year"
+
+    def names(self, axis: TimeAxis) -> list[str]:
+        names = ["mean"] * (self.center is not None or self.trend)
+        if self.center == "seasonal":
+            steps = axis.steps_per_cycle(self._cycle(axis), "center='seasonal'")
+            for h in range(1, min(_HARMONICS, int(steps / 2)) + 1):
+                names += [f"cos{h}", f"sin{h}"]
+        return names + ["trend"] * self.trend
+
+    def design(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
+        """(time, function) at any positions on the fitted ``axis``; the constant is first."""
+        names = self.names(axis)
+        design = np.ones((len(positions), len(names)))
+        if self.center == "seasonal":
+            angle = 2 * np.pi * axis.phase(self._cycle(axis), positions)
+            for h in range(1, (len(names) - self.trend + 1) // 2):
+                design[:, 2 * h - 1], design[:, 2 * h] = np.cos(h * angle), np.sin(h * angle)
+        if self.trend:
+            design[:, -1] = (positions + 0.5) / len(axis) - 0.5
+        return design
+
+
+@dataclass(frozen=True)
+class Scaler:
+    """z = (transform(x) − design @ coef) / scale, for arrays of (time, station)."""
+
+    transform: str | None
+    coef: np.ndarray  # (function, station)
+    scale: np.ndarray | None = None
+    never_negative: bool = False
+
+    def _offset(self, design: np.ndarray, like: np.ndarray) -> np.ndarray | float:
+        if len(self.coef) < 2:
+            return self.coef[0] if len(self.coef) else 0.0
+        time_major = like.strides[-2] > like.strides[-1]
+        return design @ self.coef if time_major else (self.coef.T @ design.T).T
+
+    def forward(self, raw: np.ndarray, design: np.ndarray, out: np.ndarray) -> None:
+        np.subtract(transformed(raw, self.transform), self._offset(design, out), out, dtype=float)
+        if self.scale is not None:
+            out /= self.scale
+
+    def inverse(
+        self, z: np.ndarray, design: np.ndarray, out: np.ndarray | None = None
+    ) -> np.ndarray:
+        out = np.add(z if self.scale is None else z * self.scale, self._offset(design, z), out)
+        if self.transform is not None:
+            out[...] = TRANSFORMS[self.transform].inverse(out)
+        return np.maximum(out, 0, out=out) if self.never_negative else out

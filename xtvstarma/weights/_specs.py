@@ -1,0 +1,234 @@
+"""The weight specs: what the user asks for, checked on creation."""
+
+from __future__ import annotations
+
+from dataclasses import KW_ONLY, dataclass, fields
+from typing import Any, Literal
+
+from .._core import checks
+
+Metric = Literal["geodesic", "great_circle"]
+
+
+class Spec:
+    """Checks each field by its name, and stores it as a plain Python number."""
+
+    metric: Metric
+
+    def __post_init__(self) -> None:
+        for field in fields(self):  # type: ignore[arg-type]
+            name, value = field.name, getattr(self, field.name)
+            label = f"{type(self).__name__}'s {name}"
+            if name == "metric":
+                checks.one_of("metric", value, ("geodesic", "great_circle"))
+            elif value is None and field.default is None:
+                continue
+            elif name in ("k", "skip"):
+                value = checks.whole_number(label, value, int(name == "k"))
+            elif name != "bearing":
+                value = checks.positive(label, value, or_zero=name in ("alpha", "min_km"))
+            elif checks.is_number(value):
+                value = float(value)
+            else:
+                raise ValueError(f"{label} must be in degrees from north, not {value!r}.")
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True)
+class InverseDistance(Spec):
+    """Weights in proportion to d^(−alpha).
+
+    Parameters
+    ----------
+    alpha : float
+        The power. Zero gives equal weights.
+    k : int, optional
+        Keep each station's k nearest neighbours.
+    max_km : float, optional
+        Keep the neighbours within this distance. Without it or ``k``, the matrix is dense.
+    metric : {"geodesic", "great_circle"}
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> w = tv.datasets.irish_wind().tvstarma.weights(tv.weights.InverseDistance(k=3))
+    >>> int((w.sel(station="DUB") > 0).sum())
+    3
+    """
+
+    alpha: float = 1.0
+    k: int | None = None
+    max_km: float | None = None
+    _: KW_ONLY
+    metric: Metric = "geodesic"
+
+
+@dataclass(frozen=True)
+class NegativeExponential(Spec):
+    """Weights in proportion to exp(−alpha · d / scale_km).
+
+    Parameters
+    ----------
+    alpha : float
+        The rate of decay.
+    scale_km : float
+        The unit of distance.
+    k, max_km, metric
+        As in `InverseDistance`.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> spec = tv.weights.NegativeExponential(scale_km=100)
+    >>> tv.datasets.irish_wind().tvstarma.weights(spec).shape
+    (12, 12)
+    """
+
+    alpha: float = 1.0
+    scale_km: float = 1000.0
+    k: int | None = None
+    max_km: float | None = None
+    _: KW_ONLY
+    metric: Metric = "geodesic"
+
+
+@dataclass(frozen=True)
+class Nearest(Spec):
+    """Equal weights on the k nearest stations.
+
+    Parameters
+    ----------
+    k : int
+        The number of neighbours. Of two at one distance, the southern comes first, then the
+        western.
+    skip : int
+        Pass over this many first: ``[Nearest(4), Nearest(4, skip=4)]`` is two rings.
+    metric : {"geodesic", "great_circle"}
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> w = tv.datasets.irish_wind().tvstarma.weights(tv.weights.Nearest(1))
+    >>> w.sel(station="DUB").idxmax().item()
+    'MUL'
+    """
+
+    k: int
+    skip: int = 0
+    _: KW_ONLY
+    metric: Metric = "geodesic"
+
+
+@dataclass(frozen=True)
+class DistanceBand(Spec):
+    """Equal weights on the stations with min_km < d ≤ max_km.
+
+    Parameters
+    ----------
+    max_km : float
+    min_km : float
+        At zero, another station at the same spot counts too.
+    metric : {"geodesic", "great_circle"}
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> rings = [tv.weights.DistanceBand(150), tv.weights.DistanceBand(450, min_km=150)]
+    >>> tv.datasets.irish_wind().tvstarma.fit(weights=rings).space_lag.values
+    array([0, 1, 2])
+    """
+
+    max_km: float
+    min_km: float = 0.0
+    _: KW_ONLY
+    metric: Metric = "geodesic"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.min_km >= self.max_km:
+            raise ValueError(
+                f"DistanceBand's min_km={self.min_km} must be below max_km={self.max_km}. "
+                "The outer distance comes first."
+            )
+
+
+@dataclass(frozen=True)
+class Sector(Spec):
+    """Inverse-distance weights on the stations that lie in one direction.
+
+    Parameters
+    ----------
+    bearing : float
+        Where the neighbours lie, in degrees clockwise from north: 270 looks west.
+    width : float
+        The full opening, in degrees. The anticlockwise edge is included and the other is not,
+        so adjacent sectors share no station.
+    alpha, k, max_km, metric
+        As in `InverseDistance`; ``k`` counts within the sector.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.weights.Sector(270, k=8)
+    Sector(bearing=270.0, width=90.0, alpha=1.0, k=8, max_km=None, metric='geodesic')
+    """
+
+    bearing: float
+    width: float = 90.0
+    _: KW_ONLY
+    alpha: float = 1.0
+    k: int | None = None
+    max_km: float | None = None
+    metric: Metric = "geodesic"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.width > 360:
+            raise ValueError(f"Sector's width must be at most 360 degrees, not {self.width}.")
+
+
+@dataclass(frozen=True)
+class Learned(Spec):
+    """Weights estimated from the data.
+
+    Each station is regressed on the previous step at itself and its k nearest neighbours, with
+    a ridge that cross-validation chooses. The rows include the diagonal, may be negative, and
+    are not normalised. Standard errors and tests are then conditional on this matrix.
+
+    Parameters
+    ----------
+    k : int
+        The number of neighbours.
+    metric : {"geodesic", "great_circle"}
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> wind = tv.datasets.irish_wind()
+    >>> learned = wind.tvstarma.fit(weights=tv.weights.Learned())
+    >>> bool(learned.mse < wind.tvstarma.fit().mse)
+    True
+    """
+
+    k: int = 30
+    _: KW_ONLY
+    metric: Metric = "geodesic"
+
+
+DEFAULT = InverseDistance(k=64)
+
+
+def as_items(weights: Any) -> tuple[Any, ...]:
+    """One item for each spatial order."""
+    items = tuple(weights) if isinstance(weights, list | tuple) else (weights,)
+    for item in items:
+        if isinstance(item, type) or not (
+            isinstance(item, Spec) or hasattr(item, "shape") or hasattr(item, "sparse")
+        ):
+            raise ValueError(
+                f"Unknown weights item {item!r:.80}. Choose a spec from tv.weights, such as "
+                "InverseDistance(), NegativeExponential(), Nearest(4), DistanceBand(200), "
+                "Sector(270) or Learned(); a matrix from xarray, pandas, NumPy, SciPy or "
+                "libpysal; or [] for no spatial term."
+            )
+    return items
