@@ -1,0 +1,216 @@
+"""The estimators: least squares in closed form or by sweeps, and the Kalman filter."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._blocks import Block, Blocks
+from .._core import gauss_newton, kalman, recursion
+from .._core.basis import Basis
+from .._core.gauss_newton import Solution
+from .._core.lagged import fill_slopes
+from .._core.regression import (
+    Moments,
+    Normal,
+    Penalty,
+    cross_validate,
+    inverse,
+    make_penalty,
+)
+from .._core.roots import Roots, largest_growth
+from .._core.terms import Terms
+from .outputs import residual_totals
+from .passes import Run, Tiles, count_rows, gather_moments
+from .prepare import Prepared
+from .settings import Kalman, Settings
+from .study import require_enough
+
+# With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
+_PRIOR_VARIANCE = 0.25
+# A step may leave the MA part non-invertible only so briefly that an error grows tenfold.
+_MOST_GROWTH = np.log(10)
+_MOST_START_WEIGHT = 20
+_COLLINEAR = (
+    "The model's terms cannot be told apart, because their columns are collinear: two weight "
+    "matrices or covariates are the same, a matrix is the identity, or all stations hold the "
+    "same series. Drop one of the terms."
+)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    solution: Solution
+    run: Run  # with the estimated curves
+    penalty: np.ndarray  # the diagonal added to Ψ′Ψ
+    bread: np.ndarray  # (Ψ′Ψ + penalty)⁻¹, or the filter's P
+
+
+def past_informs_gaps(terms: Terms, settings: Settings) -> bool:
+    """Whether a missing value's conditional mean needs the model, and not just the neighbours."""
+    return bool(terms.q or terms.p > 1 or (terms.p and terms.n_exog) or settings.kalman)
+
+
+def term_names(terms: Terms, covariates: list[str]) -> list[str]:
+    names = [f"phi[{s},{lag}]" for s, lag in terms.ar] + [
+        f"theta[{s},{lag}]" for s, lag in terms.ma
+    ]
+    return names + [f"beta[{name}]" for name in covariates]
+
+
+class Estimator:
+    """Estimates models over one prepared panel, on the rows from ``first_time``.
+
+    One pass for the moments of ``largest``'s AR terms serves every model within it.
+    """
+
+    def __init__(self, prepared: Prepared, blocks: Blocks, largest: Terms, first_time: int) -> None:
+        self.prepared, self.blocks, self.first_time = prepared, blocks, first_time
+        self.roots = Roots(prepared.network)
+        for lag in sorted({lag for _, lag in largest.lags if lag}):
+            if prepared.network.matrices[lag - 1].nnz == 0:
+                raise ValueError(
+                    f"No station has a neighbour in W({lag}), so space lag {lag} cannot be "
+                    "estimated. Widen the weights, or use weights=[] for no spatial term."
+                )
+        self._largest, self._moments = largest.without_ma(), None
+
+    def _run(self, terms: Terms, recursive: bool) -> Run:
+        p = self.prepared
+        return Run(p.feed, terms, p.network, p.slopes, self.first_time, recursive)
+
+    def _lag_moments(self, terms: Terms) -> Moments:
+        if self._moments is None:
+            self._moments = gather_moments(self._run(self._largest, False), self.blocks, self.roots)
+        if terms == self._largest:
+            return self._moments
+        return self._moments.subset(terms.columns_in(self._largest))
+
+    def _column_sizes(self, terms: Terms) -> np.ndarray:
+        rows = self.prepared.network.row_sizes
+        sizes = rows.sum(axis=1) / np.maximum(np.count_nonzero(rows, axis=1), 1)
+        return np.r_[sizes[[lag for _, lag in terms.lags]], self.prepared.exog_sizes]
+
+    def _constant_start(self, terms: Terms, levels: int) -> tuple[np.ndarray, float, Moments]:
+        """Constant coefficients without the MA terms, and their residual variance."""
+        moments = self._lag_moments(terms.without_ma())
+        require_enough(terms, levels, np.count_nonzero(moments.count), int(moments.count.sum()))
+        total = moments.products.sum(axis=2)
+        if not np.isfinite(total).all():
+            raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
+        start = np.zeros(len(terms))
+        if len(total) == 1:
+            return start, total[0, 0] / moments.count.sum(), moments
+        coef = inverse(total[1:, 1:], _COLLINEAR) @ total[0, 1:]
+        start[terms.without_ma().columns_in(terms)] = coef
+        return start, max(total[0, 0] - coef @ total[0, 1:], 0) / moments.count.sum(), moments
+
+    def estimate(
+        self, terms: Terms, levels: int, basis: Basis, settings: Settings, recursive_gaps: bool
+    ) -> Estimate:
+        feed = self.prepared.feed
+        start, noise, moments = self._constant_start(terms, levels)
+        run = self._run(terms, bool(terms.q or (feed.gaps and recursive_gaps)))
+        if run.recursive and feed.gaps and len(run.network):
+            # The recursion fills a gap with its prediction plus the neighbours' surprise.
+            constant = replace(run, curves=np.repeat(start[:, None], self.blocks.n_times, axis=1))
+            totals, _ = residual_totals(constant, self.blocks, self.roots, "residuals")
+            run = replace(run, slopes=fill_slopes(np.nan_to_num(totals.gap_sums)))
+        if settings.kalman:
+            solution, bread = self._filter(run, basis, settings.kalman)
+            diagonal = np.zeros(len(bread))
+        else:
+            ridge = np.zeros(len(terms))
+            if terms.q and settings.strength != 0:
+                ridge[: len(terms.lags)] = noise / _PRIOR_VARIANCE
+            sizes = self._column_sizes(terms)
+            penalty = make_penalty(basis.roughness, sizes, self.prepared.total_square, ridge)
+            if settings.strength == 0 and levels:
+                _require_coverage(moments, basis, levels)
+            if run.recursive:
+                solution = self._iterate(run, basis, start, penalty, settings.strength)
+            else:
+                solution = _closed_form(moments, basis, penalty, settings.strength)
+            diagonal = penalty(solution.strength)
+            bread = inverse(solution.normal.gram + np.diag(diagonal), _too_many(levels))
+        run = replace(run, curves=solution.coef @ basis.components)
+        return Estimate(solution, run, diagonal, bread)
+
+    def _iterate(
+        self, run: Run, basis: Basis, start: np.ndarray, penalty: Penalty, strength: float | None
+    ) -> Solution:
+        def sweep(curves: np.ndarray) -> Moments:
+            return gather_moments(replace(run, curves=curves), self.blocks, self.roots)
+
+        def invertible(curves: np.ndarray) -> bool:
+            radii = self.roots.screen(run.terms.ma, -curves[run.terms.ma_columns])
+            return radii.max() < 1 or (radii.min() < 1 and largest_growth(radii) < _MOST_GROWTH)
+
+        coef = np.zeros((len(start), len(basis.components)))
+        coef[:, 0] = start
+        return gauss_newton.minimise(sweep, invertible, coef, basis.components, penalty, strength)
+
+    def _filter(self, run: Run, basis: Basis, options: Kalman) -> tuple[Solution, np.ndarray]:
+        variances, plan = self.prepared.mean_squares, run.plan(derivatives=True)
+        n, terms = len(variances), run.terms
+        if options.start_variance is not None:
+            variances = np.full(n, float(options.start_variance))
+        weight = n if options.innovations == "full" else min(n, _MOST_START_WEIGHT)
+        # P = I in the paper's basis is this in the orthonormal one.
+        overlap = basis.components @ basis.wavelets.T / self.blocks.n_times
+        priors = np.r_[np.ones(len(terms.lags)), self.prepared.exog_sizes**-2.0]
+        running = kalman.make_filter(
+            plan,
+            options.prior_variance * priors,
+            overlap @ overlap.T,
+            options.innovations,
+            np.maximum(variances, 1e-12 * variances.mean()),
+            options.start_weight or weight,
+        )
+        state = (plan, recursion.make_state(plan), running)
+        tiles = self.blocks.scan(_filter_block, (run, basis.components), state, "Kalman filter")
+        if not np.isfinite(running.coef).all():
+            raise ValueError(
+                "The Kalman filter diverged. Use a larger start_variance or start_weight, "
+                "innovations='diagonal', or least squares."
+            )
+        moments = tiles.moments(run.first_time)
+        normal = Normal(moments, basis.components, by_fold=False)
+        bread = running.covariance[:, : running.coef.size]
+        return Solution(running.coef, moments, normal, 0.0, sweeps=1), (bread + bread.T) / 2
+
+
+def _filter_block(job: tuple[Run, np.ndarray], block: Block, state: Any) -> Tiles:
+    run, components = job
+    return Tiles(
+        [
+            (
+                kalman.run_filter(*state, times.start, z, exog, components[:, times]),
+                count_rows(z, run.feed.gaps),
+            )
+            for times, z, exog, _ in run.feed.row_tiles(block, block.start, block.stop)
+        ]
+    )
+
+
+def _closed_form(
+    moments: Moments, basis: Basis, penalty: Penalty, strength: float | None
+) -> Solution:
+    normal = Normal(moments, basis.components, by_fold=strength is None)
+    chosen = cross_validate(normal, penalty) if strength is None else strength
+    return Solution(normal.solve(penalty(chosen)), moments, normal, chosen)
+
+
+def _too_many(levels: int) -> str:
+    return (
+        f"The model has more parameters than the data can bear: at J={levels}, some part of a "
+        "curve has no data behind it, as in a long gap. Lower J or the orders, or use "
+        "penalty='auto'."
+    )
+
+
+def _require_coverage(moments: Moments, basis: Basis, levels: int) -> None:
+    covered = basis.components[:, moments.count > 0]
+    inverse(covered @ covered.T, _too_many(levels))

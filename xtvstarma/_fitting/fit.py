@@ -1,0 +1,224 @@
+"""The steps of a fit, in order."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from .._blocks import Blocks, Progress, split
+from .._core.basis import Basis
+from .._core.checks import warn
+from .._core.inference import uncertainty
+from .._core.lagged import fill_slopes
+from .._core.roots import Roots
+from .._core.terms import Order
+from .._core.threads import serial_blas
+from .._core.wavelets import Wavelet
+from .._panel.panel import Data
+from .._panel.timeaxis import show_time
+from ..weights._specs import DEFAULT
+from .estimate import Estimate, Estimator, past_informs_gaps
+from .model import Model
+from .outputs import finish
+from .prepare import Eager, prepare
+from .result import Outcome, to_dataset
+from .settings import Kalman, Settings
+from .study import Study, open_study
+
+_TIMES_PER_PARAMETER = 3
+
+
+def information_criteria(squares: float, nobs: int, edf: float) -> dict[str, float]:
+    """Gaussian criteria; the variance counts as one more parameter."""
+    with np.errstate(divide="ignore"):
+        loglik = -nobs / 2 * (np.log(2 * np.pi * max(squares, 0) / nobs) + 1)
+    return {
+        "mse": squares / nobs,
+        "loglik": loglik,
+        "aic": 2 * (edf + 1) - 2 * loglik,
+        "bic": np.log(nobs) * (edf + 1) - 2 * loglik,
+        "edf": edf,
+        "nobs": nobs,
+    }
+
+
+def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, bool], list[str]]:
+    """Whether the fit converged, is stable and is invertible; and a sentence for each no."""
+    terms, curves, solution = estimate.run.terms, estimate.run.curves, estimate.solution
+    flags, problems = {"converged": solution.converged}, []
+    if not solution.converged:
+        problems.append(
+            f"The fit did not converge in {solution.sweeps} sweeps. AR and MA terms may nearly "
+            "cancel, or the MA part may be at the edge of invertibility: lower the orders or J, "
+            "or use penalty='auto'."
+        )
+    for flag, lags, coefs, fault, remedy in (
+        ("stationary", terms.ar, curves[terms.ar_columns], "AR part is explosive",
+         "Remove the trend or the seasons, difference the data, or smooth more."),
+        ("invertible", terms.ma, -curves[terms.ma_columns], "MA part is not invertible",
+         "Lower ma or J, or smooth more."),
+    ):  # fmt: skip
+        radii = roots.screen(lags, coefs, thorough=True)
+        flags[flag] = bool(radii.max() < 1)
+        if not flags[flag]:
+            worst = show_time(study.layout.axis.values[radii.argmax()])
+            problems.append(
+                f"The {fault} at {np.count_nonzero(radii >= 1)} of {len(radii)} times; its "
+                f"spectral radius reaches {radii.max():.3f} at {worst}. {remedy}"
+            )
+    return flags, problems
+
+
+def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcome:
+    settings, terms = study.settings, study.terms
+    prepared = prepare(study, Eager(blocks))
+    estimator = Estimator(prepared, blocks, terms, terms.reach)
+    recursive_gaps = past_informs_gaps(terms, settings)
+    estimate = estimator.estimate(terms, levels, basis, settings, recursive_gaps)
+    run, solution, feed = estimate.run, estimate.solution, prepared.feed
+
+    # Later data may have gaps where this has none, so their slopes are always measured.
+    measured = feed.gaps or not len(run.network)
+    slopes_of = None if measured else "residuals" if recursive_gaps else "values"
+    n_stations = len(study.layout.stations)
+    totals, fitted, residual = finish(run, blocks, estimator.roots, slopes_of, n_stations)
+    model = Model(
+        study.layout,
+        terms,
+        [covariate.name for covariate in study.covariates],
+        run.curves,
+        settings.period,
+        run.network,
+        feed.keep,
+        settings.centring,
+        feed.scalers,
+        run.slopes if measured else fill_slopes(totals.gap_sums),
+        recursive_gaps,
+        totals.recent,  # type: ignore[arg-type]
+    )
+
+    squares, nobs, gram = (
+        float(totals.squares.sum()),
+        int(totals.counts.sum()),
+        solution.normal.gram,
+    )
+    edf, noise = float(np.sum(estimate.bread * gram)), None
+    if settings.errors == "classical":
+        noise = 1.0 if settings.kalman else squares / (nobs - edf)
+    errors = uncertainty(
+        solution.moments, basis.components, solution.coef, gram, estimate.bread, noise
+    )
+    flags, problems = _health(study, estimate, estimator.roots)
+    steps = np.count_nonzero(solution.moments.count)
+    if noise is None and steps < _TIMES_PER_PARAMETER * errors.edf.max():
+        problems.append(
+            f"Robust standard errors are unreliable with {steps} time steps for "
+            f"{errors.edf.max():.0f} parameters in a curve. Lower J."
+        )
+    for problem in problems:
+        warn(problem)
+    scores = information_criteria(squares, nobs, edf + prepared.weights_edf) | flags
+    scores |= {"penalty": solution.strength, "sweeps": solution.sweeps}
+    notes = {"left_out": prepared.left_out, "warnings": " ".join(problems)}
+    return Outcome(
+        study, model, levels, basis, estimate, errors, totals, fitted, residual, scores, notes
+    )
+
+
+def fit(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    ar: Order = 1,
+    ma: Order = 0,
+    weights: Any = DEFAULT,
+    basis: str | Wavelet = "mexican_hat",
+    J: int | None = None,
+    period: Literal["year", "day"] | float | None = None,
+    method: Literal["least_squares", "kalman"] | Kalman = "least_squares",
+    penalty: Literal["auto"] | float = "auto",
+    errors: Literal["robust", "classical"] = "robust",
+    transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None,
+    center: Literal["mean", "seasonal"] | None = "mean",
+    trend: bool = False,
+    standardize: bool = False,
+    exog: Any = None,
+    time: Hashable | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Fit a time-varying space-time ARMA model.
+
+    With u = t/T and W(0) = I, and a plus sign on the MA terms::
+
+        z(t) = Σ φ_sl(u) W(l) z(t−s) + Σ θ_sl(u) W(l) e(t−s) + e(t)
+
+    Parameters
+    ----------
+    var : str, optional
+        The variable. Leave it out on a DataArray, or where only one can be meant.
+    ar, ma : int or mapping
+        The order p, for time lags 1 to p with every space lag; or a mapping from time lag to
+        space lags, such as ``{1: [0, 1], 12: [0]}``.
+    weights : spec, matrix or list
+        A spec from `xtvstarma.weights`, or your own matrix, which is used as given. A list
+        gives W(1), W(2), …, and ``[]`` means no spatial term.
+    basis : str or callable
+        ``"mexican_hat"``, ``"haar"``, ``"morlet"``, ``"shannon"``, ``"meyer"``, an orthogonal
+        PyWavelets name such as ``"db4"``, or a mother wavelet.
+    J : int, optional
+        The resolution: about 2^J functions in each curve, so 0 is the constant STARMA model.
+        By default 4, or less for a short record.
+    period : "year", "day" or a number of steps, optional
+        Make the curves functions of the phase of this cycle, and not of u.
+    method : "least_squares", "kalman" or `Kalman`
+        Least squares is conditional where there are MA terms.
+    penalty : "auto" or float
+        The smoothing of the curves. ``"auto"`` cross-validates it, and 0 is the paper's
+        estimator. The strength that was used is the result's ``penalty``.
+    errors : {"robust", "classical"}
+        Robust standard errors allow for shocks that hit stations together.
+    transform : {"log10p1", "log1p", "log", "sqrt"}, optional
+        Applied first.
+    center : {"mean", "seasonal", None}
+        Remove each station's mean, or its mean and three annual harmonics.
+    trend, standardize : bool
+        Remove each station's least-squares line; divide by its standard deviation.
+    exog : name, DataArray, Dataset, or a list or mapping of them, optional
+        Covariates over time, or over station and time. Each is centred as the data is, and gets
+        a curve in ``beta``.
+    time, lat, lon : str, optional
+        Names, where they cannot be found.
+    progress : bool, optional
+        Show a progress bar. By default, only on long work in a terminal or a notebook.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``phi``, ``theta``, their standard errors, ``fitted``, ``residual`` and all that the other
+        verbs need. On dask input, ``fitted`` and ``residual`` are lazy.
+
+    Warns
+    -----
+    FitWarning
+        If stations are left out or have no neighbour, or the fit does not converge, is explosive
+        or is not invertible.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt", J=0)
+    >>> fit.phi.isel(time=0).values.round(2)
+    array([[0.44, 0.14]])
+    """
+    settings = Settings(
+        ar, ma, weights, basis, J, period, method, penalty, errors,
+        transform, center, trend, standardize, exog, time, lat, lon, progress,
+    )  # fmt: skip
+    with serial_blas(), Progress(progress) as bar:
+        study, sources = open_study(data, var, settings)
+        return to_dataset(fit_study(study, split(sources, bar), *study.make_basis()))

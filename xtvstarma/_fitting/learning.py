@@ -1,0 +1,71 @@
+"""The passes over the data that learn a weight matrix."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from .._blocks import Block
+from .._core import ridge
+from .._core.network import Network
+from .._core.regression import N_FOLDS
+from .._core.terms import Terms
+from ..weights._geodesy import Sites, find_neighbours
+from ..weights._specs import Learned
+from .feed import Feed
+
+# The ridge is chosen on at most this many stations, which keeps the folds' moments small.
+SAMPLE_STATIONS = 512
+
+
+def candidate_links(spec: Learned, sites: Sites) -> Any:
+    """Each station's neighbours, weighted by rank: the matrix that fills gaps while learning."""
+    links = find_neighbours(sites, spec.metric, spec.k)
+    entries = (1 / (1.0 + links.rank) ** 2, (links.station, links.neighbour))
+    return scipy.sparse.csr_array(entries, shape=(len(sites),) * 2)
+
+
+@dataclass(frozen=True)
+class Lesson:
+    feed: Feed
+    network: Network
+    slopes: np.ndarray
+    sources: np.ndarray  # each station, and then its neighbours
+    stations: np.ndarray  # those to regress
+    folds: np.ndarray  # each time's fold, or −1 to leave it out
+
+    def for_everyone(self) -> Lesson:
+        return replace(self, stations=np.arange(len(self.sources)), folds=np.minimum(self.folds, 0))
+
+
+def make_lesson(
+    feed: Feed, network: Network, slopes: np.ndarray, matrix: int, sites: Sites, folds: np.ndarray
+) -> Lesson:
+    n = len(sites)
+    sources = np.column_stack([np.arange(n), network.matrices[matrix].indices.reshape(n, -1)])
+    sample = np.sort(sites.order[np.linspace(0, n - 1, min(n, SAMPLE_STATIONS)).astype(int)])
+    return Lesson(feed, network, slopes, sources, sample, folds)
+
+
+def lesson_moments(lesson: Lesson, block: Block) -> np.ndarray:
+    size = lesson.sources.shape[1] + 1
+    n_folds = min(max(lesson.folds.max(), 0) + 1, N_FOLDS)
+    out = np.zeros((n_folds, len(lesson.stations), size * (size + 1) // 2 + 1))
+    tiles = lesson.feed.lagged_tiles(block, Terms(((1, 0),)), lesson.network, lesson.slopes)
+    for times, tile, _ in tiles:
+        folds = lesson.folds[times]
+        for fold in np.unique(folds[folds >= 0]):
+            before, after = (x.compress(folds == fold, 1) for x in (*tile.columns(), tile.target))
+            out[fold] += ridge.station_moments(lesson.stations, lesson.sources, before, after)
+    return out
+
+
+def learned_matrix(lesson: Lesson, by_fold: np.ndarray, everyone: np.ndarray) -> tuple[Any, float]:
+    """The matrix, and the effective number of parameters in it."""
+    rows, edf = ridge.ridge_rows(everyone.sum(axis=0), ridge.choose_strength(by_fold))
+    n, size = lesson.sources.shape
+    entries = (rows.ravel(), (np.arange(n).repeat(size), lesson.sources.ravel()))
+    return scipy.sparse.csr_array(entries, shape=(n, n)), edf

@@ -1,0 +1,92 @@
+"""The paper's Ψ as a lazy, labelled array. Fitting never builds it."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._blocks import Block, split
+from .._core.terms import Terms
+from .._panel.panel import Data
+from .model import spread
+from .prepare import Prepared, prepare
+from .result import basis_coords, by_part, described, join_coords, lag_coords
+from .settings import Settings
+from .study import open_study
+
+_NOT_HERE = ("ma", "method", "penalty", "errors", "exog", "progress")
+_CHUNK_CELLS = 2**23
+
+
+class _Deferred:
+    """Builds the steps of ``prepare`` into a task graph; the twin of ``Eager``."""
+
+    deferred = True
+
+    def __init__(self, blocks: Any) -> None:
+        self._blocks = blocks
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        from .._blocks.lazy import share
+
+        return share(function)(*map(share, args))
+
+    def reduce(self, kernel: Callable[..., Any], job: Any, halo: int, label: str) -> Any:
+        blocks = self._blocks.reread()
+        return blocks.joined(blocks.defer(kernel, job, halo))
+
+
+def _block_columns(terms: Terms, n_stations: int, prepared: Prepared, block: Block) -> np.ndarray:
+    """X(t) as (time, station, time lag, space lag)."""
+    feed = prepared.feed
+    tiles = feed.lagged_tiles(block, terms, prepared.network, prepared.slopes)
+    columns = np.concatenate([np.array(tile.columns()) for _, tile, _ in tiles], axis=2)
+    columns[:, :, : max(terms.p - block.start, 0)] = np.nan
+    _, table = by_part(terms, spread(columns.mT, feed.keep, n_stations))["phi"]
+    return table.transpose(2, 3, 0, 1)
+
+
+def regressors(data: Data, var: Hashable | None = None, **options: Any) -> xr.DataArray:
+    """The paper's design matrix Ψ for an AR model. Nothing is computed until it is asked for.
+
+    Parameters
+    ----------
+    var : str, optional
+    **options
+        ``ar``, ``weights``, ``basis``, ``J``, ``period``, ``transform``, ``center``, ``trend``,
+        ``standardize``, ``time``, ``lat`` and ``lon``, as in `fit`.
+
+    Returns
+    -------
+    xarray.DataArray
+        ψ_jk(t/T) · W(l) z(t − s) on (time, station, time_lag, space_lag, basis), backed by dask.
+        It is NaN for terms not in the model and where lags reach before the start. Gaps in z are
+        filled from the neighbours.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.regressors(J=2).shape
+    (6574, 12, 1, 2, 4)
+    """
+    import dask.array as da
+
+    study, sources = open_study(data, var, Settings.from_options(options, _NOT_HERE))
+    layout, terms, (_, basis) = study.layout, study.terms, study.make_basis()
+    blocks: Any = split(sources, lazy=True)
+    n, lags = len(layout.stations), lag_coords(terms)
+    kernel = functools.partial(_block_columns, terms, n)
+    parts = blocks.defer(kernel, prepare(study, _Deferred(blocks)), terms.p)
+    columns = blocks.array(parts, n, *(len(coord) for coord in lags.values()))
+    functions = max(1, _CHUNK_CELLS // int(np.prod(columns.chunksize)))
+    wavelets = da.from_array(basis.wavelets.T, chunks=(columns.chunks[0], functions))
+    psi = columns[..., None] * wavelets[:, None, None, None, :]
+    psi = psi.reshape(len(psi), *layout.stations.shape, *psi.shape[2:])
+    dims = (layout.time, *layout.stations.dims, *lags, "basis")
+    variable = xr.Variable(dims, psi, described("regressor"))
+    coords = join_coords(layout, lags | basis_coords(basis), {"regressors": variable})
+    return xr.DataArray(variable, coords, name="regressors")

@@ -1,0 +1,160 @@
+"""The options of a fit, checked before any data is read."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from .._core import checks
+from .._core.kalman import INNOVATIONS
+from .._core.terms import Order, Terms, parse_order
+from .._core.wavelets import Wavelet, find_mother
+from .._panel.scaling import TRANSFORMS, Centring
+from ..weights._specs import DEFAULT, Spec, as_items
+
+
+@dataclass(frozen=True)
+class Kalman:
+    """Options for the paper's Kalman filter: ``fit(method=Kalman(...))``.
+
+    Parameters
+    ----------
+    innovations : {"full", "diagonal", "scalar"}
+        The shocks' covariance Σ. ``"full"`` is the paper's, and costs n² in memory and in time
+        at each step; the others cost n.
+    prior_variance : float
+        The variance of each wavelet coefficient at the start. The paper's is 1.
+    start_variance : float, optional
+        Σ starts at this times the identity. By default it starts at the stations' variances;
+        the small value that the paper suggests can make the filter diverge.
+    start_weight : float, optional
+        How many time steps of data that start counts for. By default the number of stations,
+        or at most 20 unless Σ is full.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> wind = tv.datasets.irish_wind()
+    >>> fit = wind.tvstarma.fit(ma=1, J=2, method=tv.Kalman(innovations="diagonal"))
+    >>> fit.theta.shape
+    (6574, 1, 2)
+    """
+
+    innovations: Literal["full", "diagonal", "scalar"] = "full"
+    _: dataclasses.KW_ONLY
+    prior_variance: float = 1.0
+    start_variance: float | None = None
+    start_weight: float | None = None
+
+    def __post_init__(self) -> None:
+        checks.one_of("innovations", self.innovations, INNOVATIONS)
+        checks.positive("prior_variance", self.prior_variance)
+        for name in ("start_variance", "start_weight"):
+            if getattr(self, name) is not None:
+                checks.positive(name, getattr(self, name))
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """The keyword arguments of ``fit``, which documents them."""
+
+    ar: Order = 1
+    ma: Order = 0
+    weights: Any = DEFAULT
+    basis: str | Wavelet = "mexican_hat"
+    J: int | None = None
+    period: str | float | None = None
+    method: str | Kalman = "least_squares"
+    penalty: str | float = "auto"
+    errors: str = "robust"
+    transform: str | None = None
+    center: str | None = "mean"
+    trend: bool = False
+    standardize: bool = False
+    exog: Any = None
+    time: Hashable | None = None
+    lat: Hashable | None = None
+    lon: Hashable | None = None
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        self.terms(0)
+        find_mother(self.basis)
+        if self.J is not None:
+            checks.whole_number("J", self.J)
+        if not checks.is_number(self.period):
+            if self.period is not None and self.period not in ("year", "day"):
+                raise ValueError(
+                    f"Unknown period={self.period!r}. Choose from None, 'year', 'day', or a "
+                    "number of time steps."
+                )
+        if not isinstance(self.method, Kalman):
+            checks.one_of("method", self.method, ("least_squares", "kalman"))
+        if not (isinstance(self.penalty, str) and self.penalty == "auto"):
+            if not checks.is_number(self.penalty) or float(self.penalty) < 0:
+                raise ValueError(
+                    f"Unknown penalty={self.penalty!r}. Choose 'auto', 0 for none, or a positive "
+                    "number."
+                )
+            if self.kalman and self.penalty:
+                raise ValueError(
+                    f"penalty={self.penalty!r} has no effect on the Kalman filter. Leave it out, "
+                    "or smooth with Kalman(prior_variance=...)."
+                )
+        checks.one_of("errors", self.errors, ("robust", "classical"))
+        checks.one_of("transform", self.transform, (None, *TRANSFORMS))
+        checks.one_of("center", self.center, ("mean", "seasonal", None))
+        checks.flag("trend", self.trend)
+        checks.flag("standardize", self.standardize)
+
+    @classmethod
+    def from_options(cls, options: dict[str, Any], without: tuple[str, ...] = ()) -> Settings:
+        """Settings from a verb's ``**options``, of which those in ``without`` make no sense."""
+        known = [field.name for field in dataclasses.fields(cls) if field.name not in without]
+        if unknown := [name for name in options if name not in known]:
+            raise TypeError(
+                f"Unknown option {checks.listing(unknown)}. Choose from {checks.listing(known, 99)}."
+            )
+        return cls(**options)
+
+    @property
+    def items(self) -> tuple[Any, ...]:
+        return as_items(self.weights)
+
+    @property
+    def kalman(self) -> Kalman | None:
+        if isinstance(self.method, Kalman):
+            return self.method
+        return Kalman() if self.method == "kalman" else None
+
+    @property
+    def strength(self) -> float | None:
+        """The penalty's strength, or None where it is to be chosen."""
+        return None if isinstance(self.penalty, str) else float(self.penalty)
+
+    @property
+    def centring(self) -> Centring:
+        return Centring(self.center, bool(self.trend), self.period)
+
+    def terms(self, n_exog: int) -> Terms:
+        n = len(self.items)
+        return Terms(parse_order("ar", self.ar, n), parse_order("ma", self.ma, n), n_exog)
+
+    def describe(self) -> dict[str, Any]:
+        """The settings as plain values, for the record in a result."""
+        name = getattr(self.basis, "__name__", "function") if callable(self.basis) else self.basis
+        return {
+            "weights": [repr(w) if isinstance(w, Spec) else "given matrix" for w in self.items],
+            "basis": str(name),
+            "period": self.period if isinstance(self.period, str | None) else float(self.period),
+            "method": "kalman" if self.kalman else "least_squares",
+            "kalman": dataclasses.asdict(self.kalman) if self.kalman else None,
+            "penalty": "auto" if self.strength is None else self.strength,
+            "errors": self.errors,
+            "transform": self.transform,
+            "center": self.center,
+            "trend": bool(self.trend),
+            "standardize": bool(self.standardize),
+        }
