@@ -12,7 +12,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.inference import covariance_root
+from .._core.regression import matrix_power
 from .._core.propagate import Process
 from .._core.roots import Roots
 from .._core.terms import Terms, parse_order
@@ -88,13 +88,13 @@ def _shock_root(found: Stations, range_km: float | None, correlation: Any) -> np
     )
     if range_km is not None:
         scale = checks.positive("correlation_km", range_km)
-        return covariance_root(np.exp(-found.sites.distance_matrix() / scale))
+        return matrix_power(np.exp(-found.sites.distance_matrix() / scale), 0.5)
     matrix = np.asarray(correlation, dtype=float)
     if matrix.shape != (n, n) or not np.allclose(matrix, matrix.T):
         raise ValueError(f"correlation must be a symmetric ({n}, {n}) matrix, not {matrix.shape}.")
     if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-8 * np.trace(matrix):
         raise ValueError(f"correlation must have no negative eigenvalue, and it has {least:.3g}.")
-    return covariance_root(matrix)
+    return matrix_power(matrix, 0.5)
 
 
 def _shocks(seed: Seed, steps: int, sigma: np.ndarray, root: Any) -> Iterator[np.ndarray]:

@@ -2,33 +2,41 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from .regression import Moments, Normal, Penalty, cross_validate, inverse
+from .invertibility import Fence
+from .penalty import Smoothing, cross_validate
+from .regression import Moments, Normal, inverse
 
 MAX_SWEEPS = 200
-# Steps are measured in squared standard errors, so the tolerance suits any amount of data.
+# Steps are measured in squared standard errors, so these suit any amount of data.
 _TOLERANCE = 1e-4
+_STALLED = 0.25  # accepted as converged, once no step can improve on it
 _SETTLED = 25.0  # below this the strength of the penalty is no longer chosen again
 _MOST_CHOICES = 6
-_HALVINGS = 12
-_SECANT_PAIRS = 8
+_HALVINGS = 8
+_SECANT_PAIRS = 12
+
+Pairs = list[tuple[np.ndarray, np.ndarray]]
 
 
-@dataclass
+@dataclass(frozen=True)
 class Solution:
-    coef: np.ndarray
+    coef: np.ndarray  # (curve, component)
     moments: Moments
     normal: Normal
     strength: float
+    penalty: np.ndarray  # the matrix added to Ψ′Ψ
     converged: bool = True
     sweeps: int = 0
+    at_edge: bool = False  # of invertibility
 
 
-@dataclass
+@dataclass(frozen=True)
 class _Point:
     coef: np.ndarray  # flat
     moments: Moments
@@ -36,111 +44,121 @@ class _Point:
     squares: float
 
     def objective(self, penalty: np.ndarray) -> float:
-        return self.squares + float(penalty @ self.coef**2)
+        return self.squares + float(self.coef @ penalty @ self.coef)
 
     def descent(self, penalty: np.ndarray) -> np.ndarray:
-        return self.normal.target - self.normal.gram @ self.coef - penalty * self.coef
+        return self.normal.target - (self.normal.gram + penalty) @ self.coef
 
 
-def _secant_step(
-    descent: np.ndarray, bread: np.ndarray, pairs: list[tuple[np.ndarray, np.ndarray]]
-) -> np.ndarray:
-    """The L-BFGS step around Gauss–Newton's matrix, which lacks curvature where φ and θ cancel."""
+def _secant_solve(bread: np.ndarray, pairs: Pairs, right: np.ndarray) -> np.ndarray:
+    """L-BFGS around Gauss–Newton's matrix, which lacks curvature where φ and θ cancel."""
     shares = []
     for moved, changed in reversed(pairs):
-        shares.append(moved @ descent / (moved @ changed))
-        descent = descent - shares[-1] * changed
-    step = bread @ descent
+        shares.append(moved @ right / (moved @ changed))
+        right = right - np.multiply.outer(changed, shares[-1])
+    step = bread @ right
     for (moved, changed), share in zip(pairs, reversed(shares), strict=True):
-        step = step + moved * (share - changed @ step / (moved @ changed))
+        step = step + np.multiply.outer(moved, share - changed @ step / (moved @ changed))
     return step
 
 
-def minimise(
-    sweep: Callable[[np.ndarray], Moments],
-    admissible: Callable[[np.ndarray], bool],
-    start: np.ndarray,
-    components: np.ndarray,
-    penalty: Penalty,
-    strength: float | None,
-) -> Solution:
-    """Minimise the penalised sum of squares; a ``strength`` of None is cross-validated.
+class _Search:
+    def __init__(
+        self, sweep: Callable[[np.ndarray], Moments], fence: Fence, components: np.ndarray
+    ) -> None:
+        self.sweep, self.fence, self.components = sweep, fence, components
+        self.sweeps, self.choosing = 0, False
 
-    ``sweep`` and ``admissible`` take curves as (curve, time).
-    """
-    sweeps = 0
+    def curves(self, coef: np.ndarray) -> np.ndarray:
+        return coef.reshape(-1, len(self.components)) @ self.components
 
-    def visit(coef: np.ndarray) -> _Point | None:
-        nonlocal sweeps
-        curves = coef.reshape(start.shape) @ components
-        if not admissible(curves):
+    def visit(self, coef: np.ndarray) -> _Point | None:
+        if self.sweeps >= MAX_SWEEPS or not self.fence.allows(coef):
             return None
-        sweeps += 1
-        moments = sweep(curves)
+        self.sweeps += 1
+        moments = self.sweep(curves := self.curves(coef))
         with np.errstate(all="ignore"):
             squares = float(moments.squared_errors(curves).sum())
         if not np.isfinite(squares):
             return None
-        return _Point(coef, moments, Normal(moments, components, by_fold=choosing), squares)
+        return _Point(coef, moments, Normal(moments, self.components, self.choosing), squares)
 
-    choosing, choices, chosen = strength is None, 0, strength or 0.0
-    point = visit(start.ravel()) or visit(np.zeros(start.size))
+    def improve(
+        self,
+        point: _Point,
+        step: np.ndarray,
+        penalty: np.ndarray,
+        bread: np.ndarray,
+        force: np.ndarray,
+    ) -> _Point | None:
+        """Halve the step until the objective falls or, while it barely moves, the gradient does.
+
+        The derivatives treat the curves as locally constant, so near the end they can disagree
+        with the objective by a fraction of a standard error.
+        """
+        slack = point.squares * max(1 / point.moments.count.sum(), 1e-4)
+        before = point.descent(penalty) - force
+        for halving in range(_HALVINGS):
+            if (trial := self.visit(point.coef + step / 2**halving)) is not None:
+                rise = trial.objective(penalty) - point.objective(penalty)
+                after = trial.descent(penalty) - force
+                if rise <= 0 or (rise < slack and after @ bread @ after < before @ bread @ before):
+                    return trial
+        return None
+
+
+def minimise(
+    sweep: Callable[[np.ndarray], Moments],
+    fence: Fence,
+    start: np.ndarray,
+    components: np.ndarray,
+    smoothing: Smoothing,
+    strength: float | None,
+) -> Solution:
+    """Minimise the penalised sum of squares; a ``strength`` of None is cross-validated.
+
+    ``sweep`` gives the moments at curves of shape (curve, time).
+    """
+    search = _Search(sweep, fence, components)
+    search.choosing, choices, chosen = strength is None, 0, strength or 0.0
+    point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
         raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
-    pairs: list[tuple[np.ndarray, np.ndarray]] = []
-    previous, converged = np.inf, False
-    floor = 1e-14 * float(point.moments.products[0, 0].sum())  # noiseless data
+    family = smoothing.penalty(point.moments, search.curves(point.coef))
+    floor = 1e-14 * float(point.moments.products[0, 0].sum())  # for noiseless data
+    pairs: Pairs = []
+    previous, coef = 0.0, point.coef
     while True:
-        if choosing:
-            chosen, choices = cross_validate(point.normal, penalty), choices + 1
-        diagonal = penalty(chosen)
-        bread, descent = inverse(point.normal.gram + np.diag(diagonal)), point.descent(diagonal)
-        step = _secant_step(descent, bread, pairs)
+        if search.choosing:
+            chosen, choices = cross_validate(point.normal, family), choices + 1
+        penalty = family(chosen)
+        bread, descent = inverse(point.normal.gram + penalty), point.descent(penalty)
+        solve = functools.partial(_secant_solve, bread, pairs)
+        step, force = fence.confine(point.coef, solve(descent), solve)
         noise = max(point.squares, floor) / point.moments.count.sum()
-        size = float(descent @ bread @ descent) / noise
+        size = float((descent - force) @ step) / noise
         # Where steps shrink fast, what would remain after this one is already negligible.
-        remaining = size * min(1.0, 4 * size / previous) if np.isfinite(previous) else size
-        if (
-            max(remaining, remaining * float(descent @ step) / noise / max(size, 1e-300))
-            < _TOLERANCE
-        ):
-            if admissible((point.coef + step).reshape(start.shape) @ components):
-                point.coef = point.coef + step
-            converged = True
+        if converged := size * min(1.0, 4 * size / previous if previous else 1.0) < _TOLERANCE:
+            coef = point.coef + step * fence.allows(point.coef + step)
             break
-        choosing = choosing and size > _SETTLED and choices < _MOST_CHOICES
-        trial = None
-        for halving in range(_HALVINGS):
-            if sweeps >= MAX_SWEEPS:
+        search.choosing &= size > _SETTLED and choices < _MOST_CHOICES
+        if (trial := search.improve(point, step, penalty, bread, force)) is None:
+            if not pairs:
+                converged, coef = size < _STALLED and search.sweeps < MAX_SWEEPS, point.coef
                 break
-            trial = visit(point.coef + step / 2**halving)
-            if trial is not None and _improves(point, trial, diagonal, bread, noise):
-                break
-            trial = None
-        if trial is None:
-            if pairs and sweeps < MAX_SWEEPS:
-                pairs = []
-                continue
-            break
-        moved, changed = trial.coef - point.coef, descent - trial.descent(diagonal)
+            pairs, previous = [], 0.0
+            continue
+        moved, changed = trial.coef - point.coef, descent - trial.descent(penalty)
         if size < _SETTLED and moved @ changed > 0:
             pairs = [*pairs[1 - _SECANT_PAIRS :], (moved, changed)]
         point, previous = trial, size
-    coef = point.coef.reshape(start.shape)
-    return Solution(coef, point.moments, point.normal, chosen, converged, sweeps)
-
-
-def _improves(
-    point: _Point, trial: _Point, penalty: np.ndarray, bread: np.ndarray, noise: float
-) -> bool:
-    """Whether the objective fell or, while it barely moved, the gradient did.
-
-    The derivatives treat the curves as locally constant, so near the end they can disagree with
-    the objective by a fraction of a standard error.
-    """
-    rise = trial.objective(penalty) - point.objective(penalty)
-    if rise <= 0:
-        return True
-    before, after = point.descent(penalty), trial.descent(penalty)
-    slack = max(noise, 1e-4 * point.squares)
-    return bool(rise < slack and after @ bread @ after < before @ bread @ before)
+    return Solution(
+        coef.reshape(start.shape),
+        point.moments,
+        point.normal,
+        chosen,
+        penalty,
+        bool(converged),
+        search.sweeps,
+        bool(force.any()),
+    )

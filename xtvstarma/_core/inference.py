@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .regression import Moments, inverse, inverse_root
+from .regression import Moments, inverse, inverse_root, matrix_power
 
 _BAND_DRAWS = 10_000
 _BAND_TIMES = 1024
@@ -58,16 +58,10 @@ def standard_errors(blocks: np.ndarray, functions: np.ndarray) -> np.ndarray:
     return np.sqrt(np.maximum(variances, 0))
 
 
-def covariance_root(covariance: np.ndarray) -> np.ndarray:
-    """The symmetric square root, with negative eigenvalues taken as zero."""
-    values, vectors = np.linalg.eigh(covariance)
-    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-
-
 def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: float) -> float:
     """The multiple of its standard error that a whole curve stays within, by simulation."""
     picks = np.unique(np.linspace(0, components.shape[1] - 1, _BAND_TIMES).round().astype(int))
-    paths = covariance_root(block) @ components[:, picks]
+    paths = matrix_power(block, 0.5) @ components[:, picks]
     paths /= np.maximum(np.linalg.norm(paths, axis=0), np.finfo(float).tiny)
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(block)))
     return float(np.quantile(np.abs(draws @ paths).max(axis=1), coverage))

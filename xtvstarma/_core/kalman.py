@@ -21,6 +21,7 @@ class Filter(NamedTuple):
     covariance: np.ndarray  # P, with rows padded to whole vectors
     precision: np.ndarray  # Σ⁻¹ as (station, station), or its diagonal as (1, station)
     marginal: np.ndarray  # the same over the observed stations alone
+    pivots: np.ndarray  # each missing station's row when it was swept out
     weight: np.ndarray  # the observations behind each variance
     weighted: np.ndarray  # Σ⁻¹ [z X] as (station, lane)
     gain: np.ndarray  # (curve, coefficient): b′P, then the same after the s × s solve
@@ -42,7 +43,7 @@ def make_filter(
     kind, n, size = INNOVATIONS.index(innovations), len(variances), n_curves * len(prior)
     covariance = aligned_zeros(size, round_up(size, LANES))
     covariance[:, :size] = np.kron(np.diag(curve_priors), prior)
-    precision, marginal = aligned_zeros(2, n if kind == FULL else 1, round_up(n, LANES))
+    precision, marginal, pivots = aligned_zeros(3, n if kind == FULL else 1, round_up(n, LANES))
     if kind == FULL:
         np.fill_diagonal(precision, 1 / variances)
     else:
@@ -53,6 +54,7 @@ def make_filter(
         covariance,
         precision,
         marginal,
+        pivots,
         np.full(n, float(start_weight) * (n if kind == SCALAR else 1)),
         aligned_zeros(n, plan.units.shape[1]),
         aligned_zeros(2 * n_curves, covariance.shape[1]),

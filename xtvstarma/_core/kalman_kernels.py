@@ -39,11 +39,12 @@ def _rank_one(matrix: np.ndarray, keep: float, factor: float, a: np.ndarray, b: 
 @step
 def _marginalise(running: Filter, z: np.ndarray) -> None:
     """The inverse of the observed stations' covariance, by sweeping the others out of Σ⁻¹."""
-    marginal, pivot = running.marginal, running.vectors[0]
+    marginal = running.marginal
     for at in range(0, marginal.size, LANES):
         store(marginal, at, load(running.precision, at))
     for j in range(len(z)):
         if z[j] != z[j]:
+            pivot = running.pivots[j]
             for i in range(len(z)):
                 pivot[i] = marginal[j, i]
             _rank_one(marginal, 1.0, -1.0 / pivot[j], pivot, pivot)
@@ -123,6 +124,28 @@ def _update_coefficients(running: Filter, basis: np.ndarray, products: np.ndarra
 
 
 @step
+def _imply(
+    running: Filter, precision: np.ndarray, z: np.ndarray, residual: np.ndarray, out: np.ndarray
+) -> None:
+    """Each residual's mean given the observed others, from Σ.
+
+    Weighting by Σ⁻¹ contrasts each station with the rest, so a cruder fill would bias the filter.
+    """
+    n, scaled = len(z), running.vectors[1]
+    for i in range(n):
+        out[i] = residual[i]
+    for j in range(n - 1, -1, -1):
+        if z[j] != z[j]:
+            total = 0.0
+            for i in range(n):
+                total += running.pivots[j, i] * out[i]
+            out[j] = -total / running.pivots[j, j]
+    for i in range(n):
+        if z[i] == z[i]:
+            out[i] -= scaled[i] / precision[i, i]
+
+
+@step
 def _update_variances(
     running: Filter, precision: np.ndarray, z: np.ndarray, residual: np.ndarray, gaps: bool
 ) -> None:
@@ -130,7 +153,6 @@ def _update_variances(
     n, weight, inverse = len(z), running.weight, running.precision
     if running.kind == FULL:
         w, scaled = weight[0], running.vectors[1]
-        _combine(residual, precision, scaled)
         length = 0.0
         for i in range(n):
             length += scaled[i] * residual[i]
@@ -194,7 +216,12 @@ def filter_kernel(
                 store(prediction, at, splat(0.0))
             prediction[i, 0] = value
             residual[i] = values[i] - value if values[i] == values[i] else 0.0
+        for i in range(len(state.implied)):
+            state.implied[i] = 0.0
         if learns:
+            if running.kind == FULL:
+                _combine(residual, precision, running.vectors[1])  # Σ⁻¹ν, for both of the next
+                _imply(running, precision, values, residual, state.implied)
             _update_variances(running, precision, values, residual, missing > 0)
         innovate(state, values)
         commit(plan, state, now, running.curves, values)

@@ -43,6 +43,7 @@ class State(NamedTuple):
     innovation: np.ndarray  # (station, lane)
     scratch: np.ndarray
     slots: np.ndarray
+    implied: np.ndarray  # each innovation's mean given the others, where a filter supplies it
 
 
 def make_plan(
@@ -65,7 +66,7 @@ def make_plan(
     )
 
 
-def make_state(plan: Plan) -> State:
+def make_state(plan: Plan, implied: bool = False) -> State:
     n, lanes, tracked = len(plan.slopes), plan.units.shape[1], len(plan.own_curve)
     return State(
         aligned_zeros(plan.p + plan.q, n, lanes),
@@ -74,6 +75,7 @@ def make_state(plan: Plan) -> State:
         aligned_zeros(n, lanes),
         aligned_zeros(3 + tracked, max(lanes, round_up(tracked, LANES))),
         np.zeros(max(len(plan.table), tracked), dtype=np.int64),
+        np.zeros(n * implied),
     )
 
 

@@ -97,6 +97,9 @@ def _neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> No
     lanes = state.innovation.shape[1]
     for lane in range(0, lanes, LANES):
         store(guess, lane, splat(0.0))
+    if len(state.implied):
+        guess[0, 0] = state.implied[i]
+        return
     _add_rows(plan, matrix, i, i + 1, state.innovation, guess)
     cover, start = 0.0, plan.link_start[matrix]
     for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):

@@ -11,8 +11,7 @@ import numpy as np
 
 N_FOLDS = 8
 BLOCKS_PER_FOLD = 5
-_PENALTIES_PER_DECADE = 6
-_SINGULAR = 1e-12
+SINGULAR = 1e-12
 
 
 @dataclass(frozen=True)
@@ -75,12 +74,12 @@ class Normal:
         self.shape = (size, width)
 
     def solve(self, penalty: np.ndarray) -> np.ndarray:
-        return (inverse(self.gram + np.diag(penalty)) @ self.target).reshape(self.shape)
+        return (inverse(self.gram + penalty) @ self.target).reshape(self.shape)
 
     def held_out(self, penalty: np.ndarray) -> np.ndarray:
         """The coefficients fitted without each fold in turn."""
         coefs = [
-            inverse(self.gram - gram + np.diag(penalty)) @ (self.target - target)
+            inverse(self.gram - gram + penalty) @ (self.target - target)
             for gram, target in zip(self.fold_grams, self.fold_targets, strict=True)
         ]
         return np.reshape(coefs, (-1, *self.shape))
@@ -96,7 +95,7 @@ def _equilibrated_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """R with R R′ the inverse of a symmetric matrix, over the directions that it determines."""
     values, vectors = _equilibrated_spectrum(matrix)
-    keep = values > _SINGULAR * max(values[-1], 0)
+    keep = values > SINGULAR * max(values[-1], 0)
     return vectors[:, keep] / np.sqrt(values[keep])
 
 
@@ -108,47 +107,7 @@ def inverse(matrix: np.ndarray, if_singular: str | None = None) -> np.ndarray:
     return root @ root.T
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """The diagonal ``strength · rough + ridge`` that is added to Ψ′Ψ."""
-
-    rough: np.ndarray
-    ridge: np.ndarray
-    candidates: np.ndarray  # the strengths that cross-validation compares
-
-    def __call__(self, strength: float) -> np.ndarray:
-        return strength * self.rough + self.ridge
-
-
-def make_penalty(
-    roughness: np.ndarray, column_sizes: np.ndarray, total_square: float, ridge: np.ndarray
-) -> Penalty:
-    """Σe² + strength · Σz² · Σ_curves ∫ c′(u)² du, so that the strength has no units.
-
-    A curve whose column is k times the size of z counts k² times.
-    """
-    rough = total_square * np.outer(column_sizes**2, roughness).ravel()
-    candidates = np.zeros(1)
-    if len(roughness) > 1:
-        ends = _PENALTIES_PER_DECADE * np.log10([1e-3 / roughness[-1], 1e3 / roughness[1]])
-        candidates = 10 ** (np.arange(*np.round(ends)) / _PENALTIES_PER_DECADE)
-    return Penalty(rough, np.repeat(ridge * column_sizes**2, len(roughness)), candidates)
-
-
-def cross_validate(normal: Normal, penalty: Penalty) -> float:
-    """The strength with the least error on held-out blocks of time."""
-    strengths = penalty.candidates
-    if len(strengths) == 1 or len(normal.fold_grams) == 1:
-        return float(strengths[-1])
-    # One eigendecomposition for each fold gives its solution at every strength.
-    middle = strengths[len(strengths) // 2]
-    base = normal.gram - normal.fold_grams + np.diag(penalty(middle))
-    diagonal = np.arange(len(normal.gram))
-    base[:, diagonal, diagonal] += _SINGULAR * np.diagonal(normal.gram) + np.finfo(float).tiny
-    root = np.linalg.inv(np.linalg.cholesky(base))
-    values, vectors = np.linalg.eigh((root * penalty.rough) @ root.mT)
-    vectors = root.mT @ vectors
-    projected = vectors.mT @ (normal.target - normal.fold_targets)[..., None]
-    coefs = vectors @ (projected / (1 + values[..., None] * (strengths - middle)))
-    gradient = normal.fold_grams @ coefs - 2 * normal.fold_targets[..., None]
-    return float(strengths[np.argmin(np.einsum("fks,fks->s", coefs, gradient))])
+def matrix_power(matrix: np.ndarray, power: float, least: float = 0.0) -> np.ndarray:
+    """A power of a symmetric matrix, whose eigenvalues are first raised to ``least``."""
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, least) ** power) @ vectors.T

@@ -13,6 +13,7 @@ from .terms import Lags
 
 _EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
 _KRYLOV_SIZE = 80
+_NUDGE = 1e-6
 
 
 def _ritz_values(apply: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
@@ -131,12 +132,9 @@ class Roots:
         times = self.affordable_times(lags, n_times, 5e6 if thorough else 2e5)
         return np.interp(np.arange(n_times), times, self.radii(lags, curves[:, times]))
 
-
-def largest_growth(radii: np.ndarray) -> float:
-    """The log of the most that a disturbance grows over any stretch of time.
-
-    >>> round(float(np.exp(largest_growth(np.array([0.5, 2.0, 2.0, 0.1])))), 6)
-    4.0
-    """
-    total = np.r_[0.0, np.cumsum(np.log(np.maximum(radii, 1e-12)))]
-    return float((total - np.minimum.accumulate(total)).max())
+    def gradients(self, lags: Lags, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The radii, and their derivatives with respect to the curves as (term, time)."""
+        nudges = _NUDGE * np.eye(len(lags) + 1)[1:]
+        radii = self.radii(lags, (curves[:, None] + nudges[..., None]).reshape(len(lags), -1))
+        radii = radii.reshape(len(lags) + 1, -1)
+        return radii[0], (radii[1:] - radii[0]) / _NUDGE

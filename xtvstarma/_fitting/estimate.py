@@ -11,16 +11,11 @@ from .._blocks import Block, Blocks
 from .._core import gauss_newton, kalman, recursion
 from .._core.basis import Basis
 from .._core.gauss_newton import Solution
+from .._core.invertibility import Fence
 from .._core.lagged import fill_slopes
-from .._core.regression import (
-    Moments,
-    Normal,
-    Penalty,
-    cross_validate,
-    inverse,
-    make_penalty,
-)
-from .._core.roots import Roots, largest_growth
+from .._core.penalty import Smoothing, cross_validate
+from .._core.regression import Moments, Normal, inverse
+from .._core.roots import Roots
 from .._core.terms import Terms
 from .outputs import residual_totals
 from .passes import Run, Tiles, count_rows, gather_moments
@@ -30,8 +25,6 @@ from .study import require_enough
 
 # With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
 _PRIOR_VARIANCE = 0.25
-# A step may leave the MA part non-invertible only so briefly that an error grows tenfold.
-_MOST_GROWTH = np.log(10)
 _MOST_START_WEIGHT = 20
 _COLLINEAR = (
     "The model's terms cannot be told apart, because their columns are collinear: two weight "
@@ -44,7 +37,6 @@ _COLLINEAR = (
 class Estimate:
     solution: Solution
     run: Run  # with the estimated curves
-    penalty: np.ndarray  # the diagonal added to Ψ′Ψ
     bread: np.ndarray  # (Ψ′Ψ + penalty)⁻¹, or the filter's P
 
 
@@ -93,25 +85,24 @@ class Estimator:
         sizes = rows.sum(axis=1) / np.maximum(np.count_nonzero(rows, axis=1), 1)
         return np.r_[sizes[[lag for _, lag in terms.lags]], self.prepared.exog_sizes]
 
-    def _constant_start(self, terms: Terms, levels: int) -> tuple[np.ndarray, float, Moments]:
-        """Constant coefficients without the MA terms, and their residual variance."""
+    def _constant_start(self, terms: Terms, levels: int) -> tuple[np.ndarray, Moments]:
+        """Constant coefficients without the MA terms, and the moments behind them."""
         moments = self._lag_moments(terms.without_ma())
         require_enough(terms, levels, np.count_nonzero(moments.count), int(moments.count.sum()))
         total = moments.products.sum(axis=2)
         if not np.isfinite(total).all():
             raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
         start = np.zeros(len(terms))
-        if len(total) == 1:
-            return start, total[0, 0] / moments.count.sum(), moments
-        coef = inverse(total[1:, 1:], _COLLINEAR) @ total[0, 1:]
-        start[terms.without_ma().columns_in(terms)] = coef
-        return start, max(total[0, 0] - coef @ total[0, 1:], 0) / moments.count.sum(), moments
+        if len(total) > 1:
+            coef = inverse(total[1:, 1:], _COLLINEAR) @ total[0, 1:]
+            start[terms.without_ma().columns_in(terms)] = coef
+        return start, moments
 
     def estimate(
         self, terms: Terms, levels: int, basis: Basis, settings: Settings, recursive_gaps: bool
     ) -> Estimate:
         feed = self.prepared.feed
-        start, noise, moments = self._constant_start(terms, levels)
+        start, moments = self._constant_start(terms, levels)
         run = self._run(terms, bool(terms.q or (feed.gaps and recursive_gaps)))
         if run.recursive and feed.gaps and len(run.network):
             # The recursion fills a gap with its prediction plus the neighbours' surprise.
@@ -120,37 +111,37 @@ class Estimator:
             run = replace(run, slopes=fill_slopes(np.nan_to_num(totals.gap_sums)))
         if settings.kalman:
             solution, bread = self._filter(run, basis, settings.kalman)
-            diagonal = np.zeros(len(bread))
         else:
-            ridge = np.zeros(len(terms))
+            precision = np.zeros(len(terms))
             if terms.q and settings.strength != 0:
-                ridge[: len(terms.lags)] = noise / _PRIOR_VARIANCE
-            sizes = self._column_sizes(terms)
-            penalty = make_penalty(basis.roughness, sizes, self.prepared.total_square, ridge)
+                precision[: len(terms.lags)] = 1 / _PRIOR_VARIANCE
+            sizes, total = self._column_sizes(terms), self.prepared.total_square
+            smoothing = Smoothing(basis.roughness, sizes, total, precision)
             if settings.strength == 0 and levels:
                 _require_coverage(moments, basis, levels)
             if run.recursive:
-                solution = self._iterate(run, basis, start, penalty, settings.strength)
+                solution = self._iterate(run, basis, start, smoothing, settings.strength)
             else:
-                solution = _closed_form(moments, basis, penalty, settings.strength)
-            diagonal = penalty(solution.strength)
-            bread = inverse(solution.normal.gram + np.diag(diagonal), _too_many(levels))
+                solution = _closed_form(moments, basis, start, smoothing, settings.strength)
+            bread = inverse(solution.normal.gram + solution.penalty, _too_many(levels))
         run = replace(run, curves=solution.coef @ basis.components)
-        return Estimate(solution, run, diagonal, bread)
+        return Estimate(solution, run, bread)
 
     def _iterate(
-        self, run: Run, basis: Basis, start: np.ndarray, penalty: Penalty, strength: float | None
+        self,
+        run: Run,
+        basis: Basis,
+        start: np.ndarray,
+        smoothing: Smoothing,
+        strength: float | None,
     ) -> Solution:
         def sweep(curves: np.ndarray) -> Moments:
             return gather_moments(replace(run, curves=curves), self.blocks, self.roots)
 
-        def invertible(curves: np.ndarray) -> bool:
-            radii = self.roots.screen(run.terms.ma, -curves[run.terms.ma_columns])
-            return radii.max() < 1 or (radii.min() < 1 and largest_growth(radii) < _MOST_GROWTH)
-
         coef = np.zeros((len(start), len(basis.components)))
         coef[:, 0] = start
-        return gauss_newton.minimise(sweep, invertible, coef, basis.components, penalty, strength)
+        fence = Fence(self.roots, run.terms, basis.components)
+        return gauss_newton.minimise(sweep, fence, coef, basis.components, smoothing, strength)
 
     def _filter(self, run: Run, basis: Basis, options: Kalman) -> tuple[Solution, np.ndarray]:
         variances, plan = self.prepared.mean_squares, run.plan(derivatives=True)
@@ -169,7 +160,7 @@ class Estimator:
             np.maximum(variances, 1e-12 * variances.mean()),
             options.start_weight or weight,
         )
-        state = (plan, recursion.make_state(plan), running)
+        state = (plan, recursion.make_state(plan, implied=options.innovations == "full"), running)
         tiles = self.blocks.scan(_filter_block, (run, basis.components), state, "Kalman filter")
         if not np.isfinite(running.coef).all():
             raise ValueError(
@@ -179,7 +170,9 @@ class Estimator:
         moments = tiles.moments(run.first_time)
         normal = Normal(moments, basis.components, by_fold=False)
         bread = running.covariance[:, : running.coef.size]
-        return Solution(running.coef, moments, normal, 0.0, sweeps=1), (bread + bread.T) / 2
+        return Solution(running.coef, moments, normal, 0.0, 0 * bread, sweeps=1), (
+            bread + bread.T
+        ) / 2
 
 
 def _filter_block(job: tuple[Run, np.ndarray], block: Block, state: Any) -> Tiles:
@@ -196,11 +189,12 @@ def _filter_block(job: tuple[Run, np.ndarray], block: Block, state: Any) -> Tile
 
 
 def _closed_form(
-    moments: Moments, basis: Basis, penalty: Penalty, strength: float | None
+    moments: Moments, basis: Basis, start: np.ndarray, smoothing: Smoothing, strength: float | None
 ) -> Solution:
     normal = Normal(moments, basis.components, by_fold=strength is None)
+    penalty = smoothing.penalty(moments, start[:, None])
     chosen = cross_validate(normal, penalty) if strength is None else strength
-    return Solution(normal.solve(penalty(chosen)), moments, normal, chosen)
+    return Solution(normal.solve(penalty(chosen)), moments, normal, chosen, penalty(chosen))
 
 
 def _too_many(levels: int) -> str:

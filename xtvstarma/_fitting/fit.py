@@ -52,8 +52,7 @@ def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, b
     if not solution.converged:
         problems.append(
             f"The fit did not converge in {solution.sweeps} sweeps. AR and MA terms may nearly "
-            "cancel, or the MA part may be at the edge of invertibility: lower the orders or J, "
-            "or use penalty='auto'."
+            "cancel: lower the orders or J, or use penalty='auto'."
         )
     for flag, lags, coefs, fault, remedy in (
         ("stationary", terms.ar, curves[terms.ar_columns], "AR part is explosive",
@@ -69,6 +68,13 @@ def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, b
                 f"The {fault} at {np.count_nonzero(radii >= 1)} of {len(radii)} times; its "
                 f"spectral radius reaches {radii.max():.3f} at {worst}. {remedy}"
             )
+    if solution.at_edge and flags["invertible"]:
+        flags["invertible"] = False
+        problems.append(
+            "The best-fitting MA part is not invertible, so it was held at the edge, and its "
+            "standard errors are unreliable. The data may be over-differenced, or AR and MA terms "
+            "may cancel. Lower ma or J, or smooth more."
+        )
     return flags, problems
 
 

@@ -75,7 +75,7 @@ class Study:
         if settings.kalman and settings.kalman.innovations == "full":
             n = len(self.layout.stations)
             checks.require_memory(
-                16 * n * n,
+                24 * n * n,
                 f"The Kalman filter's full covariance for {n:,} stations",
                 "Use method=tv.Kalman(innovations='diagonal'), or least squares.",
             )

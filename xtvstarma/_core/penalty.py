@@ -1,0 +1,90 @@
+"""The roughness penalty on the curves, and the choice of its strength."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .regression import SINGULAR, Moments, Normal, matrix_power
+
+_STRENGTHS_PER_DECADE = 6
+_DAYS_OF_EVEN_NOISE = 20  # a short record leans on the assumption of independent shocks
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """The matrix ``strength · rough + ridge`` that is added to Ψ′Ψ."""
+
+    rough: np.ndarray
+    ridge: np.ndarray
+    candidates: np.ndarray  # the strengths that cross-validation compares
+
+    def __call__(self, strength: float) -> np.ndarray:
+        return strength * self.rough + self.ridge
+
+
+def noise_ratio(
+    moments: Moments, curves: np.ndarray, sizes: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """How much noisier each combination of curves is than under independent shocks; and σ².
+
+    A shock that hits all stations together makes the network's common response far less certain
+    than the contrasts between stations, so the two need different smoothing.
+    """
+    variance = max(float(moments.squared_errors(curves).sum()), 0) / moments.count.sum()
+    identity, days = np.eye(len(sizes)), np.count_nonzero(moments.count)
+    if variance <= SINGULAR * moments.products[0, 0].sum() / moments.count.sum():
+        return identity, variance
+    gram = moments.products[1:, 1:].sum(axis=2) / np.outer(sizes, sizes)
+    root = matrix_power(gram, -0.5, 1e-8 * np.trace(gram))
+    scores = root @ (moments.scores(curves) / sizes[:, None])
+    share = days / (days + _DAYS_OF_EVEN_NOISE)
+    return share * scores @ scores.T / variance + (1 - share) * identity, variance
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    """Σe² + strength · Σz² · ∫ c′(u)ᵀ S c′(u) du + ridge, with S the noise ratio.
+
+    The strength has no units. A curve whose column is k times the size of z counts k² times.
+    """
+
+    roughness: np.ndarray  # of each component
+    column_sizes: np.ndarray
+    total_square: float
+    prior_precision: np.ndarray  # of each curve's mean square; zero for no ridge
+
+    def penalty(self, moments: Moments, curves: np.ndarray) -> Penalty:
+        sizes, roughness = self.column_sizes, self.roughness
+        ratio, variance = noise_ratio(moments, curves, sizes)
+        ratio = ratio * np.outer(sizes, sizes)
+        ridge = variance * ratio * np.sqrt(np.outer(self.prior_precision, self.prior_precision))
+        candidates = np.zeros(1)
+        if len(roughness) > 1:
+            ends = _STRENGTHS_PER_DECADE * np.log10([1e-3 / roughness[-1], 1e3 / roughness[1]])
+            candidates = 10 ** (np.arange(*np.round(ends)) / _STRENGTHS_PER_DECADE)
+        return Penalty(
+            np.kron(self.total_square * ratio, np.diag(roughness)),
+            np.kron(ridge, np.eye(len(roughness))),
+            candidates,
+        )
+
+
+def cross_validate(normal: Normal, penalty: Penalty) -> float:
+    """The strength with the least error on held-out blocks of time."""
+    strengths = penalty.candidates
+    if len(strengths) == 1 or len(normal.fold_grams) == 1:
+        return float(strengths[-1])
+    # One eigendecomposition for each fold gives its solution at every strength.
+    middle = strengths[len(strengths) // 2]
+    base = normal.gram - normal.fold_grams + penalty(middle)
+    diagonal = np.arange(len(normal.gram))
+    base[:, diagonal, diagonal] += SINGULAR * np.diagonal(normal.gram) + np.finfo(float).tiny
+    root = np.linalg.inv(np.linalg.cholesky(base))
+    values, vectors = np.linalg.eigh(root @ penalty.rough @ root.mT)
+    vectors = root.mT @ vectors
+    projected = vectors.mT @ (normal.target - normal.fold_targets)[..., None]
+    coefs = vectors @ (projected / (1 + values[..., None] * (strengths - middle)))
+    gradient = normal.fold_grams @ coefs - 2 * normal.fold_targets[..., None]
+    return float(strengths[np.argmin(np.einsum("fks,fks->s", coefs, gradient))])
