@@ -64,7 +64,9 @@ class CftimeClock(Clock):
     def values(self, ticks: np.ndarray) -> np.ndarray:
         import cftime
 
-        return np.asarray(cftime.num2date(ticks.astype(np.int64), _CFTIME_UNITS, self.calendar))
+        return np.asarray(
+            cftime.num2date(ticks.astype(np.int64), _CFTIME_UNITS, str(self.calendar))
+        )
 
     def months(self, ticks: np.ndarray) -> np.ndarray:
         first, last = self.values(np.array([ticks.min(), ticks.max()]))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -21,6 +21,10 @@ from .portable import portable_variable
 
 _STILL_DEGREES = 1e-5
 _SAME_PLACE_DEGREES = 1e-4
+POSITION_ATTRS = {
+    "lat": {"units": "degrees_north", "standard_name": "latitude"},
+    "lon": {"units": "degrees_east", "standard_name": "longitude"},
+}
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,23 @@ class Stations:
             lat, lon = np.clip(np.degrees(lat), -90, 90), np.degrees(lon)
         return Sites(lat, lon, self.names)
 
+    def pick(self, wanted: Any) -> np.ndarray:
+        """The numbers of stations given by id, or by coordinates such as {"lat": …, "lon": …}."""
+        if isinstance(wanted, Mapping):
+            if set(wanted) != {self.lat, self.lon}:
+                raise ValueError(
+                    f"station={wanted!r} must have the keys {self.lat!r} and {self.lon!r}."
+                )
+            return np.array([self.sites.nearest(wanted[self.lat], wanted[self.lon])])
+        asked = np.ravel(wanted)
+        found = id_keys(self.labels).get_indexer(id_keys(asked))
+        if (found < 0).any() or not len(found):
+            raise ValueError(
+                f"Unknown station {listing(asked[found < 0])}. Choose from {listing(self.labels)}, "
+                f"or give a place as {{{self.lat!r}: ..., {self.lon!r}: ...}}."
+            )
+        return found
+
     def _place_keys(self) -> pd.Index:
         places = np.round(np.array([self.sites.lat, self.sites.east]) / _SAME_PLACE_DEGREES)
         keys = pd.Series(np.nan_to_num(places[0] * 1e8 + places[1], nan=0.5))
@@ -106,6 +127,14 @@ class Stations:
         return found
 
 
+def require_still(drift: np.ndarray, names: Callable[[np.ndarray], list[object]]) -> None:
+    if (moving := np.flatnonzero(drift > _STILL_DEGREES)).size:
+        raise ValueError(
+            f"The stations {listing(names(moving))} move: their position changes with time. Give "
+            "each one position, such as its latest, or split its record."
+        )
+
+
 def _held_still(variable: xr.Variable, time: Hashable) -> tuple[xr.Variable, xr.Variable]:
     """A position that is repeated along time, and how far it moves."""
     axis, dims = variable.get_axis_num(time), [d for d in variable.dims if d != time]
@@ -122,14 +151,14 @@ def find_positions(
     if None not in names:
         return {str(name): ds[name].variable for name in names}
     for name, variable in ds.variables.items():
-        if variable.ndim == 1 and (dims is None or variable.dims[0] in dims):
-            if is_geometry(variable):
-                crs = getattr(ds.xindexes.get(name), "crs", None) or variable.attrs.get("crs")
-                north, east = geometry_positions(variable.values, crs)
-                return {
-                    "lat": xr.Variable(variable.dims, north, {"units": "degrees_north"}),
-                    "lon": xr.Variable(variable.dims, east, {"units": "degrees_east"}),
-                }
+        along = variable.ndim == 1 and (dims is None or variable.dims[0] in dims)
+        if along and is_geometry(variable):
+            crs = getattr(ds.xindexes.get(name), "crs", None) or variable.attrs.get("crs")
+            north, east = geometry_positions(variable.values, crs)
+            return {
+                "lat": xr.Variable(variable.dims, north, POSITION_ATTRS["lat"]),
+                "lon": xr.Variable(variable.dims, east, POSITION_ATTRS["lon"]),
+            }
     return {}
 
 
@@ -160,9 +189,8 @@ def read_stations(
         and (name in ds.coords or variable.attrs.get("cf_role") == "timeseries_id")
         and (variable.ndim or not holds_dates(variable))
     }
-    if len(dims) == 1 and list(positions).count(str(dims[0])) == 0:
-        if (ids := _ids(ds, dims[0])) is not None:
-            coords[str(dims[0])] = ids
+    if len(dims) == 1 and dims[0] not in positions and (ids := _ids(ds, dims[0])) is not None:
+        coords[str(dims[0])] = ids
     drifts = []
     for name, variable in positions.items():
         if variable.dtype.kind not in "iuf":
@@ -177,11 +205,7 @@ def read_stations(
     if len(stations) == 0:
         raise ValueError(f"The data has no stations: {dims} is empty. Check your selection.")
     for drift in drifts:
-        if (moving := np.flatnonzero(stations.flat(drift) > _STILL_DEGREES)).size:
-            raise ValueError(
-                f"The stations {listing(stations.names(moving))} move: their position changes "
-                "with time. Give each one position, such as its latest, or split its record."
-            )
+        require_still(stations.flat(drift), stations.names)
     if positions:
         # Empty cells of a grid or a table may lack a position; the used ones are checked later.
         stations.sites.check(allow_nan=len(dims) > 1 or bool(drifts))

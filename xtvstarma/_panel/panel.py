@@ -165,7 +165,7 @@ def read_panel(
         ds = ds.isel(squeezed)
     if not station_dims:  # one station, given as a plain series
         station_dims = ["station"]
-        ds = ds.reset_coords(name) if name in ds.coords else ds
+        ds = ds.reset_coords([name]) if name in ds.coords else ds
         ds = ds[name].assign_coords({time: ds[time]}).expand_dims("station").to_dataset()
     stations = read_stations(ds, station_dims, positions, time_dim)
     if len(station_dims) > 1 and not positions and like is None:

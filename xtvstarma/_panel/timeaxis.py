@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .clocks import DAY, Clock, read_times
 
@@ -89,6 +90,21 @@ class TimeAxis:
         _require_distinct(positions, values)
         return positions
 
+    def position_of(self, time: Any) -> int:
+        """The position of one time, which may be text such as "2001-02-30" or "2001-02"."""
+        time = np.ravel(getattr(time, "values", time))[0]
+        if isinstance(time, str) and self.clock.calendar:
+            try:  # as sel reads it, so that a day finds its noon and a month its last day
+                found = xr.IndexVariable("time", self.values).to_index().get_loc(str(time))
+                return int(np.ravel(np.arange(len(self))[found])[0])
+            except (KeyError, IndexError, ValueError):
+                if self.values.dtype.kind == "O":
+                    calendar = self.clock.calendar
+                    time = xr.date_range(str(time), periods=1, calendar=calendar, use_cftime=True)[
+                        0
+                    ]
+        return int(self.locate([time])[0])
+
     def phase(self, period: str | float, positions: np.ndarray) -> np.ndarray:
         """How far through its cycle the middle of each step lies, in [0, 1)."""
         if not isinstance(period, str):
@@ -133,12 +149,12 @@ def _refuse_coded_dates(ticks: np.ndarray) -> None:
     if ticks.dtype.kind != "i" or gaps.max() < 69 or gaps.min() == gaps.max():
         return
     for form, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10)):
-        if 10 ** (digits - 1) <= ticks[0] and ticks[-1] < 3 * 10 ** (digits - 1):
-            if pd.to_datetime(ticks.astype(str), format=form, errors="coerce").notna().all():
-                raise ValueError(
-                    f"Times such as {ticks[0]} look like dates written as numbers. Convert them "
-                    f"with pandas.to_datetime(times, format={form!r})."
-                )
+        sized = 10 ** (digits - 1) <= ticks[0] and ticks[-1] < 3 * 10 ** (digits - 1)
+        if sized and pd.to_datetime(ticks.astype(str), format=form, errors="coerce").notna().all():
+            raise ValueError(
+                f"Times such as {ticks[0]} look like dates written as numbers. Convert them "
+                f"with pandas.to_datetime(times, format={form!r})."
+            )
 
 
 def _monthly_rule(ticks: np.ndarray, clock: Clock) -> tuple[np.ndarray, float, int] | None:
