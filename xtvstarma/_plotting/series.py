@@ -1,0 +1,265 @@
+"""Figures over time: the curves, the stability, a forecast and the spectrum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis import bands, dynamics, forecasting, prediction
+from .._core import checks
+from .._fitting.result import PARTS
+from .._fitting.saved import SavedFit
+from .._panel.panel import Data
+from .style import (
+    COLOUR_MAP,
+    COLOURS,
+    GREY,
+    legend,
+    one_axes,
+    plain,
+    pyplot,
+    time_axis,
+    title,
+    with_units,
+)
+
+_MOST_POINTS = 2000
+_FAN = (0.5, 0.9)
+
+
+def curve_panels(saved: SavedFit) -> list[tuple[str, list[tuple[str, dict[str, Any]]]]]:
+    """Each panel's part, and the label and coordinates of its curves."""
+    panels: list[tuple[str, list[tuple[str, dict[str, Any]]]]] = []
+    for part, lags in (("phi", saved.terms.ar), ("theta", saved.terms.ma)):
+        members = [(rf"$\{part}_{{{s},{k}}}$", {"time_lag": s, "space_lag": k}) for s, k in lags]
+        size = 4 if len(members) > 6 else 6
+        panels += [(part, members[i : i + size]) for i in range(0, len(members), size)]
+    return panels + [
+        ("beta", [(rf"$\beta$: {plain(x)}", {"covariate": x})]) for x in saved.covariates
+    ]
+
+
+def _abscissa(ax: Any, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
+    """The positions to draw, and where: the whole record, or one cycle of a period."""
+    axis, period = saved.layout.axis, saved.record["period"]
+    if period is None:
+        positions = np.unique(np.linspace(0, len(axis) - 1, _MOST_POINTS).astype(int))
+        return positions, time_axis(ax, axis.values[positions])
+    phase, positions = np.unique(axis.phase(period, np.arange(len(axis))), return_index=True)
+    if period == "year":
+        ax.set_xticks(np.arange(12) + 0.5, list("JFMAMJJASOND"))
+    length, unit = {"year": (12, "month"), "day": (24, "hour")}.get(
+        period, (period, "step of the cycle")
+    )
+    ax.set(xlabel=unit, xlim=(0, length))
+    return positions, phase * length
+
+
+def curves(
+    fit: xr.Dataset, *, coverage: float = 0.95, simultaneous: bool = False, ax: Any = None
+) -> Any:
+    """Draw the curves with their bands: over the record or, with a ``period``, over one cycle.
+
+    Parameters
+    ----------
+    coverage, simultaneous
+        As in `~xtvstarma.Accessor.bands`.
+    ax : matplotlib.axes.Axes or a list of them, optional
+        One for all the curves, or one for each panel.
+
+    Returns
+    -------
+    numpy.ndarray of matplotlib.axes.Axes
+        By default a panel for φ, one for θ, and one for each covariate.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> len(tv.datasets.irish_wind().tvstarma.fit(ma=1).tvstarma.plot.curves())
+    2
+    """
+    saved, limits = SavedFit(fit), bands.bands(fit, coverage, simultaneous)
+    panels = curve_panels(saved)
+    if ax is None:
+        size = (7, 0.6 + 2.4 * len(panels))
+        _, ax = pyplot().subplots(len(panels), figsize=size, layout="constrained")
+    axes = np.ravel(ax)
+    if len(axes) not in (1, len(panels)):
+        raise ValueError(
+            f"Give one ax, or one for each of the {len(panels)} panels, not {len(axes)}."
+        )
+    shared, drawn = len(axes) < len(panels), 0
+    for number, (part, members) in enumerate(panels):
+        panel = one_axes(axes[0 if shared else number])
+        positions, x = _abscissa(panel, saved)
+        for label, where in members:
+            line, lower, upper = (
+                source.sel(where).values[positions]
+                for source in (fit[part], limits[f"{part}_lower"], limits[f"{part}_upper"])
+            )
+            colour, drawn = COLOURS[drawn % len(COLOURS)], drawn + 1
+            panel.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
+            panel.plot(x, line, color=colour, label=label)
+        panel.axhline(0, color=GREY, linewidth=0.6, zorder=0)
+        panel.margins(x=0)
+        name = "coefficient" if shared else PARTS[part]
+        panel.set_ylabel(with_units(name, "1" if shared else fit[part].attrs.get("units", "1"), 28))
+        legend(panel, 6)
+        drawn *= shared
+    title(axes[0], f"{100 * coverage:g}% {limits.attrs['kind']} bands")
+    return axes
+
+
+def stability(fit: xr.Dataset, *, ax: Any = None) -> Any:
+    """Draw the spectral radii of `~xtvstarma.Accessor.stability`.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.stability().get_ylabel()
+    'spectral radius'
+    """
+    saved, radii, ax = SavedFit(fit), dynamics.stability(fit), one_axes(ax)
+    positions, x = _abscissa(ax, saved)
+    for part, colour in zip(("ar", "ma"), COLOURS, strict=False):
+        if getattr(saved.terms, part):
+            ax.plot(x, radii[f"{part}_radius"].values[positions], color=colour, label=part.upper())
+    ax.axhline(1, color=GREY, linestyle="--", linewidth=0.8, label="limit")
+    ax.margins(x=0)
+    ax.set(ylabel="spectral radius", ylim=(0, None))
+    title(ax, "Stability")
+    legend(ax)
+    return ax
+
+
+def forecast(
+    fit: xr.Dataset,
+    steps: int = 10,
+    station: Any = None,
+    *,
+    data: Data | None = None,
+    exog: Any = None,
+    history: int = 30,
+    ax: Any = None,
+) -> Any:
+    """Draw one station's forecast as a fan of 50% and 90% intervals, after its last values.
+
+    Parameters
+    ----------
+    steps, data, exog
+        As in `~xtvstarma.Accessor.forecast`.
+    station : id or mapping, optional
+        By default the first. ``{"lat": 53, "lon": -8}`` takes the nearest.
+    history : int
+        How many past steps to show. Without ``data`` they are rebuilt from the fit, but for
+        days on which its prediction was raised to zero.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt")
+    >>> fit.tvstarma.plot.forecast(7, "DUB").get_title("left")
+    'DUB'
+    """
+    saved = SavedFit(fit)
+    model, layout = saved.model, saved.layout
+    pick = 0 if station is None else saved.pick(station)[0]
+    fans = [forecasting.forecast(fit, steps, data, level, exog=exog) for level in _FAN]
+    past, stop = _past(saved, data, checks.whole_number("history", history))
+    ax = one_axes(ax)
+    x = time_axis(ax, layout.axis.times(np.arange(stop - len(past), stop + steps)))
+    before, after = x[: len(past)], x[len(past) :]
+
+    def series(variable: xr.DataArray) -> np.ndarray:
+        return layout.stations.flat(variable.variable)[:, model.keep[pick]]
+
+    ax.plot(before, past[:, pick], ".-", color="black", linewidth=1, label="observed")
+    ax.plot(after, series(fans[0].forecast), ".-", color=COLOURS[0], label="forecast")
+    for fan, level, alpha in zip(fans, _FAN, (0.35, 0.18), strict=True):
+        style = {"color": COLOURS[0], "alpha": alpha, "label": f"{level:.0%}"}
+        if steps == 1:
+            ax.vlines(after, series(fan.lower), series(fan.upper), linewidth=8, **style)
+        else:
+            ax.fill_between(after, series(fan.lower), series(fan.upper), linewidth=0, **style)
+    ax.set_ylabel(with_units(layout.label, layout.units))
+    title(ax, str(layout.stations.names(model.keep[[pick]])[0]))
+    legend(ax)
+    return ax
+
+
+def _past(saved: SavedFit, data: Data | None, count: int) -> tuple[np.ndarray, int]:
+    """The last observations as (time, fitted station), and the position that follows them."""
+    model = saved.model
+    if data is not None:
+        new = prediction.read_new(model, data, None)
+        return np.asarray(new.values[max(len(new.values) - count, 0) :]), new.stop
+    stop, scaler = len(model.layout.axis), model.scalers[0]
+    first = max(stop - count, 0)
+    tail = saved.whole("fitted", saved.time, *saved.station_dims)[first:]
+    fitted = saved.stations.flat(tail)[:, model.keep]
+    z, design = np.empty_like(fitted), model.design_at(np.arange(first, stop))
+    scaler.forward(fitted, design, z)
+    values = scaler.inverse(z + np.asarray(saved.residual[first:])[:, model.keep], design)
+    # A fitted value that was raised to zero no longer tells what was observed.
+    floored = scaler.never_negative or scaler.transform == "sqrt"
+    return np.where((fitted == 0) & floored, np.nan, values), stop
+
+
+def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Any = None) -> Any:
+    """Draw the time-varying spectral density.
+
+    Parameters
+    ----------
+    station : id or mapping, optional
+        By default the average over the stations.
+    ax : matplotlib.axes.Axes, optional
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.spectrum().get_ylabel()
+    'frequency [rad/step]'
+    """
+    density, saved = dynamics.spectrum(fit, station), SavedFit(fit)
+    if density.ndim > 2:
+        raise ValueError(f"Give one station to draw, not {station!r:.60}.")
+    ax = one_axes(ax)
+    from matplotlib import ticker
+
+    x = time_axis(ax, density[saved.time].values)
+    mesh = ax.pcolormesh(
+        x, density.frequency.values, density.values.T,
+        norm="log", cmap=COLOUR_MAP, shading="gouraud", rasterized=True,
+    )  # fmt: skip
+    bar = ax.figure.colorbar(mesh, ax=ax, label=with_units("density", density.attrs["units"], 28))
+    bar.ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    bar.ax.yaxis.set_major_formatter("{x:g}")
+    bar.ax.yaxis.set_minor_formatter("")
+    ax.set_yticks(np.pi * np.arange(5) / 4, ["0", "π/4", "π/2", "3π/4", "π"])
+    ax.set_ylabel("frequency [rad/step]")
+    names = (
+        ["the average station"]
+        if station is None
+        else saved.stations.names(saved.keep[saved.pick(station)])
+    )
+    title(ax, f"Spectrum at {names[0]}")
+    return ax
