@@ -4,9 +4,43 @@ from __future__ import annotations
 
 import xarray as xr
 
-from ._analysis import stations
+from ._analysis import (
+    backtesting,
+    bands,
+    correlograms,
+    diagnostics,
+    dynamics,
+    forecasting,
+    prediction,
+    selection,
+    stations,
+    summary,
+)
 from ._fitting import fit, regressors
 from ._forwarding import Wrapper, forward
+from ._plotting import correlograms as correlogram_plots
+from ._plotting import maps, overview, series
+
+
+class Plots(Wrapper):
+    """The figures of ``fit.tvstarma.plot``. Call it for the overview.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> isinstance(tv.datasets.irish_wind().tvstarma.plot, tv.Plots)
+    True
+    """
+
+    __call__ = forward(overview.overview)
+    curves = forward(series.curves)
+    stability = forward(series.stability)
+    forecast = forward(series.forecast)
+    spectrum = forward(series.spectrum)
+    network = forward(maps.network)
+    variance = forward(maps.variance)
+    acf = forward(correlogram_plots.acf)
+    pacf = forward(correlogram_plots.pacf)
 
 
 @xr.register_dataset_accessor("tvstarma")
@@ -22,6 +56,27 @@ class Accessor(Wrapper):
     """
 
     fit = forward(fit.fit)
+    select = forward(selection.select)
+    backtest = forward(backtesting.backtest)
     regressors = forward(regressors.regressors)
+
     weights = forward(stations.weights)
     stations = forward(stations.stations)
+    acf = forward(correlograms.acf)
+    pacf = forward(correlograms.pacf)
+    test_whiteness = forward(diagnostics.test_whiteness)
+
+    summary = forward(summary.summary)
+    bands = forward(bands.bands)
+    test_constancy = forward(diagnostics.test_constancy)
+    stability = forward(dynamics.stability)
+    spectrum = forward(dynamics.spectrum)
+    impulse_response = forward(dynamics.impulse_response)
+    predict = forward(prediction.predict)
+    forecast = forward(forecasting.forecast)
+    simulate = forward(forecasting.simulate)
+
+    @property
+    def plot(self) -> Plots:
+        """The figures: see `Plots`."""
+        return Plots(self._obj)

@@ -12,19 +12,20 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from .._core import checks
-from .._core.regression import matrix_power
 from .._core.propagate import Process
+from .._core.regression import matrix_power
 from .._core.roots import Roots
 from .._core.terms import Terms, parse_order
 from .._fitting.prepare import build_network
 from .._fitting.result import curve_variables, described, lag_coords
 from .._fitting.settings import Settings
 from .._fitting.study import weight_items
-from .._panel.layout import Stations
+from .._panel.layout import POSITION_ATTRS, Stations
 from .._panel.panel import read_sites
 from ..weights._specs import DEFAULT, Learned
 
 Seed = int | np.random.Generator | None
+BURN_IN = 200
 _SHOCK_CELLS = 2**20
 
 
@@ -32,13 +33,13 @@ def synthetic_stations(lat: ArrayLike, lon: ArrayLike) -> Stations:
     north, east = np.atleast_1d(lat).astype(float), np.atleast_1d(lon).astype(float)
     if north.ndim != 1 or north.shape != east.shape:
         raise ValueError(
-            f"lat and lon must be lists of one length, not of shapes {north.shape} and {east.shape}."
+            f"lat and lon must be lists of one length, not shapes {north.shape} and {east.shape}."
         )
     labelled = isinstance(lat, xr.DataArray) and lat.ndim == 1 and lat.dims[0] in lat.coords
     coords = {
         "station": lat[lat.dims[0]].values if labelled else np.arange(len(north)),  # type: ignore[index, union-attr]
-        "lat": ("station", north, {"units": "degrees_north", "standard_name": "latitude"}),
-        "lon": ("station", east, {"units": "degrees_east", "standard_name": "longitude"}),
+        "lat": ("station", north, POSITION_ATTRS["lat"]),
+        "lon": ("station", east, POSITION_ATTRS["lon"]),
     }
     return read_sites(xr.Dataset(coords=coords))
 
@@ -115,7 +116,7 @@ def simulate(
     sigma: ArrayLike = 1.0,
     correlation_km: float | None = None,
     correlation: ArrayLike | None = None,
-    burn_in: int = 200,
+    burn_in: int = BURN_IN,
     start: str = "2000-01-01",
     seed: Seed = 0,
 ) -> xr.Dataset:

@@ -17,7 +17,7 @@ from .._core.checks import whole_number
 from .._fitting.prepare import Eager, build_network, prepare, screen
 from .._fitting.result import described
 from .._fitting.saved import SavedFit, is_fit
-from .._fitting.settings import Settings
+from .._fitting.settings import MODEL_OPTIONS, Settings
 from .._fitting.study import open_study, weight_items
 from .._panel.layout import Stations
 from .._panel.panel import Data, read_sites
@@ -27,7 +27,6 @@ if TYPE_CHECKING:
     import geopandas
 
 _DENSE_STATIONS = 4096
-_ONLY_FOR_FITS = ("ar", "ma", "weights", "basis", "J", "method", "penalty", "errors", "exog")
 
 
 def stations(
@@ -119,7 +118,14 @@ def weights(
     >>> float(w.sel(station="DUB", neighbor="MUL"))
     0.25
     """
-    settings = Settings.from_options(options, _ONLY_FOR_FITS)
+    return _labelled(*sparse_weights(data, spec, var, space_lag, options))
+
+
+def sparse_weights(
+    data: Data, spec: Any, var: Hashable | None, space_lag: int, options: dict[str, Any]
+) -> tuple[Any, np.ndarray, Stations]:
+    """The matrix over the stations in use, their numbers, and all the stations."""
+    settings = Settings.from_options(options, (*MODEL_OPTIONS, "weights"))
     settings = replace(settings, weights=DEFAULT if spec is None else spec)
     if is_fit(data):
         saved = SavedFit(data)
@@ -138,7 +144,7 @@ def weights(
         network = build_network(weight_items(settings, found), found, keep)
     if whole_number("space_lag", space_lag, 1) > len(network):
         raise ValueError(f"space_lag={space_lag} has no matrix; there are {len(network)}.")
-    return _labelled(network.matrices[space_lag - 1], keep, found)
+    return network.matrices[space_lag - 1], keep, found
 
 
 def _stations_in_use(data: Data, settings: Settings) -> tuple[Stations, np.ndarray]:

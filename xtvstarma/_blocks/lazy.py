@@ -158,7 +158,7 @@ class DaskBlocks(Blocks):
                 self.progress.advance()
             return total.result()
         keys = {result.key for result in results}
-        with Callback(posttask=lambda key, *_: key in keys and self.progress.advance()):
+        with Callback(posttask=lambda key, *_: self.progress.advance() if key in keys else None):
             return self.joined(results).compute()
 
     def _in_order(self) -> Iterator[Block]:

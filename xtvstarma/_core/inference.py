@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import statistics
 from dataclasses import dataclass
 
 import numpy as np
 
+from .checks import probability
 from .regression import Moments, inverse, inverse_root, matrix_power
 
 _BAND_DRAWS = 10_000
@@ -56,6 +58,15 @@ def standard_errors(blocks: np.ndarray, functions: np.ndarray) -> np.ndarray:
     """√(f′Vf) for each curve's covariance V and each column f, as (curve, column)."""
     variances = [np.einsum("kt,kt->t", block @ functions, functions) for block in blocks]
     return np.sqrt(np.maximum(variances, 0))
+
+
+def normal_factor(coverage: float) -> float:
+    """The multiple of its standard error that a normal estimate stays within.
+
+    >>> round(normal_factor(0.95), 2)
+    1.96
+    """
+    return statistics.NormalDist().inv_cdf((1 + probability("coverage", coverage)) / 2)
 
 
 def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: float) -> float:

@@ -39,8 +39,8 @@ class Fence:
         radii, slopes = self._roots.gradients(terms.ma, curves[:, peaks])
         rows = np.zeros((len(peaks), len(terms), len(self._components)))
         rows[:, terms.ma_columns] = -slopes.T[:, :, None] * self._components[:, peaks].T[:, None]
-        rows = rows.reshape(len(peaks), -1)
-        return rows, rows @ coef + _TARGET - radii
+        flat = rows.reshape(len(peaks), -1)
+        return flat, flat @ coef + _TARGET - radii
 
     def confine(
         self, coef: np.ndarray, step: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]

@@ -71,3 +71,10 @@ class Network:
     def lag(self, space_lag: int, values: np.ndarray) -> np.ndarray:
         """W(space_lag) @ values."""
         return values if space_lag == 0 else self._operators[space_lag - 1] @ values
+
+    def require_links(self, space_lag: int) -> None:
+        if self.matrices[space_lag - 1].nnz == 0:
+            raise ValueError(
+                f"No station has a neighbour in W({space_lag}), so space lag {space_lag} cannot be "
+                "estimated. Widen the weights, or use weights=[] for no spatial term."
+            )

@@ -46,9 +46,8 @@ def past_informs_gaps(terms: Terms, settings: Settings) -> bool:
 
 
 def term_names(terms: Terms, covariates: list[str]) -> list[str]:
-    names = [f"phi[{s},{lag}]" for s, lag in terms.ar] + [
-        f"theta[{s},{lag}]" for s, lag in terms.ma
-    ]
+    names = [f"phi[{s},{lag}]" for s, lag in terms.ar]
+    names += [f"theta[{s},{lag}]" for s, lag in terms.ma]
     return names + [f"beta[{name}]" for name in covariates]
 
 
@@ -61,13 +60,8 @@ class Estimator:
     def __init__(self, prepared: Prepared, blocks: Blocks, largest: Terms, first_time: int) -> None:
         self.prepared, self.blocks, self.first_time = prepared, blocks, first_time
         self.roots = Roots(prepared.network)
-        for lag in sorted({lag for _, lag in largest.lags if lag}):
-            if prepared.network.matrices[lag - 1].nnz == 0:
-                raise ValueError(
-                    f"No station has a neighbour in W({lag}), so space lag {lag} cannot be "
-                    "estimated. Widen the weights, or use weights=[] for no spatial term."
-                )
-        self._largest, self._moments = largest.without_ma(), None
+        self._largest = largest.without_ma()
+        self._moments: Moments | None = None
 
     def _run(self, terms: Terms, recursive: bool) -> Run:
         p = self.prepared
@@ -88,7 +82,9 @@ class Estimator:
     def _constant_start(self, terms: Terms, levels: int) -> tuple[np.ndarray, Moments]:
         """Constant coefficients without the MA terms, and the moments behind them."""
         moments = self._lag_moments(terms.without_ma())
-        require_enough(terms, levels, np.count_nonzero(moments.count), int(moments.count.sum()))
+        require_enough(
+            terms, levels, int(np.count_nonzero(moments.count)), int(moments.count.sum())
+        )
         total = moments.products.sum(axis=2)
         if not np.isfinite(total).all():
             raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
@@ -101,6 +97,8 @@ class Estimator:
     def estimate(
         self, terms: Terms, levels: int, basis: Basis, settings: Settings, recursive_gaps: bool
     ) -> Estimate:
+        for lag in sorted({lag for _, lag in terms.lags if lag}):
+            self.prepared.network.require_links(lag)
         feed = self.prepared.feed
         start, moments = self._constant_start(terms, levels)
         run = self._run(terms, bool(terms.q or (feed.gaps and recursive_gaps)))
@@ -170,22 +168,17 @@ class Estimator:
         moments = tiles.moments(run.first_time)
         normal = Normal(moments, basis.components, by_fold=False)
         bread = running.covariance[:, : running.coef.size]
-        return Solution(running.coef, moments, normal, 0.0, 0 * bread, sweeps=1), (
-            bread + bread.T
-        ) / 2
+        solution = Solution(running.coef, moments, normal, 0.0, 0 * bread, sweeps=1)
+        return solution, (bread + bread.T) / 2
 
 
 def _filter_block(job: tuple[Run, np.ndarray], block: Block, state: Any) -> Tiles:
-    run, components = job
-    return Tiles(
-        [
-            (
-                kalman.run_filter(*state, times.start, z, exog, components[:, times]),
-                count_rows(z, run.feed.gaps),
-            )
-            for times, z, exog, _ in run.feed.row_tiles(block, block.start, block.stop)
-        ]
-    )
+    (run, components), (plan, past, running), parts = job, state, []
+    for times, z, exog, _ in run.feed.row_tiles(block, block.start, block.stop):
+        basis = components[:, times]
+        products = kalman.run_filter(plan, past, running, times.start, z, exog, basis)
+        parts.append((products, count_rows(z, run.feed.gaps)))
+    return Tiles(parts)
 
 
 def _closed_form(

@@ -103,14 +103,11 @@ def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcom
         feed.scalers,
         run.slopes if measured else fill_slopes(totals.gap_sums),
         recursive_gaps,
-        totals.recent,  # type: ignore[arg-type]
+        totals.recent,
     )
 
-    squares, nobs, gram = (
-        float(totals.squares.sum()),
-        int(totals.counts.sum()),
-        solution.normal.gram,
-    )
+    squares, nobs = float(totals.squares.sum()), int(totals.counts.sum())
+    gram = solution.normal.gram
     edf, noise = float(np.sum(estimate.bread * gram)), None
     if settings.errors == "classical":
         noise = 1.0 if settings.kalman else squares / (nobs - edf)

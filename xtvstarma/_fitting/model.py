@@ -40,6 +40,13 @@ class Model:
             curves[:, outside] = [np.interp(phase, seen, c[first], period=1) for c in self.curves]
         return curves
 
+    def phase_at(self, positions: np.ndarray) -> np.ndarray | None:
+        """The phase of the cycle that the curves or else the centring follow, if any."""
+        axis = self.layout.axis
+        if self.period is not None:
+            return axis.phase(self.period, positions)
+        return axis.phase("year", positions) if self.centring.center == "seasonal" else None
+
     def design_at(self, positions: np.ndarray) -> np.ndarray:
         return self.centring.design(self.layout.axis, positions)
 

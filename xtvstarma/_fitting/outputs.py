@@ -24,7 +24,7 @@ class Totals:
     squares: np.ndarray
     counts: np.ndarray
     gap_sums: Any
-    recent: np.ndarray | None
+    recent: np.ndarray  # empty before the end
     seams: Seams
 
     def __add__(self, later: Totals) -> Totals:
@@ -89,7 +89,7 @@ def _block_totals(
                 counts -= missing.sum(axis=0)
             squares += np.einsum("ti,ti->i", residual, residual)
     at_end = block.stop == len(run.feed.design)
-    return Totals(squares, counts, sums, walk.recent() if at_end else None, walk.seams())
+    return Totals(squares, counts, sums, walk.recent() if at_end else np.empty(0), walk.seams())
 
 
 def residual_totals(

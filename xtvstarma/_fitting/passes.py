@@ -83,7 +83,8 @@ class Walk:
     """One block of a run. Without a ``state``, the recursion warms up over the block's halo."""
 
     def __init__(self, run: Run, block: Block, state: State | None, derivatives: bool) -> None:
-        self.run, self.block, self._tile = run, block, None
+        self.run, self.block = run, block
+        self._tile: LaggedTile | None = None
         if run.recursive:
             self.plan = run.plan(derivatives)
             self.state = recursion.make_state(self.plan) if state is None else state

@@ -220,7 +220,7 @@ def join_coords(
     theirs = layout.coords()
     for name in {"j", "k"} & {*theirs, *layout.dims}:
         ours[f"basis_{name}"] = ours.pop(name)
-    reserved = {*ours, *variables, *(d for v in variables.values() for d in v.dims)}
+    reserved = {*ours, *variables, *(str(d) for v in variables.values() for d in v.dims)}
     reserved -= {d for d in layout.dims if d not in ours and d not in variables}
     for name in reserved & set(theirs):
         theirs[f"{name}_input"] = theirs.pop(name)

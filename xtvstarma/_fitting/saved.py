@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 import xarray as xr
 
+from .._core.checks import listing
 from .._core.network import Network
 from .._core.terms import Terms
 from .._panel.layout import Stations
@@ -120,6 +121,16 @@ class SavedFit:
         lat, lon = (self.record[k] if self.record[k] in coords else None for k in ("lat", "lon"))
         return Stations(self.station_dims, shape, coords, lat and lon and lat, lat and lon)
 
+    def pick(self, station: Any) -> np.ndarray:
+        """Where the stations that a user names stand among the fitted ones."""
+        numbers = self.stations.pick(station)
+        if (unused := numbers[~np.isin(numbers, self.keep)]).size:
+            raise ValueError(
+                f"The station {listing(self.stations.names(unused))} was left out of the fit. "
+                "Choose one where fit.used is true."
+            )
+        return np.searchsorted(self.keep, numbers)
+
     @cached_property
     def layout(self) -> Layout:
         self.whole("time_index", self.time)
@@ -187,6 +198,14 @@ class SavedFit:
             record["recursive_gaps"],
             np.concatenate(recent),
         )
+
+    @property
+    def components(self) -> np.ndarray:
+        return self.whole("components", "component", self.time).values
+
+    def square(self, name: str) -> np.ndarray:
+        """A matrix over the flattened (term, component) coefficients."""
+        return self.whole(name, "parameter", "parameter_2").values
 
     @property
     def residual(self) -> Any:

@@ -56,6 +56,15 @@ class Kalman:
                 checks.positive(name, getattr(self, name))
 
 
+def is_robust(errors: str) -> bool:
+    checks.one_of("errors", errors, ("robust", "classical"))
+    return errors == "robust"
+
+
+# The options that describe a model, and mean nothing to a verb that only reads the data.
+MODEL_OPTIONS = ("ar", "ma", "basis", "J", "method", "penalty", "errors", "exog")
+
+
 @dataclass(frozen=True, eq=False)
 class Settings:
     """The keyword arguments of ``fit``, which documents them."""
@@ -84,12 +93,11 @@ class Settings:
         find_mother(self.basis)
         if self.J is not None:
             checks.whole_number("J", self.J)
-        if not checks.is_number(self.period):
-            if self.period is not None and self.period not in ("year", "day"):
-                raise ValueError(
-                    f"Unknown period={self.period!r}. Choose from None, 'year', 'day', or a "
-                    "number of time steps."
-                )
+        if not checks.is_number(self.period) and self.period not in (None, "year", "day"):
+            raise ValueError(
+                f"Unknown period={self.period!r}. Choose from None, 'year', 'day', or a number of "
+                "time steps."
+            )
         if not isinstance(self.method, Kalman):
             checks.one_of("method", self.method, ("least_squares", "kalman"))
         if not (isinstance(self.penalty, str) and self.penalty == "auto"):
@@ -103,7 +111,7 @@ class Settings:
                     f"penalty={self.penalty!r} has no effect on the Kalman filter. Leave it out, "
                     "or smooth with Kalman(prior_variance=...)."
                 )
-        checks.one_of("errors", self.errors, ("robust", "classical"))
+        is_robust(self.errors)
         checks.one_of("transform", self.transform, (None, *TRANSFORMS))
         checks.one_of("center", self.center, ("mean", "seasonal", None))
         checks.flag("trend", self.trend)
@@ -115,7 +123,8 @@ class Settings:
         known = [field.name for field in dataclasses.fields(cls) if field.name not in without]
         if unknown := [name for name in options if name not in known]:
             raise TypeError(
-                f"Unknown option {checks.listing(unknown)}. Choose from {checks.listing(known, 99)}."
+                f"Unknown option {checks.listing(unknown)}. Choose from "
+                f"{checks.listing(known, 99)}."
             )
         return cls(**options)
 

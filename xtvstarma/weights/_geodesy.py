@@ -63,7 +63,7 @@ class Sites:
         """The stations from south to north: an order that shuffling them does not change."""
         order = np.lexsort((self.east, self.lat))
         if ((np.diff(self.lat[order]) == 0) & (np.diff(self.east[order]) == 0)).any():
-            names = [str(name) for name in self.names(np.arange(len(self)))]
+            names = np.array([str(name) for name in self.names(np.arange(len(self)))])
             order = np.lexsort((names, self.east, self.lat))
         return order
 
@@ -93,6 +93,12 @@ class Sites:
         east, north = np.cos(there) * np.sin(apart), np.sin(there - here) + np.sin(here) * turn
         angle = np.arctan2(np.hypot(east, north), np.cos(there - here) - np.cos(here) * turn)
         return MEAN_RADIUS_KM * angle, np.degrees(np.arctan2(east, north))
+
+    def nearest(self, lat: float, lon: float) -> int:
+        place = Sites(np.array([lat], float), np.array([lon], float), lambda _: [(lat, lon)])
+        place.check()
+        apart = self.points("geodesic") - place.points("geodesic")
+        return int(np.nanargmin(np.linalg.norm(apart, axis=1)))
 
     def distance_matrix(self) -> np.ndarray:
         a, b = np.triu_indices(len(self), 1)
