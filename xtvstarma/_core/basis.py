@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from .wavelets import Wavelet, find_mother, wavelet_matrix
 RANK_CUT = 1e-9
 DEFAULT_LEVELS = 4
 _STEPS_PER_FUNCTION = 4
+_KEPT_CELLS = 2**19
 
 
 @dataclass(frozen=True)
@@ -53,7 +55,18 @@ def _whiten(columns: np.ndarray) -> np.ndarray:
 def make_basis(
     basis: str | Wavelet, levels: int, n_times: int, phase: np.ndarray | None = None
 ) -> Basis:
-    """The basis at u = t/T or, for curves that follow a cycle, at each time's ``phase``."""
+    """The basis at u = t/T or, for curves that follow a cycle, at each time's ``phase``.
+
+    The last few small ones are kept for loops over variables or members: do not write to them.
+    """
+    if phase is None and isinstance(basis, str) and n_times * 2**levels <= _KEPT_CELLS:
+        return _kept_basis(basis, levels, n_times)
+    return _build(basis, levels, n_times, phase)
+
+
+def _build(
+    basis: str | Wavelet, levels: int, n_times: int, phase: np.ndarray | None = None
+) -> Basis:
     mother = find_mother(basis)
     if phase is None:
         wavelets, j, k = wavelet_matrix(mother, levels, np.arange(1, n_times + 1) / n_times)
@@ -84,3 +97,6 @@ def make_basis(
     components = np.ones((len(roughness) + 1, n_times))
     np.matmul(mapping.T, centred, out=components[1:])
     return Basis(wavelets, j, k, components, to_wavelets, np.r_[0.0, np.maximum(roughness, 1.0)])
+
+
+_kept_basis = functools.lru_cache(maxsize=4)(_build)

@@ -106,6 +106,14 @@ class _Search:
                     return trial
         return None
 
+    def warm_up(self, point: _Point, smoothing: Smoothing) -> _Point:
+        """One well-smoothed step: the start's residuals are too rough to choose a penalty by."""
+        family = smoothing.penalty(point.moments, self.curves(point.coef))
+        penalty = family(family.candidates[len(family.candidates) * 2 // 3])
+        bread = inverse(point.normal.gram + penalty)
+        step, force = self.fence.confine(point.coef, bread @ point.descent(penalty), bread.dot)
+        return self.improve(point, step, penalty, bread, force) or point
+
 
 def minimise(
     sweep: Callable[[np.ndarray], Moments],
@@ -124,13 +132,16 @@ def minimise(
     point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
         raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
+    if search.choosing:
+        point = search.warm_up(point, smoothing)
     family = smoothing.penalty(point.moments, search.curves(point.coef))
     floor = 1e-14 * float(point.moments.products[0, 0].sum())  # for noiseless data
     pairs: Pairs = []
     previous, coef = 0.0, point.coef
     while True:
         if search.choosing:
-            chosen, choices = cross_validate(point.normal, family), choices + 1
+            chosen = cross_validate(point.normal, family, chosen if choices % 2 else None)
+            choices += 1
         penalty = family(chosen)
         bread, descent = inverse(point.normal.gram + penalty), point.descent(penalty)
         solve = functools.partial(_secant_solve, bread, pairs)

@@ -6,8 +6,9 @@ import numpy as np
 
 from .buffers import LANES
 from .kalman import DIAGONAL, FULL, Filter
+from .lane_kernels import add_dense, add_products
 from .recursion import Plan, State
-from .recursion_kernels import add_products, commit, innovate, predict
+from .recursion_kernels import commit, innovate, predict
 from .simd import fma, kernel, load, splat, step, store
 
 
@@ -54,11 +55,11 @@ def _marginalise(running: Filter, z: np.ndarray) -> None:
 def _weigh(running: Filter, precision: np.ndarray, columns: np.ndarray) -> None:
     n, lanes = columns.shape
     for i in range(n):
-        if running.kind == FULL:
-            _combine(precision[i, :n], columns, running.weighted[i])
-        else:
-            for at in range(i * lanes, (i + 1) * lanes, LANES):
-                store(running.weighted, at, fma(precision[0, i], load(columns, at), splat(0.0)))
+        own = 0.0 if running.kind == FULL else precision[0, i]
+        for at in range(i * lanes, (i + 1) * lanes, LANES):
+            store(running.weighted, at, fma(own, load(columns, at), splat(0.0)))
+    if running.kind == FULL:
+        add_dense(precision, columns, running.weighted)
 
 
 @step

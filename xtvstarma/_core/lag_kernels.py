@@ -12,7 +12,12 @@ _STATION_GROUP = 16  # rows that stay in the first-level cache while every pair 
 
 @kernel
 def sparse_product(
-    start: np.ndarray, column: np.ndarray, weight: np.ndarray, tile: np.ndarray, out: np.ndarray
+    start: np.ndarray,
+    column: np.ndarray,
+    weight: np.ndarray,
+    visit: np.ndarray,
+    tile: np.ndarray,
+    out: np.ndarray,
 ) -> None:
     """out = W @ tile, for a tile whose width is a multiple of STRIP."""
     n, width = tile.shape
@@ -25,7 +30,7 @@ def sparse_product(
                 b = fma(w, load(tile, at + LANES), b)
                 c = fma(w, load(tile, at + 2 * LANES), c)
                 d = fma(w, load(tile, at + 3 * LANES), d)
-            at = i * width + t
+            at = visit[i] * width + t
             store(out, at, a)
             store(out, at + LANES, b)
             store(out, at + 2 * LANES, c)

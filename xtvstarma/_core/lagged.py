@@ -23,8 +23,10 @@ def tile_length(n_stations: int, halo: int, n_times: int) -> int:
 def _product(network: Network, matrix: int, tile: np.ndarray, out: np.ndarray) -> np.ndarray:
     from .lag_kernels import sparse_product
 
+    if len(network.dense) and (matrix >= 0 or network.fills_with_first):
+        return np.matmul(network.dense[matrix], tile, out=out)
     rows = network.rows
-    sparse_product(rows.start[matrix], rows.column, rows.weight, tile, out)
+    sparse_product(rows.start[matrix], rows.column, rows.weight, rows.visit, tile, out)
     return out
 
 

@@ -9,15 +9,17 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-_DENSE_STATIONS = 128
+_DENSE_STATIONS = 192
+_CACHED_STATIONS = 512
 
 
 class Rows(NamedTuple):
-    """Several CSR matrices over shared ``column`` and ``weight`` arrays."""
+    """Several CSR matrices over shared arrays, with their rows in the order of ``visit``."""
 
     start: np.ndarray  # (matrix, station + 1)
     column: np.ndarray
     weight: np.ndarray
+    visit: np.ndarray  # neighbours follow each other, so what they read is still in the cache
 
 
 class Network:
@@ -50,11 +52,16 @@ class Network:
             links = (links - scipy.sparse.diags_array(links.diagonal())).tocsr()
             links.eliminate_zeros()
             stack.append(links)
+        visit = np.arange(self.n_stations)
+        if self.n_stations > _CACHED_STATIONS:
+            visit = scipy.sparse.csgraph.reverse_cuthill_mckee(stack[-1]).astype(np.int64)
+            stack = [w[visit] for w in stack]
         offsets = np.cumsum([0] + [w.nnz for w in stack[:-1]])
         return Rows(
             np.stack([w.indptr.astype(np.int64) + o for w, o in zip(stack, offsets, strict=True)]),
             np.concatenate([w.indices for w in stack]).astype(np.uint32),
             np.concatenate([w.data for w in stack]),
+            visit,
         )
 
     @cached_property
@@ -64,13 +71,17 @@ class Network:
         return np.array([ones, *(abs(w) @ ones for w in self.matrices)])
 
     @cached_property
-    def _operators(self) -> list[Any]:
-        small = self.n_stations <= _DENSE_STATIONS
-        return [w.toarray() if small else w for w in self.matrices]
+    def dense(self) -> np.ndarray:
+        """(matrix, station, station) if the matrices are small and well filled; else empty."""
+        n, links = self.n_stations, sum(w.nnz for w in self.matrices)
+        if not links or n > _DENSE_STATIONS or 3 * links < len(self) * n * n:
+            return np.empty((0, 0, 0))
+        return np.array([w.toarray() for w in self.matrices])
 
     def lag(self, space_lag: int, values: np.ndarray) -> np.ndarray:
         """W(space_lag) @ values."""
-        return values if space_lag == 0 else self._operators[space_lag - 1] @ values
+        matrices = self.dense if len(self.dense) else self.matrices
+        return values if space_lag == 0 else matrices[space_lag - 1] @ values
 
     def require_links(self, space_lag: int) -> None:
         if self.matrices[space_lag - 1].nnz == 0:

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from .regression import SINGULAR, Moments, Normal, matrix_power
 
-_STRENGTHS_PER_DECADE = 6
+_STRENGTHS_PER_DECADE = 4
+_SCAN_STRIDE = 4
 _DAYS_OF_EVEN_NOISE = 20  # a short record leans on the assumption of independent shocks
 
 
@@ -71,20 +73,31 @@ class Smoothing:
         )
 
 
-def cross_validate(normal: Normal, penalty: Penalty) -> float:
-    """The strength with the least error on held-out blocks of time."""
+def cross_validate(normal: Normal, penalty: Penalty, near: float | None = None) -> float:
+    """The strength with the least error on held-out blocks of time.
+
+    A coarse scan finds the valley, unless an earlier choice is ``near`` it; then we walk down.
+    """
     strengths = penalty.candidates
     if len(strengths) == 1 or len(normal.fold_grams) == 1:
         return float(strengths[-1])
-    # One eigendecomposition for each fold gives its solution at every strength.
-    middle = strengths[len(strengths) // 2]
-    base = normal.gram - normal.fold_grams + penalty(middle)
-    diagonal = np.arange(len(normal.gram))
-    base[:, diagonal, diagonal] += SINGULAR * np.diagonal(normal.gram) + np.finfo(float).tiny
-    root = np.linalg.inv(np.linalg.cholesky(base))
-    values, vectors = np.linalg.eigh(root @ penalty.rough @ root.mT)
-    vectors = root.mT @ vectors
-    projected = vectors.mT @ (normal.target - normal.fold_targets)[..., None]
-    coefs = vectors @ (projected / (1 + values[..., None] * (strengths - middle)))
-    gradient = normal.fold_grams @ coefs - 2 * normal.fold_targets[..., None]
-    return float(strengths[np.argmin(np.einsum("fks,fks->s", coefs, gradient))])
+    rest = normal.gram + penalty.ridge - normal.fold_grams
+    rest += np.diag(SINGULAR * np.diagonal(normal.gram) + np.finfo(float).tiny)
+    targets = (normal.target - normal.fold_targets)[..., None]
+
+    @functools.cache
+    def loss(index: int) -> float:
+        if not 0 <= index < len(strengths):
+            return np.inf
+        coefs = np.linalg.solve(rest + strengths[index] * penalty.rough, targets)
+        return float(np.vdot(coefs, normal.fold_grams @ coefs - 2 * normal.fold_targets[..., None]))
+
+    best = (
+        min(range(len(strengths) - 1, -1, -_SCAN_STRIDE), key=loss)
+        if near is None
+        else int(np.searchsorted(strengths, near))
+    )
+    for stride in (_SCAN_STRIDE // 2, 1) if near is None else (1,):
+        while (step := min((best, best - stride, best + stride), key=loss)) != best:
+            best = step
+    return float(strengths[best])

@@ -28,9 +28,15 @@ class Plan(NamedTuple):
     bounds: np.ndarray  # the table's rows for space lag l are bounds[l]:bounds[l + 1]
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative
     own_curve: np.ndarray  # for each tracked lag, its own-station curve, or −1
-    link_start: np.ndarray
+    link_start: np.ndarray  # the next four are the network's Rows
     link_column: np.ndarray
     link_weight: np.ndarray
+    visit: np.ndarray
+    link_offset: np.ndarray  # column × lanes
+    place: np.ndarray  # of each station in ``visit``
+    first_row: np.ndarray  # [0]
+    dense: np.ndarray  # the same matrices in full, where that is faster; else empty
+    complete: bool  # no value is missing
     slopes: np.ndarray  # of a station's innovation on its neighbours' mean
 
 
@@ -47,7 +53,12 @@ class State(NamedTuple):
 
 
 def make_plan(
-    terms: Terms, network: Network, first_time: int, slopes: np.ndarray, derivatives: bool
+    terms: Terms,
+    network: Network,
+    first_time: int,
+    slopes: np.ndarray,
+    derivatives: bool,
+    gaps: bool,
 ) -> Plan:
     rows = [(k, k >= len(terms.ar), s, lag) for k, (s, lag) in enumerate(terms.lags)]
     table = np.array(sorted(rows, key=lambda row: row[3]), dtype=np.int64).reshape(-1, 4)
@@ -60,10 +71,12 @@ def make_plan(
     tracked_ar = len(tracked)
     tracked += [(True, s + 1) for s in range(min(terms.q, _TRACKED_LAGS))]
     own = np.array([curve_of.get(key, -1) for key in tracked], dtype=np.int64)
-    slopes = np.array(slopes, dtype=float)
+    links = network.rows
     return Plan(
-        terms.p, terms.q, first_time, tracked_ar, table, bounds, units, own, *network.rows, slopes
-    )
+        terms.p, terms.q, first_time, tracked_ar, table, bounds, units, own,
+        *links, links.column * np.uint32(units.shape[1]), np.argsort(links.visit),
+        np.zeros(1, dtype=np.int64), network.dense, not gaps, np.array(slopes, dtype=float),
+    )  # fmt: skip
 
 
 def make_state(plan: Plan, implied: bool = False) -> State:

@@ -5,38 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from .buffers import LANES
+from .lane_kernels import add_dense, add_products, add_rows
 from .recursion import Plan, State
 from .simd import element, fma, kernel, load, splat, step, store
 
 _NO_DOUBT = 1e-13
 _MOST_DOUBT = 1e6
-
-
-@step
-def _add_rows(
-    plan: Plan, matrix: int, first: int, last: int, source: np.ndarray, out: np.ndarray
-) -> None:
-    """Add rows first:last of W @ source to the leading rows of ``out``."""
-    lanes = source.shape[1]
-    start, column, weight = plan.link_start, plan.link_column, plan.link_weight
-    one, two, three, four = np.uint64(1), np.uint64(2), np.uint64(3), np.uint64(4)
-    for lane in range(0, lanes, LANES):
-        for i in range(first, last):
-            at = (i - first) * lanes + lane
-            link, end = np.uint64(start[matrix, i]), np.uint64(start[matrix, i + 1])
-            # Four sums hide the latency of the multiply-add.
-            a = load(out, at)
-            b = c = d = splat(0.0)
-            while link + three < end:
-                a = fma(weight[link], load(source, column[link] * lanes + lane), a)
-                b = fma(weight[link + one], load(source, column[link + one] * lanes + lane), b)
-                c = fma(weight[link + two], load(source, column[link + two] * lanes + lane), c)
-                d = fma(weight[link + three], load(source, column[link + three] * lanes + lane), d)
-                link += four
-            while link < end:
-                a = fma(weight[link], load(source, column[link] * lanes + lane), a)
-                link += one
-            store(out, at, fma(1.0, fma(1.0, a, b), fma(1.0, c, d)))
 
 
 @step
@@ -56,17 +30,28 @@ def predict(plan: Plan, state: State, time: int, coef: np.ndarray, exog: np.ndar
         if space_lag and first == last:
             continue
         mixed = state.innovation if space_lag else state.prediction
-        for lane in range(0, lanes, LANES):
-            for i in range(n):
-                total = splat(0.0)
-                for row in range(np.uint64(first), np.uint64(last)):
-                    at = slots[row] + i * lanes
-                    total = fma(coef[np.uint64(table[row, 0])], load(history, at + lane), total)
-                    unit = load(units, np.int64(row) * lanes + lane)
-                    total = fma(element(history, at), unit, total)
-                store(mixed, i * lanes + lane, total)
-        if space_lag:
-            _add_rows(plan, space_lag - 1, np.int64(0), n, mixed, state.prediction)
+        if first == last:
+            for at in range(0, n * lanes, LANES):
+                store(mixed, at, splat(0.0))
+        for row in range(first, last, 2):  # two terms at a time; an odd one out pairs with zero
+            other, paired = min(row + 1, last - 1), row + 1 < last
+            c, d = coef[table[row, 0]], coef[table[other, 0]] * paired
+            one, two, fresh = slots[row], slots[other], row == first
+            for lane in range(0, lanes, LANES):
+                u = load(units, row * lanes + lane)
+                v = load(units, other * lanes + lane) if paired else splat(0.0)
+                for i in range(n):
+                    at = i * lanes
+                    total = splat(0.0) if fresh else load(mixed, at + lane)
+                    total = fma(c, load(history, one + at + lane), total)
+                    total = fma(d, load(history, two + at + lane), total)
+                    total = fma(element(history, one + at), u, total)
+                    store(mixed, at + lane, fma(element(history, two + at), v, total))
+        if space_lag and len(plan.dense):
+            add_dense(plan.dense[space_lag - 1], mixed, state.prediction)
+        elif space_lag:
+            start = plan.link_start[space_lag - 1]
+            add_rows(start, plan.link_offset, plan.link_weight, plan.visit, mixed, state.prediction)
     for x in range(len(exog)):
         curve = len(table) + x
         for i in range(n):
@@ -100,9 +85,9 @@ def _neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> No
     if len(state.implied):
         guess[0, 0] = state.implied[i]
         return
-    _add_rows(plan, matrix, i, i + 1, state.innovation, guess)
-    cover, start = 0.0, plan.link_start[matrix]
-    for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+    cover, start = 0.0, plan.link_start[matrix, plan.place[i] :]
+    add_rows(start, plan.link_offset, plan.link_weight, plan.first_row, state.innovation, guess)
+    for link in range(np.uint64(start[0]), np.uint64(start[1])):
         value = z[plan.link_column[link]]
         cover += plan.link_weight[link] * (value == value)
     factor = plan.slopes[i] / cover if cover > 0 else 0.0
@@ -158,6 +143,14 @@ def commit(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray)
     has_ar, has_ma, started = plan.p > 0, plan.q > 0, time >= plan.first_time
     z_slot = slots[0] if has_ar else 0
     e_slot = slots[plan.tracked_ar] if has_ma else 0
+    if plan.complete:
+        for at in range(0, n * lanes, LANES):
+            shock = load(innovation, at)
+            if has_ar:
+                store(history, z_slot + at, fma(1.0, load(prediction, at), shock))
+            if has_ma:
+                store(history, e_slot + at, shock if started else zero)
+        return
     for i in range(n):
         observed, row, trace = z[i] == z[i], i * lanes, 0.0
         for a in range(tracked):
@@ -183,25 +176,6 @@ def commit(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray)
                 store(history, z_slot + at, value)
             if has_ma:
                 store(history, e_slot + at, shock if started else zero)
-
-
-@step
-def add_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
-    """out += left′ @ right, for the rows that ``out`` has; all three have the same lanes."""
-    (n, lanes), size = left.shape, len(out)
-    for lane in range(0, lanes, LANES):
-        for a in range(0, size, LANES):
-            s0 = s1 = s2 = s3 = s4 = s5 = s6 = s7 = splat(0.0)
-            for i in range(n):
-                x, at = load(right, i * lanes + lane), i * lanes + a
-                s0, s1 = fma(element(left, at), x, s0), fma(element(left, at + 1), x, s1)
-                s2, s3 = fma(element(left, at + 2), x, s2), fma(element(left, at + 3), x, s3)
-                s4, s5 = fma(element(left, at + 4), x, s4), fma(element(left, at + 5), x, s5)
-                s6, s7 = fma(element(left, at + 6), x, s6), fma(element(left, at + 7), x, s7)
-            sums = (s0, s1, s2, s3, s4, s5, s6, s7)
-            for b in range(min(LANES, size - a)):
-                at = (a + b) * lanes + lane
-                store(out, at, fma(1.0, sums[b], load(out, at)))
 
 
 @kernel

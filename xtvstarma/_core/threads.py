@@ -30,14 +30,17 @@ def usable_cores() -> int:
     return max(1, min(cores, int(asked))) if asked.isdigit() else cores
 
 
+@functools.cache
+def _pool(size: int, process: int) -> ThreadPoolExecutor:
+    """Kept between calls: a new thread takes milliseconds to reach an idle core."""
+    return ThreadPoolExecutor(size, "xtvstarma")
+
+
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Yield ``function(item)`` in order, computed on the usable cores."""
-    workers = min(usable_cores(), len(items))
-    if workers < 2:
-        yield from map(function, items)
-        return
-    with ThreadPoolExecutor(workers) as pool:
-        yield from pool.map(function, items)
+    if (cores := usable_cores()) < 2 or len(items) < 2:
+        return map(function, items)
+    return _pool(cores, os.getpid()).map(function, items)
 
 
 @functools.cache

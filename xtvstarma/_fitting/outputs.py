@@ -16,6 +16,8 @@ from .._core.recursion import State
 from .._core.roots import Roots
 from .passes import Run, Seams, Step, Walk, run_pass
 
+_SLOPE_DAYS = 500  # enough to measure a slope on the neighbours' residuals
+
 
 @dataclass(frozen=True)
 class Totals:
@@ -61,9 +63,10 @@ class Sheets:
         if step.unknown is not None:
             prediction[step.unknown] = np.nan
         self.residual[rows, columns] = residual
-        self.fitted[rows, columns] = feed.scalers[0].inverse(
-            prediction, feed.design[times], prediction
-        )
+        if isinstance(columns, slice):
+            feed.scalers[0].inverse(prediction, feed.design[times], self.fitted[rows])
+        else:
+            self.fitted[rows, columns] = feed.scalers[0].inverse(prediction, feed.design[times])
 
 
 def _block_totals(
@@ -71,6 +74,7 @@ def _block_totals(
 ) -> Totals:
     walk, n = Walk(run, block, state, derivatives=False), len(run.feed.keep)
     squares, counts, sums = np.zeros(n), np.zeros(n, dtype=np.int64), np.zeros((3, n))
+    stride = len(run.feed.design) // _SLOPE_DAYS | 1
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable fit is reported by name
         for step in walk.steps():
             residual, early = step.z - step.prediction, max(run.first_time - step.times.start, 0)
@@ -80,8 +84,10 @@ def _block_totals(
             residual = residual[early:]
             if slopes_of == "values" and step.tile is not None:
                 sums += step.tile.gap_sums()
-            elif slopes_of and len(residual):
-                sums += gap_sums(run.network, residual.T)
+            elif slopes_of and len(
+                sample := residual[-(step.times.start + early) % stride :: stride]
+            ):
+                sums += gap_sums(run.network, sample.T)
             counts += len(residual)
             if run.feed.gaps:
                 missing = np.isnan(step.z[early:])

@@ -36,7 +36,7 @@ class Run:
 
     def plan(self, derivatives: bool) -> Plan:
         return recursion.make_plan(
-            self.terms, self.network, self.first_time, self.slopes, derivatives
+            self.terms, self.network, self.first_time, self.slopes, derivatives, self.feed.gaps
         )
 
     def halo(self, roots: Roots) -> float:

@@ -73,8 +73,10 @@ def lag_coords(terms: Terms) -> dict[str, xr.Variable]:
 
 def basis_coords(basis: Basis) -> dict[str, xr.Variable]:
     return {
-        "j": xr.Variable("basis", basis.j, {"long_name": "wavelet level (-1: the constant)"}),
-        "k": xr.Variable("basis", basis.k, {"long_name": "wavelet shift"}),
+        "j": xr.Variable(
+            "basis", basis.j.copy(), {"long_name": "wavelet level (-1: the constant)"}
+        ),
+        "k": xr.Variable("basis", basis.k.copy(), {"long_name": "wavelet shift"}),
     }
 
 
@@ -128,7 +130,7 @@ def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
         expansions = curve_variables(terms, "basis", values, suffix, label, beta_units)
         variables |= {name: v.transpose(..., "basis") for name, v in expansions.items()}
     variables["wavelets"] = xr.Variable(
-        (time, "basis"), basis.wavelets.T, described("basis function")
+        (time, "basis"), basis.wavelets.copy().T, described("basis function")
     )
     return variables
 
@@ -137,7 +139,7 @@ def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
     normal, square = outcome.estimate.solution.normal, ("parameter", "parameter_2")
     uncertainty, time = outcome.uncertainty, outcome.model.layout.time
     table = {
-        "components": ((time, "component"), outcome.basis.components.T, "orthonormal basis"),
+        "components": ((time, "component"), outcome.basis.components.copy().T, "orthonormal basis"),
         "covariance": (square, uncertainty.covariance, "covariance of the components' weights"),
         "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
         "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
@@ -280,4 +282,7 @@ def to_dataset(outcome: Outcome) -> xr.Dataset:
         "xtvstarma_settings": json.dumps(record, default=float),
         **{name: note for name, note in outcome.notes.items() if note},
     }
-    return xr.Dataset(variables, coords, attrs)
+    # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
+    result = xr.Coordinates(coords | variables).to_dataset().reset_coords(list(variables))
+    result.attrs = attrs
+    return result

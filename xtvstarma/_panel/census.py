@@ -19,11 +19,13 @@ FILL_VALUES = np.array(
     ],
     dtype=np.float32,
 )
+FILL_VALUES.sort()
 
 
 def looks_like_fill(values: np.ndarray) -> np.ndarray:
     with np.errstate(over="ignore"):
-        return np.isin(values.astype(np.float32), FILL_VALUES)
+        single = values.astype(np.float32)
+    return FILL_VALUES.take(FILL_VALUES.searchsorted(single), mode="clip") == single
 
 
 @dataclass(frozen=True)
