@@ -50,9 +50,16 @@ def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
 
 
 def measure(
-    data: Data, var: Hashable | None, max_lag: int | None, options: dict[str, Any]
+    data: Data,
+    var: Hashable | None,
+    max_lag: int | None,
+    options: dict[str, Any],
+    clean: bool = False,
 ) -> tuple[Covariances, np.ndarray, str]:
-    """The covariances, the functions of time that centring removed, and the series' name."""
+    """The covariances, the functions of time that centring removed, and the series' name.
+
+    With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
+    """
     with serial_blas(), Progress(options.pop("progress", None)) as bar:
         if is_fit(data):
             if var not in (None, "residual") or options:
@@ -62,7 +69,11 @@ def measure(
                 )
             saved = SavedFit(data)
             model, name = saved.model, f"residuals of {saved.scale_and_units[0]}"
-            blocks, network = split([saved.residual], bar), model.network
+            residual, network = saved.residual, model.network
+            if clean and model.terms.p and not model.recursive_gaps:
+                rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
+                residual = np.concatenate([residual[:2], rest])
+            blocks = split([residual], bar)
             last = _last_lag(max_lag, blocks.n_times, model.terms.reach)
             design = model.design_at(np.arange(blocks.n_times))
             feed = Feed((Scaler(None, np.empty((0, 0))),), design[:, :0], model.keep, True)

@@ -70,7 +70,7 @@ def test_whiteness(
     8
     """
     robust, saved = is_robust(errors), SavedFit(data) if is_fit(data) else None
-    covariances, design, name = measure(data, var, max_lag, options)
+    covariances, design, name = measure(data, var, max_lag, options, clean=robust)
     last, size = len(covariances.scale), covariances.scale.size
     if robust:
         effects = _effects(saved, last) if saved else np.empty((size, 0))

@@ -6,6 +6,7 @@ import statistics
 from dataclasses import dataclass
 
 import numpy as np
+import scipy
 
 from .checks import probability
 from .regression import Moments, inverse, inverse_root, matrix_power
@@ -28,13 +29,17 @@ def uncertainty(
     gram: np.ndarray,
     bread: np.ndarray,
     noise: float | None,
+    window: int = 1,
 ) -> Uncertainty:
     """The classical covariance ``noise · bread`` or, if ``noise`` is None, the sandwich.
 
     ``bread`` is (Ψ′Ψ + penalty)⁻¹. Both forms count the penalty as a prior, which widens the
-    bands by the bias that smoothing can be expected to bring.
+    bands by the bias that smoothing can be expected to bring. Scores that are correlated over
+    time need a Bartlett ``window`` of several steps.
     """
     scores = (moments.scores(coef @ components)[:, None] * components).reshape(coef.size, -1)
+    if window > 1:
+        scores = scipy.ndimage.uniform_filter1d(scores, window, mode="constant") * np.sqrt(window)
     edf = np.einsum("ab,ba->a", bread, gram).reshape(coef.shape).sum(axis=1)
     n_times = np.count_nonzero(moments.count)
     meat = scores @ scores.T * (n_times / max(n_times - edf.mean(), 1))

@@ -56,12 +56,16 @@ class Smoothing:
     column_sizes: np.ndarray
     total_square: float
     prior_precision: np.ndarray  # of each curve's mean square; zero for no ridge
+    spatial: np.ndarray  # whether each curve has a space lag
 
     def penalty(self, moments: Moments, curves: np.ndarray) -> Penalty:
         sizes, roughness = self.column_sizes, self.roughness
         ratio, variance = noise_ratio(moments, curves, sizes)
         ratio = ratio * np.outer(sizes, sizes)
-        ridge = variance * ratio * np.sqrt(np.outer(self.prior_precision, self.prior_precision))
+        # Shocks that hit stations together pass through W, so its terms need a firmer ridge.
+        squares = np.maximum(np.einsum("aat->a", moments.products)[1:], np.finfo(float).tiny)
+        shared = self.spatial * np.square(moments.scores(curves)).sum(axis=1) / squares
+        ridge = np.diag(self.prior_precision * sizes**2 * np.maximum(shared, variance))
         candidates = np.zeros(1)
         if len(roughness) > 1:
             ends = _STRENGTHS_PER_DECADE * np.log10([1e-3 / roughness[-1], 1e3 / roughness[1]])

@@ -114,7 +114,8 @@ class Estimator:
             if terms.q and settings.strength != 0:
                 precision[: len(terms.lags)] = 1 / _PRIOR_VARIANCE
             sizes, total = self._column_sizes(terms), self.prepared.total_square
-            smoothing = Smoothing(basis.roughness, sizes, total, precision)
+            spatial = np.array([lag > 0 for _, lag in terms.lags] + [False] * terms.n_exog)
+            smoothing = Smoothing(basis.roughness, sizes, total, precision, spatial)
             if settings.strength == 0 and levels:
                 _require_coverage(moments, basis, levels)
             if run.recursive:

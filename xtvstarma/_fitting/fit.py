@@ -29,6 +29,7 @@ from .settings import Kalman, Settings
 from .study import Study, open_study
 
 _TIMES_PER_PARAMETER = 3
+_FILL_WINDOW = 5  # the steps over which the error of a fill from neighbours alone lingers
 
 
 def information_criteria(squares: float, nobs: int, edf: float) -> dict[str, float]:
@@ -111,8 +112,9 @@ def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcom
     edf, noise = float(np.sum(estimate.bread * gram)), None
     if settings.errors == "classical":
         noise = 1.0 if settings.kalman else squares / (nobs - edf)
+    window = _FILL_WINDOW if feed.gaps and not run.recursive else 1
     errors = uncertainty(
-        solution.moments, basis.components, solution.coef, gram, estimate.bread, noise
+        solution.moments, basis.components, solution.coef, gram, estimate.bread, noise, window
     )
     flags, problems = _health(study, estimate, estimator.roots)
     steps = np.count_nonzero(solution.moments.count)
