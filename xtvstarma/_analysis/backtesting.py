@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -52,12 +52,16 @@ class _Trial:
 
 
 def _history(run: Run, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """The filled values and the shocks at the block's times, as (time, station)."""
-    filled, shocks = np.zeros((2, block.stop - block.start, len(run.feed.keep)))
-    for step in Walk(run, block, None, derivatives=False).steps(with_state=True):
-        rows = slice(step.times.start - block.start, step.times.stop - block.start)
-        filled[rows], shocks[rows] = step.filled, 0 if step.shock is None else step.shock
-    return filled, shocks
+    """The values and the shocks at the block's times, as in a ``Step``."""
+    steps = Walk(run, block, None, derivatives=False).steps(with_state=True)
+    values, shocks = zip(*((s.values.copy(), s.shocks.copy()) for s in steps), strict=True)
+    return np.concatenate(values, axis=1), np.concatenate(shocks, axis=1)
+
+
+def _known_at(history: np.ndarray, rows: np.ndarray, order: int) -> Iterator[np.ndarray]:
+    for age in range(order):
+        revised = min(age, len(history) - 1)
+        yield history[revised, rows - (age - revised)].T
 
 
 def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
@@ -73,14 +77,14 @@ def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
     check_arrays(trial.model, block.arrays)
     base = origins.start - max(terms.reach - 1, 0)
     filled, shocks = _history(run, block._replace(start=base))
-    exog = np.empty((terms.n_exog, *filled.shape))
+    exog = np.empty((terms.n_exog, *filled.shape[1:]))
     raw = block.rows(base, block.stop)[0]
-    z = np.empty_like(filled)
+    z = np.empty(filled.shape[1:])
     run.feed.load(block, base, block.stop, z, list(exog))
     for first in range(origins.start, origins.stop, length := max(_TILE_CELLS // n, 1)):
         now = np.arange(first, min(first + length, origins.stop))
-        values = (filled[now - base - age].T for age in range(terms.p))
-        past_shocks = (shocks[now - base - age].T for age in range(terms.q))
+        values = _known_at(filled, now - base, terms.p)
+        past_shocks = _known_at(shocks, now - base, terms.q)
         process, last = Process(terms, run.network, values, past_shocks), raw[now - base]
         for lead in range(trial.steps):
             due = now + lead + 1

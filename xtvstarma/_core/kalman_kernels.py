@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .buffers import LANES
+from .gap_kernels import share_doubt
 from .kalman import DIAGONAL, FULL, Filter
 from .lane_kernels import add_dense, add_products
 from .recursion import Plan, State
@@ -217,6 +218,11 @@ def filter_kernel(
                 store(prediction, at, splat(0.0))
             prediction[i, 0] = value
             residual[i] = values[i] - value if values[i] == values[i] else 0.0
+        innovate(state, values)
+        if share_doubt(plan, state, now, running.curves, values):
+            # A fill's error correlates neighbours' innovations, and the correction reverses that.
+            for i in range(n):
+                residual[i] -= state.sums[3, i] / 2 * (values[i] == values[i])
         for i in range(len(state.implied)):
             state.implied[i] = 0.0
         if learns:
@@ -224,5 +230,4 @@ def filter_kernel(
                 _combine(residual, precision, running.vectors[1])  # Σ⁻¹ν, for both of the next
                 _imply(running, precision, values, residual, state.implied)
             _update_variances(running, precision, values, residual, missing > 0)
-        innovate(state, values)
         commit(plan, state, now, running.curves, values)

@@ -52,9 +52,9 @@ def _slope_sums(values: np.ndarray, means: np.ndarray) -> np.ndarray:
     return np.array([*sums, np.full(len(values), values.shape[1])])
 
 
-def gap_sums(network: Network, values: np.ndarray) -> np.ndarray:
-    """The sums behind ``fill_slopes``, for (station, time) values."""
-    return _slope_sums(values, _neighbour_means(network, values))
+def gap_sums(network: Network, values: np.ndarray, target: np.ndarray | None = None) -> np.ndarray:
+    """The sums behind ``fill_slopes``: of (station, time) values, or a target, on their means."""
+    return _slope_sums(values if target is None else target, _neighbour_means(network, values))
 
 
 def fill_slopes(sums: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class Plan(NamedTuple):
     bounds: np.ndarray  # the table's rows for space lag l are bounds[l]:bounds[l + 1]
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative
     own_curve: np.ndarray  # for each tracked lag, its own-station curve, or −1
+    spatial_curve: np.ndarray  # (matrix, tracked lag): the same for each space lag
     link_start: np.ndarray  # the next four are the network's Rows
     link_column: np.ndarray
     link_weight: np.ndarray
@@ -48,6 +49,7 @@ class State(NamedTuple):
     prediction: np.ndarray  # (station, lane)
     innovation: np.ndarray  # (station, lane)
     scratch: np.ndarray
+    sums: np.ndarray  # (4, station)
     slots: np.ndarray
     implied: np.ndarray  # each innovation's mean given the others, where a filter supplies it
 
@@ -66,14 +68,17 @@ def make_plan(
     units = aligned_zeros(len(table), round_up(1 + derivatives * len(terms), LANES))
     if derivatives:
         units[np.arange(len(table)), table[:, 0] + 1] = 1
-    curve_of = {(is_ma, s): k for k, is_ma, s, lag in rows if lag == 0}
+    curve_of = {(is_ma, s, lag): k for k, is_ma, s, lag in rows}
     tracked = [(False, s + 1) for s in range(min(terms.p, _TRACKED_LAGS))]
     tracked_ar = len(tracked)
     tracked += [(True, s + 1) for s in range(min(terms.q, _TRACKED_LAGS))]
-    own = np.array([curve_of.get(key, -1) for key in tracked], dtype=np.int64)
+    curves = np.array(
+        [[curve_of.get((*key, lag), -1) for key in tracked] for lag in range(len(network) + 1)],
+        dtype=np.int64,
+    )
     links = network.rows
     return Plan(
-        terms.p, terms.q, first_time, tracked_ar, table, bounds, units, own,
+        terms.p, terms.q, first_time, tracked_ar, table, bounds, units, curves[0], curves[1:],
         *links, links.column * np.uint32(units.shape[1]), np.argsort(links.visit),
         np.zeros(1, dtype=np.int64), network.dense, not gaps, np.array(slopes, dtype=float),
     )  # fmt: skip
@@ -87,6 +92,7 @@ def make_state(plan: Plan, implied: bool = False) -> State:
         aligned_zeros(n, lanes),
         aligned_zeros(n, lanes),
         aligned_zeros(3 + tracked, max(lanes, round_up(tracked, LANES))),
+        np.zeros((4, n)),
         np.zeros(max(len(plan.table), tracked), dtype=np.int64),
         np.zeros(n * implied),
     )
@@ -113,7 +119,7 @@ def sweep(
     """Advance ``state`` over ``z`` (time, station), whose first row is ``time``.
 
     Returns the Gauss–Newton moments as (column, column, time), if asked, and the first
-    ``outputs`` of: the prediction, the filled data, the shock, each as (time, station).
+    ``outputs`` of: the prediction, then the tracked lags after each step, each as (time, station).
     """
     from .recursion_kernels import sweep_kernel
 

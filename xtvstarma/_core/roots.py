@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
-from functools import cached_property
 
 import numpy as np
-import scipy
 
 from .network import Network
-from .terms import Lags
+from .propagate import Process
+from .terms import Lags, Terms
 
 _EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
 _KRYLOV_SIZE = 80
@@ -60,7 +60,7 @@ class Roots:
         self.network = network
         self._spectra: dict[int, np.ndarray] = {0: np.zeros(1)}
 
-    @cached_property
+    @functools.cached_property
     def _norms(self) -> np.ndarray:
         return self.network.row_sizes.max(axis=1)
 
@@ -98,8 +98,7 @@ class Roots:
         distinct, where = np.unique(curves, axis=1, return_inverse=True)
         used = {lag for _, lag in lags if lag}
         if len(used) > 1:
-            radii = [self._companion_radius(lags, coef) for coef in distinct.T]
-            return np.array(radii)[where.ravel()]
+            return self._companion_radii(lags, distinct)[where.ravel()]
         # With one matrix the polynomial splits along its eigenvalues.
         order = max(s for s, _ in lags)
         own, spatial = np.zeros((2, distinct.shape[1], order))
@@ -110,17 +109,21 @@ class Roots:
             largest = np.maximum(largest, _largest_root(own + value * spatial))
         return largest[where.ravel()]
 
-    def _companion_radius(self, lags: Lags, coef: np.ndarray) -> float:
+    def _companion_radii(self, lags: Lags, curves: np.ndarray) -> np.ndarray:
         n, order = self.network.n_stations, max(s for s, _ in lags)
-        matrices = [scipy.sparse.eye_array(n), *self.network.matrices]
-        blocks = [scipy.sparse.csr_array((n, n)) for _ in range(order)]
-        for (s, lag), value in zip(lags, coef, strict=True):
-            blocks[s - 1] = blocks[s - 1] + value * matrices[lag]
-        shift = scipy.sparse.eye_array(n * (order - 1), n * order)
-        companion = scipy.sparse.vstack([scipy.sparse.hstack(blocks), shift]).tocsr()
-        if n * order <= _EXACT_SIZE:
-            return float(np.abs(np.linalg.eigvals(companion.toarray())).max())
-        return float(np.abs(_ritz_values(companion.dot, n * order)).max())
+        size, radii = n * order, []
+
+        def advance(coef: np.ndarray, past: np.ndarray) -> np.ndarray:
+            process = Process(Terms(lags), self.network, np.split(past, order))
+            return np.concatenate([process.step(coef, np.zeros_like(past[:n])), past[:-n]])
+
+        for coef in curves.T:
+            if size <= _EXACT_SIZE:
+                values = np.linalg.eigvals(advance(coef, np.eye(size)))
+            else:
+                values = _ritz_values(functools.partial(advance, coef), size)
+            radii.append(np.abs(values).max())
+        return np.array(radii)
 
     def screen(
         self, lags: Lags, curves: np.ndarray, safe: float = 1.0, thorough: bool = False

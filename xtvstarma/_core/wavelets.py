@@ -20,6 +20,7 @@ class Mother:
     function: Wavelet
     support: int | None = None  # a compact wavelet lives on [0, support]
     centred_at_zero: bool = False
+    band_pass: bool = False  # too narrow in frequency to follow a trend with one shift at level 0
 
 
 def mexican_hat(x: np.ndarray) -> np.ndarray:
@@ -68,9 +69,9 @@ def meyer(x: np.ndarray) -> np.ndarray:
 _NAMED = {
     "mexican_hat": Mother(mexican_hat, centred_at_zero=True),
     "haar": Mother(haar, support=1),
-    "morlet": Mother(morlet, centred_at_zero=True),
-    "shannon": Mother(shannon),
-    "meyer": Mother(meyer),
+    "morlet": Mother(morlet, centred_at_zero=True, band_pass=True),
+    "shannon": Mother(shannon, band_pass=True),
+    "meyer": Mother(meyer, band_pass=True),
 }
 
 
@@ -128,7 +129,8 @@ def wavelet_matrix(
     rows, labels = [np.ones((1, len(u)))], [(-1, 0)]
     for j in range(levels):
         first = 1 - mother.support if mother.support and not periodic else 0
-        shifts = np.arange(first, 2**j)
+        extra = int(mother.band_pass and j == 0 and not periodic)
+        shifts = np.arange(first - extra, 2**j + extra)
         x = 2.0**j * u - shifts[:, None]
         rows.append(2 ** (j / 2) * (_wrapped(mother, x, 2**j) if periodic else mother.function(x)))
         labels += [(j, k) for k in shifts]

@@ -9,7 +9,7 @@ import numpy as np
 
 from .._blocks import Block, Blocks
 from .._core import gauss_newton, kalman, recursion
-from .._core.basis import Basis
+from .._core.basis import Basis, make_basis
 from .._core.gauss_newton import Solution
 from .._core.invertibility import Fence
 from .._core.lagged import fill_slopes
@@ -26,6 +26,8 @@ from .study import require_enough
 # With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
 _PRIOR_VARIANCE = 0.25
 _MOST_START_WEIGHT = 20
+_NEARLY_COMPLETE = 0.98
+_SHARES = (0.6, 0.8, 1.0)
 _COLLINEAR = (
     "The model's terms cannot be told apart, because their columns are collinear: two weight "
     "matrices or covariates are the same, a matrix is the identity, or all stations hold the "
@@ -103,42 +105,60 @@ class Estimator:
         start, moments = self._constant_start(terms, levels)
         run = self._run(terms, bool(terms.q or (feed.gaps and recursive_gaps)))
         if run.recursive and feed.gaps and len(run.network):
-            # The recursion fills a gap with its prediction plus the neighbours' surprise.
-            constant = replace(run, curves=np.repeat(start[:, None], self.blocks.n_times, axis=1))
-            totals, _ = residual_totals(constant, self.blocks, self.roots, "residuals")
-            run = replace(run, slopes=fill_slopes(np.nan_to_num(totals.gap_sums)))
+            run = self._with_slopes(run, start)
+            if terms.q and moments.count.mean() < _NEARLY_COMPLETE * run.network.n_stations:
+                # What an AR model leaves of the MA terms would pass for correlated shocks.
+                flat = make_basis("haar", 0, self.blocks.n_times)
+                start = self._iterate(run, flat, start, None).coef[:, 0]
+                run = self._with_best_share(self._with_slopes(run, start), start)
         if settings.kalman:
             solution, bread = self._filter(run, basis, settings.kalman)
         else:
-            precision = np.zeros(len(terms))
-            if terms.q and settings.strength != 0:
-                precision[: len(terms.lags)] = 1 / _PRIOR_VARIANCE
-            sizes, total = self._column_sizes(terms), self.prepared.total_square
-            spatial = np.array([lag > 0 for _, lag in terms.lags] + [False] * terms.n_exog)
-            smoothing = Smoothing(basis.roughness, sizes, total, precision, spatial)
             if settings.strength == 0 and levels:
                 _require_coverage(moments, basis, levels)
             if run.recursive:
-                solution = self._iterate(run, basis, start, smoothing, settings.strength)
+                solution = self._iterate(run, basis, start, settings.strength)
             else:
+                smoothing = self._smoothing(terms, basis, settings.strength)
                 solution = _closed_form(moments, basis, start, smoothing, settings.strength)
             bread = inverse(solution.normal.gram + solution.penalty, _too_many(levels))
         run = replace(run, curves=solution.coef @ basis.components)
         return Estimate(solution, run, bread)
 
+    def _with_slopes(self, run: Run, coef: np.ndarray) -> Run:
+        """The recursion fills a gap with its prediction plus a share of the neighbours' shocks."""
+        constant = replace(run, curves=np.repeat(coef[:, None], self.blocks.n_times, axis=1))
+        totals, _ = residual_totals(constant, self.blocks, self.roots, "residuals")
+        return replace(run, slopes=fill_slopes(np.nan_to_num(totals.gap_sums)))
+
+    def _with_best_share(self, run: Run, coef: np.ndarray) -> Run:
+        """Scale the slopes to predict best. If they are a little off, the spatial θ makes it up."""
+        constant, losses = replace(run, curves=coef[:, None].repeat(self.blocks.n_times, 1)), []
+        for share in _SHARES:
+            trial = replace(constant, slopes=share * run.slopes)
+            total = gather_moments(trial, self.blocks, self.roots).products.sum(axis=2)
+            losses.append(total[0, 0] - total[0, 1:] @ inverse(total[1:, 1:]) @ total[0, 1:])
+        curvature, slope, _ = np.polyfit(_SHARES, losses, 2)
+        best = np.clip(-slope / (2 * curvature), 0, 1.2) if curvature > 0 else 1.0
+        return replace(run, slopes=best * run.slopes)
+
+    def _smoothing(self, terms: Terms, basis: Basis, strength: float | None) -> Smoothing:
+        precision = np.zeros(len(terms))
+        if terms.q and strength != 0:
+            precision[: len(terms.lags)] = 1 / _PRIOR_VARIANCE
+        sizes, total = self._column_sizes(terms), self.prepared.total_square
+        spatial = np.array([lag > 0 for _, lag in terms.lags] + [False] * terms.n_exog)
+        return Smoothing(basis.roughness, sizes, total, precision, spatial)
+
     def _iterate(
-        self,
-        run: Run,
-        basis: Basis,
-        start: np.ndarray,
-        smoothing: Smoothing,
-        strength: float | None,
+        self, run: Run, basis: Basis, start: np.ndarray, strength: float | None
     ) -> Solution:
         def sweep(curves: np.ndarray) -> Moments:
             return gather_moments(replace(run, curves=curves), self.blocks, self.roots)
 
         coef = np.zeros((len(start), len(basis.components)))
         coef[:, 0] = start
+        smoothing = self._smoothing(run.terms, basis, strength)
         fence = Fence(self.roots, run.terms, basis.components)
         return gauss_newton.minimise(sweep, fence, coef, basis.components, smoothing, strength)
 

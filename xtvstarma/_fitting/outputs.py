@@ -69,14 +69,20 @@ class Sheets:
             self.fitted[rows, columns] = feed.scalers[0].inverse(prediction, feed.design[times])
 
 
+def _residual_sums(run: Run, residual: np.ndarray, shocks: np.ndarray) -> Any:
+    """After a gap a residual holds the error of the fill as well, so the shock is the target."""
+    target = np.where(np.isnan(residual), np.nan, shocks[0]) if len(shocks) else residual
+    return gap_sums(run.network, residual.T, target.T) if len(residual) else 0.0
+
+
 def _block_totals(
     sheets: Sheets | None, slopes_of: str | None, run: Run, block: Block, state: State | None = None
 ) -> Totals:
     walk, n = Walk(run, block, state, derivatives=False), len(run.feed.keep)
     squares, counts, sums = np.zeros(n), np.zeros(n, dtype=np.int64), np.zeros((3, n))
-    stride = len(run.feed.design) // _SLOPE_DAYS | 1
+    stride = 1 if run.feed.gaps else len(run.feed.design) // _SLOPE_DAYS | 1
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable fit is reported by name
-        for step in walk.steps():
+        for step in walk.steps(with_state=bool(slopes_of and run.feed.gaps)):
             residual, early = step.z - step.prediction, max(run.first_time - step.times.start, 0)
             residual[:early] = np.nan
             if sheets is not None:
@@ -84,10 +90,9 @@ def _block_totals(
             residual = residual[early:]
             if slopes_of == "values" and step.tile is not None:
                 sums += step.tile.gap_sums()
-            elif slopes_of and len(
-                sample := residual[-(step.times.start + early) % stride :: stride]
-            ):
-                sums += gap_sums(run.network, sample.T)
+            elif slopes_of:
+                days = slice(-(step.times.start + early) % stride, None, stride)
+                sums += _residual_sums(run, residual[days], step.shocks[:1, early:][:, days])
             counts += len(residual)
             if run.feed.gaps:
                 missing = np.isnan(step.z[early:])

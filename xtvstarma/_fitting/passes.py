@@ -73,8 +73,9 @@ class Step(NamedTuple):
     times: slice
     z: np.ndarray
     prediction: np.ndarray
-    filled: np.ndarray | None
-    shock: np.ndarray | None
+    # (age, time, station): z(t − age) and e(t − age) as known at t; older ones no longer change.
+    values: np.ndarray
+    shocks: np.ndarray
     unknown: np.ndarray | None  # where a covariate is missing
     tile: LaggedTile | None
 
@@ -114,12 +115,13 @@ class Walk:
         if not self.run.recursive:
             for times, tile, unknown in self._lagged():
                 self._tile, prediction = tile, tile.predict(self.run.curves[:, times]).T
-                yield Step(times, tile.target.T, prediction, tile.filled.T, None, unknown, tile)
+                values = tile.filled.T[None]
+                yield Step(times, tile.target.T, prediction, values, values[:0], unknown, tile)
             return
         for times, z, exog, unknown in self._rows():
-            _, out = self._sweep(times, z, exog, moments=False, outputs=3 if with_state else 1)
-            filled, shock = out[1:] if with_state else (None, None)
-            yield Step(times, z, out[0], filled, shock, unknown, None)
+            outputs, shocks = 1 + with_state * len(self.plan.own_curve), 1 + self.plan.tracked_ar
+            _, out = self._sweep(times, z, exog, moments=False, outputs=outputs)
+            yield Step(times, z, out[0], out[1:shocks], out[shocks:], unknown, None)
 
     def recent(self) -> np.ndarray:
         """After the walk: the last p values and q shocks, as (lag, station)."""

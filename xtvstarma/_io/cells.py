@@ -14,7 +14,9 @@ import pandas as pd
 from .._core.checks import warn
 from .._core.text import as_text
 from .._panel.clocks import holds_dates
+from .._panel.finding import USUAL_NAMES
 
+POSITION_NAMES = USUAL_NAMES["latitude"] | USUAL_NAMES["longitude"]
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--", "–", "—", ".", "<na>"}
 _NUMBER = {
     mark: re.compile(
@@ -35,6 +37,15 @@ def distinct_text(column: pd.Series) -> tuple[np.ndarray, list[str]]:
     texts = [as_text(x).replace("\u200b", "").strip() for x in distinct]
     # Spreadsheets protect leading zeros as ="007" or '007.
     return codes, [re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", text) for text in texts]
+
+
+def plain_name(name: Any) -> str:
+    """A heading without its case, its punctuation and its units.
+
+    >>> plain_name(" Station ID"), plain_name("Latitude (°N)")
+    ('station_id', 'latitude')
+    """
+    return re.sub(r"\W+", "_", re.sub(r"[(\[].*[)\]]", "", as_text(name).lower())).strip("_")
 
 
 def _tidy(text: str) -> str:
@@ -65,9 +76,12 @@ class Spelling:
         votes, doubt = {".": 0, ",": 0}, None
         for column in (c for c in columns if c.dtype.kind not in "biufM"):
             codes, texts = distinct_text(column)
+            is_position = plain_name(column.name) in POSITION_NAMES
             for code, text in enumerate(texts):
                 if "," in text or "." in text:
                     fits = [mark for mark in votes if _NUMBER[mark].fullmatch(_tidy(text))]
+                    if is_position:  # which never reaches a thousand
+                        fits = [mark for mark in fits if mark in text]
                     if len(fits) == 1:
                         votes[fits[0]] += 1
                     elif fits and doubt is None and ("," in text or self.commas_likely):

@@ -14,7 +14,7 @@ from .._core.checks import listing
 from .._core.text import as_text
 from .._panel.finding import USUAL_NAMES, geometry_positions
 from .._panel.layout import POSITION_ATTRS, require_still
-from .cells import Spelling, distinct_text
+from .cells import POSITION_NAMES, Spelling, distinct_text, plain_name
 
 # Earlier groups win, so that an id is preferred to a name.
 _NAMES: dict[str, list[Collection[str]]] = {
@@ -28,15 +28,6 @@ _NAMES: dict[str, list[Collection[str]]] = {
     "lat": [USUAL_NAMES["latitude"]],
     "lon": [USUAL_NAMES["longitude"]],
 }
-
-
-def plain_name(name: Any) -> str:
-    """A heading without its case, its punctuation and its units.
-
-    >>> plain_name(" Station ID"), plain_name("Latitude (°N)")
-    ('station_id', 'latitude')
-    """
-    return re.sub(r"\W+", "_", re.sub(r"[(\[].*[)\]]", "", as_text(name).lower())).strip("_")
 
 
 def matching(frame: pd.DataFrame, names: Collection[str]) -> list[Hashable]:
@@ -83,7 +74,7 @@ def flat_table(frame: pd.DataFrame) -> pd.DataFrame:
         raise ValueError("The table has no values.")
     for name in [name for name in table.columns if table[name].dtype.name == "geometry"][:1]:
         north, east = geometry_positions(table[name].to_numpy(), table[name].array.crs)
-        stale = matching(table, USUAL_NAMES["latitude"] | USUAL_NAMES["longitude"])
+        stale = matching(table, POSITION_NAMES)
         table = table.drop(columns=[name, *stale]).assign(lat=north, lon=east)
     index = table.index
     if index.name == "line" or (index.names == [None] and index.dtype.kind in "iu"):

@@ -158,7 +158,7 @@ def read_ghcn(
         kind_of(element)
     span = _day("start", start, last=False), _day("end", end, last=True)
 
-    files, records, inline = find_files(paths), [], []
+    files, records, inline, ends = find_files(paths), [], [], []
     if stations is None:
         stations = next((name for name, _ in files if _STATION_LIST.search(name)), None)
     listed = os.path.abspath(stations) if isinstance(stations, str | os.PathLike) else None
@@ -169,6 +169,7 @@ def read_ghcn(
             and not _STATION_LIST.search(name)
         ):
             found, places = read_records(read_text(name), name, wanted, units, dayfirst)
+            ends += [edge(part.day) for part in found if len(part.day) for edge in (np.min, np.max)]
             records += [_screened(part, span, *masks) for part in found]
             inline += [] if places is None else [places]
     by_element = {x: [r for r in records if r.element == x and len(r.day)] for x in wanted}
@@ -182,8 +183,7 @@ def read_ghcn(
         )
 
     places = _places(np.unique(np.concatenate([part.ids for part in records])), stations, inline)
-    ends = [end(part.day) for part in records if len(part.day) for end in (np.min, np.max)]
-    days = np.arange(min(ends), max(ends) + 1)
+    days = np.arange(max(min(ends), span[0]), min(max(ends), span[1]) + 1)
     checks.require_memory(
         8 * len(places) * len(days) * (len(wanted) - len(lacking)),
         f"{len(places):,} stations over {len(days):,} days",

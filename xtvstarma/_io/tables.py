@@ -15,14 +15,13 @@ from .._core import checks
 from .._core.text import as_text, id_keys
 from .._panel.clocks import holds_dates
 from .._panel.ragged import scatter
-from .cells import Spelling
+from .cells import Spelling, plain_name
 from .columns import (
     find_column,
     flat_table,
     matching,
     number_stations,
     per_station,
-    plain_name,
     station_facts,
 )
 from .delimited import split_rows, under_header

@@ -126,9 +126,11 @@ def read_panel(
     """Read one variable; with ``like``, by that layout's names and on its time steps."""
     ds, var = as_dataset(obj, var)
     if like is not None:
-        known = (like.time, like.stations.lat, like.stations.lon)
-        time, lat, lon = (
-            name if name in ds.variables or name in ds.dims else None for name in known
+        time = like.time if like.time in ds.variables or like.time in ds.dims else None
+        along = set(ds.variables[var].dims if var in ds.variables else ds.dims)
+        lat, lon = (
+            name if name in ds.variables and set(ds.variables[name].dims) <= along else None
+            for name in (like.stations.lat, like.stations.lon)
         )
     ds = unpack_ragged(_decoded(ds), time)
     name = find_variable(ds, var, [*exclude, lat, lon, time])

@@ -1,0 +1,33 @@
+import json
+import os
+from pathlib import Path
+
+import matplotlib
+import pytest
+from hypothesis import settings
+
+import xtvstarma as tv
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("XTVSTARMA_TEST_DATA")
+    if not folder or not Path(folder).is_dir():
+        reason = "XTVSTARMA_TEST_DATA does not name the folder of real data"
+        (pytest.fail if os.environ.get("XTVSTARMA_NO_SKIPS") else pytest.skip)(reason)
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def peer():
+    """R starma 1.3 and a direct optimiser on the square root of the Irish wind."""
+    return json.loads(Path(__file__).with_name("data").joinpath("peer.json").read_text())
+
+
+@pytest.fixture(scope="session")
+def wind():
+    return tv.datasets.irish_wind()

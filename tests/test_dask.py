@@ -1,0 +1,195 @@
+import os
+import pickle
+import signal
+
+import dask
+import dask.array as da
+import distributed
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from support import AR, ESTIMATORS, close, panel, same_curves
+
+import xtvstarma as tv
+
+CHUNKINGS = [
+    {"time": 100},
+    {"station": 1},
+    {"time": (7, 1, 190, 2, 200), "station": 4},
+    {"time": 1},
+]
+
+
+def refuse(*_, **__):
+    raise AssertionError("something was computed")
+
+
+def same_fit(lazy, eager):
+    tolerance = 1e-6 if "theta" in eager else 1e-9
+    same_curves(lazy, eager, tolerance)
+    for name in ("fitted", "residual", "sigma2", "last_value", "fill_slope"):
+        close(lazy[name], eager[name], tolerance)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("gaps", [0, 0.1])
+def test_any_chunking_gives_the_fit_in_memory(name, gaps):
+    data = panel(gaps=gaps)
+    eager = data.tvstarma.fit(**ESTIMATORS[name])
+    for chunks in CHUNKINGS[: None if name == "ar2" else 3]:
+        same_fit(data.chunk(chunks).tvstarma.fit(**ESTIMATORS[name]), eager)
+
+
+@given(st.sets(st.integers(1, 299), max_size=6), st.integers(1, 4), st.sampled_from([1, 3, 90]))
+def test_ragged_chunks_and_long_lags(cuts, stations, lag):
+    data, options = panel(4, 300, gaps=0.05, **AR), {"ar": {1: [0, 1], lag: [1]}, "J": 1}
+    chunks = {"time": tuple(np.diff([0, *sorted(cuts), 300]).tolist()), "station": stations}
+    same_fit(data.chunk(chunks).tvstarma.fit(**options), data.tvstarma.fit(**options))
+
+
+def test_a_slowly_fading_ma_part_still_agrees():
+    data, options = panel(3, 600, theta=[0.97]), {"ar": 0, "ma": 1, "J": 0, "weights": []}
+    lazy, eager = (x.tvstarma.fit(**options) for x in (data.chunk(time=64), data))
+    close(lazy.residual, eager.residual, 1e-6)
+
+
+def test_files_of_every_kind(tmp_path):
+    data = panel().to_dataset()
+    for i in range(6):
+        data.isel(station=[i]).to_netcdf(tmp_path / f"station{i}.nc")
+    data.chunk(time=90).to_zarr(tmp_path / "all.zarr")
+    eager = data.tvstarma.fit(ma=1)
+    for source in (
+        xr.open_mfdataset(f"{tmp_path}/station*.nc"),
+        xr.open_zarr(tmp_path / "all.zarr"),
+    ):
+        with source:
+            fit = source.tvstarma.fit(ma=1)
+            fit.to_netcdf(tmp_path / "fit.nc")
+            fit.to_zarr(tmp_path / "fit.zarr", mode="w")
+        same_fit(xr.load_dataset(tmp_path / "fit.nc"), eager)
+        same_fit(xr.open_zarr(tmp_path / "fit.zarr"), eager)
+
+
+def test_station_chunks_are_read_in_batches(monkeypatch):
+    monkeypatch.setattr("xtvstarma._blocks.lazy.BLOCK_CELLS", 300)
+    monkeypatch.setattr("xtvstarma._blocks.lazy._BYTES_IN_FLIGHT", 5000)
+    data = panel(gaps=0.1)
+    for options in (ESTIMATORS["arma"], ESTIMATORS["kalman"]):
+        same_fit(data.chunk(station=1).tvstarma.fit(**options), data.tvstarma.fit(**options))
+
+
+def test_what_is_lazy_computes_nothing():
+    data = panel(gaps=0.1)
+    lazy = data.chunk(time=100)
+    lazy = lazy.assign_coords(lat=data.lat, lon=data.lon)
+    fit = lazy.tvstarma.fit(ma=1)
+    with dask.config.set(scheduler=refuse):
+        psi = lazy.tvstarma.regressors(J=2, weights=tv.weights.Learned())
+        predicted = fit.tvstarma.predict(lazy)
+        repr(fit), fit.tvstarma.summary(), fit.tvstarma.bands(), fit.tvstarma.stability()
+        for array in (psi, predicted, fit.fitted, fit.residual):
+            with pytest.raises(AssertionError, match="computed"):
+                array.compute()
+    close(psi, data.tvstarma.regressors(J=2, weights=tv.weights.Learned()))
+    close(predicted, fit.fitted)
+
+
+def test_an_ar_fit_reads_each_chunk_three_times():
+    reads, data = [], panel(**AR)
+
+    def read(block):
+        reads.append(len(block))
+        return block
+
+    values = da.from_array(data.values, (100, -1)).map_blocks(read, meta=np.empty((0, 0)))
+    data.copy(data=values).tvstarma.fit()
+    assert sum(reads) == 3 * 400
+
+
+def test_the_graph_holds_the_weights_once_and_grows_with_the_chunks():
+    def graph(steps):
+        data = panel(300, steps, **AR).chunk(time=64)
+        return dict(data.tvstarma.fit(J=0).residual.data.dask), data.nbytes
+
+    (short, _), (long, data_bytes) = graph(640), graph(1280)
+    assert len(long) <= 2.1 * len(short)
+    weight_bytes = 300 * 64 * 12
+    assert sum(len(pickle.dumps(task)) for task in long.values()) < data_bytes + 3 * weight_bytes
+
+
+def test_every_verb_takes_dask():
+    data = panel(gaps=0.1).to_dataset().assign(x=("time", np.sin(np.arange(400.0))))
+
+    def answers(source):
+        verbs = source.tvstarma.fit(ma=1, weights=tv.weights.Learned(3)).tvstarma
+        return [
+            *(
+                source.tvstarma.acf(),
+                source.tvstarma.pacf(),
+                source.tvstarma.backtest(ma=1, exog="x"),
+            ),
+            source.tvstarma.select().table.cv.to_xarray(),
+            *(verbs.acf(), verbs.test_whiteness(), verbs.spectrum(times=2), verbs.predict(source)),
+            *(verbs.forecast(2, source), verbs.simulate(2)),
+        ]
+
+    for lazy, eager in zip(answers(data.chunk(time=70, station=4)), answers(data), strict=True):
+        xr.testing.assert_allclose(lazy, eager, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def cluster():
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
+    with distributed.LocalCluster(host="127.0.0.1", processes=True, **options) as running:
+        yield running
+
+
+@pytest.fixture
+def client(cluster):
+    with distributed.Client(cluster) as connected:
+        yield connected
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.parametrize("name", ["ar", "arma", "kalman"])
+def test_a_cluster_of_processes_gives_the_same_fit(client, name, tmp_path, capsys):
+    data = panel(gaps=0.05)
+    with distributed.get_task_stream(client) as stream:
+        fit = data.chunk(time=100).tvstarma.fit(progress=True, **ESTIMATORS[name])
+    assert len(stream.data) > 4
+    assert "pass" in capsys.readouterr().err
+    fit.to_zarr(tmp_path / "fit.zarr")
+    same_fit(xr.open_zarr(tmp_path / "fit.zarr"), data.tvstarma.fit(**ESTIMATORS[name]))
+
+
+@pytest.mark.xdist_group("cluster")
+def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, tmp_path):
+    data, log = panel(), tmp_path / "reads"
+
+    def read(block, block_id=None):
+        if block_id[0] == 2:
+            with log.open("a") as file:
+                file.write(f"{os.getpid()}\n")
+            if len(log.read_text().split()) == 4:
+                os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    values = da.from_array(data.values, (100, -1)).map_blocks(read, meta=np.empty((0, 0)))
+    same_fit(data.copy(data=values).tvstarma.fit(ma=1), data.tvstarma.fit(ma=1))
+    assert int(log.read_text().split()[3]) not in client.run(os.getpid).values()
+
+
+@pytest.mark.parametrize("chunks", [None, {"time": 100}])
+def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch, chunks):
+    monkeypatch.setattr("xtvstarma._blocks.progress._PATIENCE_SECONDS", 0)
+    data = panel().chunk(chunks) if chunks else panel()
+    data.tvstarma.fit()
+    assert capsys.readouterr() == ("", "")
+    data.tvstarma.fit(progress=True)
+    assert "residuals" in capsys.readouterr().err
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    data.tvstarma.fit()
+    assert "residuals" in capsys.readouterr().err

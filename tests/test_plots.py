@@ -1,0 +1,71 @@
+import io
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+import xarray as xr
+from support import close, panel
+
+DATA = panel(gaps=0.05).assign_attrs(units="mm")
+FIT = DATA.tvstarma.fit(ma=1)
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")
+
+
+def drawn_text(figure):
+    with plt.rc_context({"svg.fonttype": "none"}):
+        figure.savefig(svg := io.StringIO(), format="svg")
+    return svg.getvalue()
+
+
+@pytest.mark.parametrize(
+    "name", ["curves", "stability", "forecast", "spectrum", "network", "variance", "acf", "pacf"]
+)
+def test_each_plot_draws_on_the_axes_it_is_given(name):
+    figure, ax = plt.subplots()
+    assert np.ravel(getattr(FIT.tvstarma.plot, name)(ax=ax))[0] is ax
+    assert ax.has_data()
+    assert ax.get_ylabel()
+    assert plt.get_fignums() == [figure.number]
+
+
+def test_curves_and_fans_show_the_fits_numbers():
+    close(FIT.tvstarma.plot.curves()[1].lines[1].get_ydata(), FIT.theta[:, 0, 1])
+    ax = FIT.tvstarma.plot.forecast(4, "S03")
+    close(ax.lines[0].get_ydata(), DATA[-30:, 3])
+    close(ax.lines[1].get_ydata(), FIT.tvstarma.forecast(4).forecast[:, 3])
+    assert "[mm]" in ax.get_ylabel()
+
+
+def test_users_text_is_not_read_as_mathematics():
+    names = [rf"$\no{i}$" for i in range(6)]
+    data = DATA.assign_coords(station=names).assign_attrs(long_name=r"$\bad{$ cost", units="$")
+    fit = data.tvstarma.fit(exog={r"$\x$": np.sin(data.time.dt.day)})
+    text = drawn_text(fit.tvstarma.plot())
+    assert names[0] in text
+    assert r"$\bad{$ cost" in text
+
+
+@pytest.mark.parametrize(
+    ("times", "options"),
+    [
+        (xr.date_range("2000", periods=400, calendar="360_day", use_cftime=True), {}),
+        (np.arange(400), {"period": 20}),
+        (DATA.time.values, {"period": "year", "weights": []}),
+    ],
+)
+def test_other_kinds_of_time_draw(times, options):
+    plot = DATA.assign_coords(time=times).tvstarma.fit(**options).tvstarma.plot
+    for figure in (plot(), plot.forecast(1).figure, plot.spectrum().figure):
+        assert "<path" in drawn_text(figure)
+
+
+def test_without_matplotlib_plotting_says_what_to_install(monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    with pytest.raises(ImportError, match="pip install matplotlib"):
+        FIT.tvstarma.plot()

@@ -1,0 +1,77 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from support import AR, close, panel, same_curves, series
+
+VALUES = panel(3, 130, **AR).values
+CLEAN = series(VALUES[:120], np.arange(120)).tvstarma.fit()
+
+
+def dates(freq, **options):
+    return xr.date_range("2000-01-01", periods=130, freq=freq, **options)
+
+
+AXES = {
+    "integers": np.arange(1900, 2030),
+    "even numbers": np.arange(0, 260, 2),
+    "seconds": dates("D").values.astype("M8[s]"),
+    "nanoseconds": dates("h").values.astype("M8[ns]"),
+    "noon": dates("D") + pd.Timedelta("12h"),
+    "weeks": dates("W"),
+    "month starts": dates("MS"),
+    "month ends": dates("ME"),
+    "the 15th": dates("MS") + pd.Timedelta("14D"),
+    "mid-months": dates("MS") + (dates("ME") + pd.Timedelta("1D") - dates("MS")) / 2,
+    "seasons": dates("QS-DEC"),
+    "years": dates("YS"),
+    "noleap": dates("D", calendar="noleap", use_cftime=True),
+    "360_day": dates("D", calendar="360_day", use_cftime=True),
+    "360_day months": dates("MS", calendar="360_day", use_cftime=True),
+    "noleap month ends": dates("ME", calendar="noleap", use_cftime=True),
+}
+
+
+@pytest.mark.parametrize("name", AXES)
+def test_regular_axes_fit_save_and_continue(name, tmp_path):
+    data = series(VALUES, AXES[name])
+    data[:120].tvstarma.fit().to_netcdf(tmp_path / "fit.nc")
+    fit = xr.load_dataset(tmp_path / "fit.nc")
+    same_curves(fit, CLEAN)
+    assert (fit.tvstarma.forecast(10).time.values == data.time.values[120:]).all()
+    close(fit.tvstarma.predict(data)[120], fit.tvstarma.forecast(1).forecast[0])
+
+
+@given(st.sampled_from(sorted(AXES)), st.sets(st.integers(1, 128), min_size=1, max_size=30))
+def test_absent_times_are_gaps(name, absent):
+    data = series(VALUES, AXES[name])
+    masked = data.copy()
+    masked[sorted(absent)] = np.nan
+    fit, twin = (x.tvstarma.fit(J=2) for x in (data.drop_isel(time=sorted(absent)), masked))
+    same_curves(fit, twin)
+    assert (fit.time.values == data.time.values).all()
+
+
+@pytest.mark.parametrize(("freq", "following"), [("D", "2021-07-18"), ("h", "2021-03-24T23")])
+def test_time_zones_with_summer_time(freq, following, tmp_path):
+    data = series(VALUES, pd.date_range("2021-03-20", periods=130, freq=freq, tz="Europe/Paris"))
+    data[:120].tvstarma.fit().to_netcdf(tmp_path / "fit.nc")
+    fit = xr.load_dataset(tmp_path / "fit.nc")
+    same_curves(fit, CLEAN)
+    assert fit.tvstarma.forecast(1).time == np.datetime64(following)
+    close(fit.tvstarma.predict(data)[:120], fit.fitted)
+
+
+def test_dates_written_as_numbers_are_refused():
+    with pytest.raises(ValueError, match="dates written as numbers"):
+        series(VALUES, dates("D").strftime("%Y%m%d").astype(int)).tvstarma.fit()
+
+
+def test_data_on_another_calendar_or_step_is_refused():
+    verbs = series(VALUES, AXES["seconds"]).tvstarma.fit().tvstarma
+    with pytest.raises(ValueError, match="convert_calendar"):
+        verbs.predict(series(VALUES, AXES["noleap"]))
+    with pytest.raises(ValueError, match="between the model's time steps"):
+        verbs.predict(series(VALUES, AXES["nanoseconds"]))

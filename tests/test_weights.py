@@ -1,0 +1,120 @@
+import libpysal
+import numpy as np
+import pyproj
+import pytest
+import scipy.sparse
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from support import AR, close, panel, same_curves
+
+import xtvstarma as tv
+from xtvstarma.weights import (
+    DistanceBand,
+    InverseDistance,
+    Learned,
+    Nearest,
+    NegativeExponential,
+    Sector,
+)
+
+
+def network(lat, lon):
+    return xr.Dataset(coords={"lat": ("station", lat), "lon": ("station", lon)})
+
+
+def geodesics(lat, lon):
+    (a, b), (c, d) = np.meshgrid(lon, lon, indexing="ij"), np.meshgrid(lat, lat, indexing="ij")
+    bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(a, c, b, d)
+    return np.where(np.eye(len(lat)), np.inf, metres / 1000), bearing
+
+
+@pytest.mark.filterwarnings("ignore:Stations with no neighbour")
+@given(st.integers(0, 9999), st.integers(2, 90), st.sampled_from([0.01, 5, 89]))
+def test_every_spec_equals_its_formula_on_all_pairs(seed, n, reach):
+    rng = np.random.default_rng(seed)
+    lat, lon = rng.uniform(-reach, reach, n), 180 + rng.uniform(-2 * reach, 2 * reach, n)
+    km, bearing = geodesics(lat, lon)
+    rank, far = km.argsort(1).argsort(1), 100 * reach
+    west = np.where((bearing - 225) % 360 < 90, km, np.inf)
+    for spec, expected in {
+        InverseDistance(0.5): km**-0.5,
+        InverseDistance(2, k=5, max_km=far): km**-2.0 * (rank < 5) * (km <= far),
+        NegativeExponential(2, scale_km=far): np.exp(-2 * km / far),
+        Nearest(3, skip=2): (rank >= 2) & (rank < 5) & np.isfinite(km),
+        DistanceBand(far, min_km=far / 3): (km > far / 3) & (km <= far),
+        Sector(270, k=4): (west.argsort(1).argsort(1) < 4) / west,
+    }.items():
+        total = expected.sum(1, keepdims=True)
+        close(network(lat, lon).tvstarma.weights(spec), expected / np.where(total, total, 1), 1e-6)
+
+
+def test_great_circles_keep_their_digits_for_near_stations():
+    found = network([50, 50 + 1e-7, 50 + 3e-7], [8, 8, 8])
+    close(found.tvstarma.weights(InverseDistance(metric="great_circle"))[0], [0, 0.75, 0.25], 1e-6)
+
+
+def test_exponential_rows_do_not_underflow():
+    found = network([0, 10, 30], [0, 0, 0]).tvstarma.weights(NegativeExponential(scale_km=1))
+    close(found.sum("neighbor"), 1)
+
+
+def test_a_lonely_station_gets_a_zero_row_and_one_warning():
+    data = panel(**AR)
+    data["lat"] = data.lat.where(data.station != "S03", -60)
+    with pytest.warns(tv.FitWarning, match="no neighbour.*S03") as caught:
+        fit = data.tvstarma.fit(weights=DistanceBand(2000))
+    assert len(caught) == 1
+    assert fit.tvstarma.weights().sum("neighbor").round(9).values.tolist() == [1, 1, 1, 0, 1, 1]
+
+
+def test_every_kind_of_matrix_gives_the_same_fit():
+    data, spec = panel(**AR), InverseDistance(k=3)
+    labelled = data.tvstarma.weights(spec)
+    mixed = labelled.isel(station=[2, 0, 1, 5, 4, 3], neighbor=[5, 4, 3, 2, 1, 0])
+    back = labelled[::-1, ::-1]
+    graph = libpysal.graph.Graph.from_sparse(
+        scipy.sparse.csr_array(back.values), list(back.station.values)
+    )
+    expected = data.tvstarma.fit(weights=spec)
+    for matrix in (
+        *(labelled, mixed, mixed.T, mixed.to_pandas(), mixed.to_series()),
+        *(labelled.values, scipy.sparse.coo_matrix(labelled.values), graph, graph.to_W()),
+    ):
+        same_curves(data.tvstarma.fit(weights=matrix), expected)
+
+
+def test_a_given_matrix_is_not_normalised():
+    data = panel(**AR)
+    w = data.tvstarma.weights()
+    close(data.tvstarma.fit(weights=4 * w).phi * [1, 4], data.tvstarma.fit(weights=w).phi)
+
+
+def test_an_unknown_id_in_a_matrix_is_an_error():
+    data = panel(**AR)
+    with pytest.raises(ValueError, match="unknown ids 'X'"):
+        data.tvstarma.fit(weights=data.tvstarma.weights().to_pandas().rename({"S01": "X"}))
+
+
+def test_learned_weights_find_a_directed_link():
+    truth = 0.3 * np.eye(8) + 0.6 * np.eye(8, k=-1)
+    data = panel(8, 5000, phi={(1, 1): 1.0}, weights=truth)
+    close(data.tvstarma.weights(Learned()), truth, 0.05)
+    assert "conditional on the learned" in str(
+        data.tvstarma.fit(weights=Learned()).tvstarma.summary()
+    )
+
+
+def test_learned_weights_stay_sparse_and_do_not_overfit_a_short_record():
+    spec = Nearest(4)
+    data = panel(700, 160, phi=[0.4, 0.3], weights=spec)
+    fit = data[:120].tvstarma.fit(weights=Learned(k=8))
+    assert fit.sizes["link"] == 700 * 9
+    assert ((fit.tvstarma.predict(data) - data)[120:] ** 2).mean() < 1.08
+
+
+def test_stations_are_a_geodataframe(wind):
+    frame = wind.tvstarma.stations()
+    assert frame.crs.to_epsg() == 4326
+    assert list(frame.index) == list(wind.station.values)
+    close(frame.geometry.y, wind.lat)

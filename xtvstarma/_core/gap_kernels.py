@@ -1,0 +1,143 @@
+"""The compiled steps that keep a missing value at its conditional mean.
+
+Each station runs a small Kalman filter on the errors in its own recent values and shocks, its
+"doubt". What one station's doubt does to another is added to first order in the weights.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .buffers import LANES
+from .lane_kernels import add_rows
+from .recursion import Plan, State
+from .simd import element, fma, load, splat, step, store
+
+_NO_DOUBT = 1e-13
+_MOST_DOUBT = 1e6
+
+
+@step
+def ring_slot(plan: Plan, is_ma: bool, time: int) -> int:
+    return plan.p + time % plan.q if is_ma else time % plan.p
+
+
+@step
+def neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> None:
+    """Put the innovation that station i's observed neighbours imply in the first scratch row."""
+    matrix, guess = len(plan.link_start) - 1, state.scratch
+    lanes = state.innovation.shape[1]
+    for lane in range(0, lanes, LANES):
+        store(guess, lane, splat(0.0))
+    if len(state.implied):
+        guess[0, 0] = state.implied[i]
+        return
+    cover, start = 0.0, plan.link_start[matrix, plan.place[i] :]
+    add_rows(start, plan.link_offset, plan.link_weight, plan.first_row, state.innovation, guess)
+    for link in range(np.uint64(start[0]), np.uint64(start[1])):
+        value = z[plan.link_column[link]]
+        cover += plan.link_weight[link] * (value == value)
+    factor = plan.slopes[i] / cover if cover > 0 else 0.0
+    for lane in range(0, lanes, LANES):
+        store(guess, lane, fma(factor, load(guess, lane), splat(0.0)))
+
+
+@step
+def track_doubt(plan: Plan, state: State, coef: np.ndarray, i: int, observed: bool) -> None:
+    """One Kalman step on station i's own tracked lags, in units of its own shock's variance.
+
+    Leaves in the second scratch row each lag's gain, for the lags as they stand after the step.
+    """
+    doubt, scratch, tracked = state.doubt[i], state.scratch, len(plan.own_curve)
+    gain, spill, old = scratch[1], scratch[2], scratch[3:]
+    variance = 1.0
+    for a in range(tracked):
+        spill[a] = 0.0
+        for b in range(tracked):
+            old[a, b] = doubt[a, b]
+            if plan.own_curve[b] >= 0:
+                spill[a] += doubt[a, b] * coef[plan.own_curve[b]]
+        if plan.own_curve[a] >= 0:
+            variance += spill[a] * coef[plan.own_curve[a]]
+    shock = plan.tracked_ar  # where e(t) enters; z(t) enters at 0 if there is an AR part
+    for a in range(tracked):
+        gain[a] = 1.0 if a == shock else variance if a == 0 else spill[a - 1]
+    trace = 0.0
+    for a in range(tracked):
+        for b in range(a + 1):
+            if a == shock or b == shock:
+                value = 1.0 if a == b or (a == shock and b == 0) else 0.0
+            else:
+                value = gain[a] if b == 0 else old[a - 1, b - 1]
+            doubt[a, b] = doubt[b, a] = value - observed * gain[a] * gain[b] / variance
+        trace += doubt[a, a]
+    shrink = 0.0 if trace < _NO_DOUBT else min(1.0, _MOST_DOUBT / trace)
+    for a in range(tracked):
+        gain[a] /= variance
+        for b in range(tracked):
+            doubt[a, b] *= shrink
+
+
+@step
+def _any(values: np.ndarray) -> bool:
+    at = 0
+    while at < values.size and element(values, at) == 0:
+        at += 1
+    return at < values.size
+
+
+@step
+def _through_doubt(doubt: np.ndarray, left: np.ndarray, i: int, right: np.ndarray) -> float:
+    total = 0.0
+    for a in range(len(left)):
+        for b in range(len(left)):
+            total += left[a] * doubt[i, a, b] * right[b]
+    return total
+
+
+@step
+def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray) -> bool:
+    """Correct the prediction for what each station's innovation says about its neighbours' past.
+
+    Without this, a wrong fill would linger in the neighbours' shocks and bias the spatial θ.
+    Returns whether there was any doubt, and leaves the correction in the last row of ``sums``.
+    """
+    if plan.complete or not _any(state.doubt):
+        return False
+    n, tracked, doubt = len(z), len(plan.own_curve), state.doubt
+    own, spatial = state.scratch[1, :tracked], state.scratch[2, :tracked]
+    news, cross, pulled, extra = state.sums[0], state.sums[1], state.sums[2], state.sums[3]
+    for a in range(tracked):
+        own[a] = coef[plan.own_curve[a]] if plan.own_curve[a] >= 0 else 0.0
+    for i in range(n):
+        # The part of an innovation that the neighbours share says nothing about a fill.
+        alone = min(max(1.0 - plan.slopes[i], 0.0), 1.0)
+        news[i] = state.innovation[i, 0] * alone / (1.0 + _through_doubt(doubt, own, i, own))
+        extra[i] = 0.0
+    for matrix in range(len(plan.spatial_curve)):
+        for a in range(tracked):
+            curve = plan.spatial_curve[matrix, a]
+            spatial[a] = coef[curve] if curve >= 0 else 0.0
+        for j in range(n):
+            cross[j], pulled[j] = _through_doubt(doubt, spatial, j, own), 0.0
+        start = plan.link_start[matrix]
+        for k in range(n):
+            i, total = plan.visit[k], 0.0
+            mine = news[i]
+            for link in range(np.uint64(start[k]), np.uint64(start[k + 1])):
+                j, weight = plan.link_column[link], plan.link_weight[link]
+                total += weight * cross[j] * news[j]
+                pulled[j] += weight * mine
+            extra[i] += total
+        for j in range(n):
+            extra[j] += cross[j] * pulled[j]
+        for a in range(tracked):
+            is_ma = a >= plan.tracked_ar
+            past = state.history[ring_slot(plan, is_ma, time - 1 - a + is_ma * plan.tracked_ar)]
+            for j in range(n):
+                for b in range(tracked):
+                    past[j, 0] += doubt[j, a, b] * spatial[b] * pulled[j]
+    for i in range(n):
+        state.prediction[i, 0] += extra[i]
+        state.innovation[i, 0] -= extra[i] * (z[i] == z[i])
+    return True
