@@ -111,7 +111,7 @@ def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.nda
         own[a] = coef[plan.own_curve[a]] if plan.own_curve[a] >= 0 else 0.0
     for i in range(n):
         # The part of an innovation that the neighbours share says nothing about a fill.
-        alone = min(max(1.0 - plan.slopes[i], 0.0), 1.0)
+        alone = max(1.0 - plan.slopes[i] ** 2, 0.0)
         news[i] = state.innovation[i, 0] * alone / (1.0 + _through_doubt(doubt, own, i, own))
         extra[i] = 0.0
     for matrix in range(len(plan.spatial_curve)):

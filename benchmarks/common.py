@@ -1,0 +1,47 @@
+"""Data, timing and reporting for the benchmarks."""
+
+import time
+
+import numpy as np
+
+import xtvstarma as tv
+
+SPARSE = tv.weights.InverseDistance(k=16)
+
+
+def sites(n):
+    """In random order, which is the worst case for the cache."""
+    rng = np.random.default_rng(0)
+    return rng.uniform(37, 48, n), rng.uniform(-103, -83, n)
+
+
+def panel(n, steps, ma, **options):
+    theta = [0.3, 0.1] if ma else None
+    return tv.simulate(*sites(n), steps, phi=[0.5, 0.2], theta=theta, **options).z
+
+
+def race(*calls, rounds=7):
+    """Each call's least time. They take turns, so that a busy moment slows them all alike."""
+    times = np.empty((rounds + 1, len(calls)))
+    for row in times:
+        for i, call in enumerate(calls):
+            start = time.perf_counter()
+            call()
+            row[i] = time.perf_counter() - start
+    return times[1:].min(axis=0)
+
+
+def report(case, ours, other, figure, target=""):
+    print(f"| {case} | {ours} | {other} | {figure} | {target} |", flush=True)
+
+
+def seconds(value):
+    return f"{1000 * value:.0f} ms" if value < 1 else f"{value:.1f} s"
+
+
+def faster(case, ours, other, target=""):
+    report(case, seconds(ours), seconds(other), f"{other / ours:,.1f}× faster", target)
+
+
+def times_as_long(case, ours, other, target=""):
+    report(case, seconds(ours), seconds(other), f"{ours / other:.2f}×", target)

@@ -1,0 +1,91 @@
+"""Whole calls of fit, warm, against plain baselines on the same data."""
+
+import tempfile
+import warnings
+from functools import partial
+from pathlib import Path
+
+import baselines
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import statsmodels.api as sm
+from common import SPARSE, faster, panel, race, times_as_long
+
+import xtvstarma as tv
+
+
+def small():
+    ar, arma = panel(30, 7304, ma=0), panel(30, 7304, ma=1)
+    w = ar.tvstarma.weights().values
+    plain = partial(baselines.least_squares, ar.values, w, 4)
+    ours, lstsq, ols = race(
+        partial(ar.tvstarma.fit, J=4),
+        plain,
+        lambda: sm.OLS(*baselines.design_matrix(ar.values, w, 4)[::-1]).fit(),
+        rounds=15,
+    )
+    faster("AR, 30 × 7,304, against Ψ and lstsq", ours, lstsq, "10×")
+    faster("the same, against Ψ and statsmodels OLS", ours, ols)
+    lengths = iter(range(7303, 0, -1))
+    fresh, lstsq = race(lambda: ar[: next(lengths)].tvstarma.fit(J=4), plain, rounds=15)
+    faster("the same, with a new basis in every call", fresh, lstsq)
+    ours, kalman, theirs = race(
+        partial(arma.tvstarma.fit, ma=1),
+        partial(arma.tvstarma.fit, ma=1, method="kalman", J=2),
+        partial(baselines.kalman_filter, arma.values, w, 2),
+    )
+    faster("ARMA, 30 × 7,304, against the filter in NumPy", ours, theirs, "10×")
+    faster('the same, with method="kalman", J=2', kalman, theirs, "10×")
+    for name, data, ma in (("AR", ar, 0), ("ARMA", arma, 1)):
+        fine, coarse = race(*(partial(data.tvstarma.fit, ma=ma, J=J) for J in (6, 2)), rounds=3)
+        times_as_long(f"{name}, 30 × 7,304, J=6 against J=2", fine, coarse)
+
+
+def varmax():
+    data = panel(4, 1461, ma=1)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        model = sm.tsa.VARMAX(data.values, order=(1, 1), trend="n")
+        times = race(partial(data.tvstarma.fit, ma=1), partial(model.fit, disp=False), rounds=1)
+    faster("ARMA, 4 × 1,461, against statsmodels VARMAX", *times)
+
+
+def large():
+    for name, ma, target in (("AR", 0, "2.5×"), ("ARMA", 1, "15×")):
+        data = panel(10_000, 3652, ma, weights=SPARSE)
+        fit = data[:100].tvstarma.fit(weights=SPARSE)
+        w = scipy.sparse.csr_array(
+            (fit.weight.values, (fit.weight_station.values, fit.weight_neighbor.values))
+        )
+        few, short = panel(1000, 3652, ma, weights=SPARSE), data[:365]
+        options = {"weights": SPARSE, "ma": ma}
+        whole, product, fine, coarse, narrow, brief = race(
+            partial(data.tvstarma.fit, **options),
+            partial(w.dot, np.ascontiguousarray(data.values.T)),
+            *(partial(data.tvstarma.fit, J=J, **options) for J in (6, 2)),
+            *(partial(x.tvstarma.fit, **options) for x in (few, short)),
+            rounds=3,
+        )
+        times_as_long(f"{name}, 10,000 × 3,652, against one W @ Z", whole, product, target)
+        times_as_long("the same, J=6 against J=2", fine, coarse, "1.5×")
+        times_as_long("the same, against 1,000 stations", whole, narrow, "12×")
+        times_as_long("the same, against 365 days", whole, brief, "12×")
+
+
+def reading():
+    rng, lines = np.random.default_rng(0), []
+    for month in pd.period_range("1900-01", "2019-12", freq="M"):
+        for element in ("PRCP", "SNOW", "SNWD", "TMAX", "TMIN"):
+            days = "".join(f"{value:5d}  7" for value in rng.integers(0, 400, 31))
+            lines.append(f"XXC00000001{month.strftime('%Y%m')}{element}{days}\n")
+    places = pd.DataFrame({"id": ["XXC00000001"], "lat": [45.0], "lon": [-93.0]})
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "station.dly")
+        path.write_text("".join(lines))
+        widths = [11, 4, 2, 4] + [5, 1, 1, 1] * 31
+        times = race(
+            partial(tv.read_ghcn, path, places),
+            partial(pd.read_fwf, path, widths=widths, header=None),
+        )
+    faster("read_ghcn, a 120-year .dly, against pandas.read_fwf", *times, "3×")
