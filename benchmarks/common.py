@@ -21,14 +21,18 @@ def panel(n, steps, ma, **options):
 
 
 def race(*calls, rounds=7):
-    """Each call's least time. They take turns, so that a busy moment slows them all alike."""
-    times = np.empty((rounds + 1, len(calls)))
-    for row in times:
+    """Each call's least time. They take turns, so that a busy moment slows them all alike.
+
+    A short call is repeated within its turn, until its rival's BLAS threads have stopped spinning.
+    """
+    least = np.full(len(calls), np.inf)
+    for _ in range(rounds):
         for i, call in enumerate(calls):
-            start = time.perf_counter()
-            call()
-            row[i] = time.perf_counter() - start
-    return times[1:].min(axis=0)
+            turn_ends = time.perf_counter() + 0.4
+            while (start := time.perf_counter()) < turn_ends:
+                call()
+                least[i] = min(least[i], time.perf_counter() - start)
+    return least
 
 
 def report(case, ours, other, figure, target=""):

@@ -23,12 +23,11 @@ def small():
         partial(ar.tvstarma.fit, J=4),
         plain,
         lambda: sm.OLS(*baselines.design_matrix(ar.values, w, 4)[::-1]).fit(),
-        rounds=15,
     )
     faster("AR, 30 × 7,304, against Ψ and lstsq", ours, lstsq, "10×")
     faster("the same, against Ψ and statsmodels OLS", ours, ols)
     lengths = iter(range(7303, 0, -1))
-    fresh, lstsq = race(lambda: ar[: next(lengths)].tvstarma.fit(J=4), plain, rounds=15)
+    fresh, lstsq = race(lambda: ar[: next(lengths)].tvstarma.fit(J=4), plain)
     faster("the same, with a new basis in every call", fresh, lstsq)
     ours, kalman, theirs = race(
         partial(arma.tvstarma.fit, ma=1),
@@ -47,7 +46,7 @@ def varmax():
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         model = sm.tsa.VARMAX(data.values, order=(1, 1), trend="n")
-        times = race(partial(data.tvstarma.fit, ma=1), partial(model.fit, disp=False), rounds=1)
+        times = race(partial(data.tvstarma.fit, ma=1), partial(model.fit, disp=False), rounds=2)
     faster("ARMA, 4 × 1,461, against statsmodels VARMAX", *times)
 
 

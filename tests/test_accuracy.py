@@ -8,7 +8,9 @@ from skill import coverage, networks, skill
 from support import AR, ARMA, CORRELATED, ESTIMATORS, close, panel
 
 # In hundreds of unsmoothed fits, a few curves cross the limit at their very ends.
-pytestmark = pytest.mark.filterwarnings("ignore:The AR part is explosive")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The (AR part is explosive|MA part is not invertible)"
+)
 
 
 def rmse(fits, truth):

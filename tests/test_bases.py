@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 import pywt
@@ -59,5 +61,6 @@ def test_changing_a_result_does_not_change_the_next_fit():
     first = data.tvstarma.fit()
     expected = first.copy(deep=True)
     for name in ("wavelets", "components", "j"):
-        first[name].values[:] = 0
+        with contextlib.suppress(ValueError):
+            first[name].values[:] = 0
     xr.testing.assert_identical(data.tvstarma.fit(), expected)

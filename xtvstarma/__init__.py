@@ -1,14 +1,21 @@
 """Time-varying space-time ARMA models by wavelets. Importing this registers ``.tvstarma``."""
 
-from . import datasets, weights
-from ._accessor import Accessor, Plots
-from ._analysis.field import simulate_field
-from ._analysis.simulation import simulate
-from ._core.checks import FitWarning
-from ._fitting.settings import Kalman
-from ._io.ghcn import read_ghcn
-from ._io.tables import from_table, read_csv
+import importlib as _importlib
+import typing as _typing
+
+import xarray as _xr
+
 from ._version import __version__
+
+if _typing.TYPE_CHECKING:
+    from . import datasets, weights
+    from ._accessor import Accessor, Plots
+    from ._analysis.field import simulate_field
+    from ._analysis.simulation import simulate
+    from ._core.checks import FitWarning
+    from ._fitting.settings import Kalman
+    from ._io.ghcn import read_ghcn
+    from ._io.tables import from_table, read_csv
 
 __all__ = [
     "Accessor",
@@ -24,3 +31,41 @@ __all__ = [
     "simulate_field",
     "weights",
 ]
+
+# Each name is loaded on first use, so that the import costs a script nothing.
+_HOMES = {
+    "Accessor": "_accessor",
+    "Plots": "_accessor",
+    "FitWarning": "_core.checks",
+    "Kalman": "_fitting.settings",
+    "from_table": "_io.tables",
+    "read_csv": "_io.tables",
+    "read_ghcn": "_io.ghcn",
+    "simulate": "_analysis.simulation",
+    "simulate_field": "_analysis.field",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'xtvstarma' has no attribute {name!r}")
+    module = _importlib.import_module(f".{_HOMES.get(name, name)}", __name__)
+    return getattr(module, name) if name in _HOMES else module
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+class _LoadOnUse(type):
+    def __call__(cls, obj: _typing.Any) -> _typing.Any:
+        return __getattr__("Accessor")(obj)
+
+    def __getattr__(cls, name: str) -> _typing.Any:
+        return getattr(__getattr__("Accessor"), name)
+
+
+@_xr.register_dataset_accessor("tvstarma")
+@_xr.register_dataarray_accessor("tvstarma")
+class _Accessor(metaclass=_LoadOnUse):
+    """Stands in for `xtvstarma.Accessor`, which has the verbs."""

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-import xarray as xr
-
 from ._analysis import (
     backtesting,
     bands,
@@ -43,8 +41,6 @@ class Plots(Wrapper):
     pacf = forward(correlogram_plots.pacf)
 
 
-@xr.register_dataset_accessor("tvstarma")
-@xr.register_dataarray_accessor("tvstarma")
 class Accessor(Wrapper):
     """The verbs of ``ds.tvstarma``, on data and on fits.
 

@@ -13,11 +13,19 @@ from .progress import Progress
 __all__ = ["Block", "Blocks", "Progress", "split"]
 
 
-def split(sources: Sequence[Any], progress: Progress | None = None, lazy: bool = False) -> Blocks:
-    """Blocks over (time, column) arrays of one length: lazy if asked, or if any of them is."""
+def split(
+    sources: Sequence[Any],
+    progress: Progress | None = None,
+    lazy: bool = False,
+    sweeps: bool = False,
+) -> Blocks:
+    """Blocks over (time, column) arrays of one length: lazy if asked, or if any of them is.
+
+    ``sweeps`` says that the work is heavy enough for threads to pay on small arrays.
+    """
     progress = progress or Progress(False)
     if lazy or any(hasattr(source, "dask") for source in sources):
         from .lazy import DaskBlocks
 
         return DaskBlocks(sources, progress)
-    return MemoryBlocks([np.asarray(source) for source in sources], progress)
+    return MemoryBlocks([np.asarray(source) for source in sources], progress, sweeps)

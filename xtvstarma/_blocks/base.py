@@ -17,7 +17,7 @@ from .progress import Progress
 
 Result = TypeVar("Result")
 BLOCK_CELLS = 2**23
-_CELLS_WORTH_A_THREAD = 50_000
+_CELLS_WORTH_A_THREAD = 400_000
 
 
 class Block(NamedTuple):
@@ -75,10 +75,10 @@ class Blocks(ABC):
 class MemoryBlocks(Blocks):
     lazy = False
 
-    def __init__(self, sources: Sequence[np.ndarray], progress: Progress) -> None:
+    def __init__(self, sources: Sequence[np.ndarray], progress: Progress, sweeps: bool) -> None:
         super().__init__(sources, progress)
         cells = self.n_times * self.n_columns
-        threads = max(1, min(usable_cores(), cells // _CELLS_WORTH_A_THREAD))
+        threads = max(1, min(usable_cores(), cells * (8 if sweeps else 1) // _CELLS_WORTH_A_THREAD))
         count = min(round_up(cells // BLOCK_CELLS + 1, threads), self.n_times)
         self.edges = [self.n_times * i // count for i in range(count + 1)]
 

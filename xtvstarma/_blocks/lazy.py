@@ -144,7 +144,11 @@ class DaskBlocks(Blocks):
         return da.concatenate(parts)
 
     def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
-        results = self.defer(kernel, job, halo)
+        # W is in the graph on purpose: scattered data would be lost with its worker.
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}):
+            return self._compute(self.defer(kernel, job, halo), label)
+
+    def _compute(self, results: list[Any], label: str) -> Any:
         if not self.progress.enabled:
             return self.joined(results).compute()
         self.progress.begin(label, len(results))

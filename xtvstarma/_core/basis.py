@@ -57,7 +57,7 @@ def make_basis(
 ) -> Basis:
     """The basis at u = t/T or, for curves that follow a cycle, at each time's ``phase``.
 
-    The last few small ones are kept for loops over variables or members: do not write to them.
+    The last few small ones are kept for loops over variables or members, and are read-only.
     """
     if phase is None and isinstance(basis, str) and n_times * 2**levels <= _KEPT_CELLS:
         return _kept_basis(basis, levels, n_times)
@@ -99,4 +99,9 @@ def _build(
     return Basis(wavelets, j, k, components, to_wavelets, np.r_[0.0, np.maximum(roughness, 1.0)])
 
 
-_kept_basis = functools.lru_cache(maxsize=4)(_build)
+@functools.lru_cache(maxsize=4)
+def _kept_basis(basis: str, levels: int, n_times: int) -> Basis:
+    kept = _build(basis, levels, n_times)
+    for array in vars(kept).values():
+        array.flags.writeable = False
+    return kept

@@ -23,7 +23,7 @@ def ring_slot(plan: Plan, is_ma: bool, time: int) -> int:
 
 
 @step
-def neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> None:
+def _neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> None:
     """Put the innovation that station i's observed neighbours imply in the first scratch row."""
     matrix, guess = len(plan.link_start) - 1, state.scratch
     lanes = state.innovation.shape[1]
@@ -32,8 +32,8 @@ def neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> Non
     if len(state.implied):
         guess[0, 0] = state.implied[i]
         return
-    cover, start = 0.0, plan.link_start[matrix, plan.place[i] :]
-    add_rows(start, plan.link_offset, plan.link_weight, plan.first_row, state.innovation, guess)
+    cover, start = 0.0, plan.link_start[matrix, i : i + 2]
+    add_rows(start, plan.link_offset, plan.link_weight, state.innovation, guess)
     for link in range(np.uint64(start[0]), np.uint64(start[1])):
         value = z[plan.link_column[link]]
         cover += plan.link_weight[link] * (value == value)
@@ -43,7 +43,7 @@ def neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> Non
 
 
 @step
-def track_doubt(plan: Plan, state: State, coef: np.ndarray, i: int, observed: bool) -> None:
+def _track_doubt(plan: Plan, state: State, coef: np.ndarray, i: int, observed: bool) -> None:
     """One Kalman step on station i's own tracked lags, in units of its own shock's variance.
 
     Leaves in the second scratch row each lag's gain, for the lags as they stand after the step.
@@ -102,7 +102,7 @@ def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.nda
     Without this, a wrong fill would linger in the neighbours' shocks and bias the spatial θ.
     Returns whether there was any doubt, and leaves the correction in the last row of ``sums``.
     """
-    if plan.complete or not _any(state.doubt):
+    if not _any(state.doubt):
         return False
     n, tracked, doubt = len(z), len(plan.own_curve), state.doubt
     own, spatial = state.scratch[1, :tracked], state.scratch[2, :tracked]
@@ -121,10 +121,9 @@ def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.nda
         for j in range(n):
             cross[j], pulled[j] = _through_doubt(doubt, spatial, j, own), 0.0
         start = plan.link_start[matrix]
-        for k in range(n):
-            i, total = plan.visit[k], 0.0
-            mine = news[i]
-            for link in range(np.uint64(start[k]), np.uint64(start[k + 1])):
+        for i in range(n):
+            total, mine = 0.0, news[i]
+            for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):
                 j, weight = plan.link_column[link], plan.link_weight[link]
                 total += weight * cross[j] * news[j]
                 pulled[j] += weight * mine
@@ -133,6 +132,8 @@ def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.nda
             extra[j] += cross[j] * pulled[j]
         for a in range(tracked):
             is_ma = a >= plan.tracked_ar
+            if a + 1 == (tracked if is_ma else plan.tracked_ar):
+                continue  # this step takes it beyond the tracked lags
             past = state.history[ring_slot(plan, is_ma, time - 1 - a + is_ma * plan.tracked_ar)]
             for j in range(n):
                 for b in range(tracked):
@@ -141,3 +142,42 @@ def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.nda
         state.prediction[i, 0] += extra[i]
         state.innovation[i, 0] -= extra[i] * (z[i] == z[i])
     return True
+
+
+@step
+def commit_with_gaps(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray) -> None:
+    """Move z(time) and its shock into the history, with conditional means in the gaps."""
+    history, prediction, innovation = state.history, state.prediction, state.innovation
+    _, n, lanes = history.shape
+    tracked, slots, guess, zero = len(plan.own_curve), state.slots, state.scratch, splat(0.0)
+    for a in range(tracked):
+        is_ma = a >= plan.tracked_ar
+        slots[a] = ring_slot(plan, is_ma, time - a + is_ma * plan.tracked_ar) * n * lanes
+    has_ar, has_ma, started = plan.p > 0, plan.q > 0, time >= plan.first_time
+    z_slot = slots[0] if has_ar else 0
+    e_slot = slots[plan.tracked_ar] if has_ma else 0
+    for i in range(n):
+        observed, row, trace = z[i] == z[i], i * lanes, 0.0
+        for a in range(tracked):
+            trace += element(state.doubt, (i * tracked + a) * tracked + a)
+        certain = observed and trace == 0
+        if not certain:
+            _neighbour_innovation(plan, state, z, i)
+            _track_doubt(plan, state, coef, i, observed)
+        for lane in range(0, lanes, LANES):
+            at = row + lane
+            shock = load(innovation, at)
+            value = fma(1.0, load(prediction, at), shock if observed else load(guess, lane))
+            if not certain:
+                surprise = fma(-1.0, load(guess, lane), shock) if observed else zero
+                shock = load(guess, lane)
+                for a in range(tracked):
+                    if a == plan.tracked_ar:
+                        shock = fma(guess[1, a], surprise, shock)
+                    elif a:
+                        past = slots[a] + at
+                        store(history, past, fma(guess[1, a], surprise, load(history, past)))
+            if has_ar:
+                store(history, z_slot + at, value)
+            if has_ma:
+                store(history, e_slot + at, shock if started else zero)

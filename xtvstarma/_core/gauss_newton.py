@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,6 +19,7 @@ _STALLED = 0.25  # accepted as converged, once no step can improve on it
 _SETTLED = 25.0  # below this the strength of the penalty is no longer chosen again
 _MOST_CHOICES = 6
 _HALVINGS = 8
+_SMOOTHEST = 5
 _SECANT_PAIRS = 12
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]
@@ -40,8 +41,13 @@ class Solution:
 class _Point:
     coef: np.ndarray  # flat
     moments: Moments
-    normal: Normal
     squares: float
+    components: np.ndarray
+    by_fold: bool
+
+    @functools.cached_property
+    def normal(self) -> Normal:
+        return Normal(self.moments, self.components, self.by_fold)
 
     def objective(self, penalty: np.ndarray) -> float:
         return self.squares + float(self.coef @ penalty @ self.coef)
@@ -81,7 +87,7 @@ class _Search:
             squares = float(moments.squared_errors(curves).sum())
         if not np.isfinite(squares):
             return None
-        return _Point(coef, moments, Normal(moments, self.components, self.choosing), squares)
+        return _Point(coef, moments, squares, self.components, self.choosing)
 
     def improve(
         self,
@@ -107,12 +113,15 @@ class _Search:
         return None
 
     def warm_up(self, point: _Point, smoothing: Smoothing) -> _Point:
-        """One well-smoothed step: the start's residuals are too rough to choose a penalty by."""
-        family = smoothing.penalty(point.moments, self.curves(point.coef))
-        penalty = family(family.candidates[len(family.candidates) * 2 // 3])
-        bread = inverse(point.normal.gram + penalty)
-        step, force = self.fence.confine(point.coef, bread @ point.descent(penalty), bread.dot)
-        return self.improve(point, step, penalty, bread, force) or point
+        """One step in the smoothest components: the start is too rough to choose a penalty by."""
+        width = min(len(self.components), _SMOOTHEST)
+        few = replace(smoothing, roughness=smoothing.roughness[:width])
+        normal = Normal(point.moments, self.components[:width], by_fold=False)
+        family = few.penalty(point.moments, self.curves(point.coef))
+        coef = np.zeros((normal.shape[0], len(self.components)))
+        coef[:, :width] = normal.solve(family(family.candidates[len(family.candidates) // 3]))
+        trial = self.visit(coef.ravel())
+        return trial if trial is not None and trial.squares < point.squares else point
 
 
 def minimise(

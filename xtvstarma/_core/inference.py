@@ -6,11 +6,12 @@ import statistics
 from dataclasses import dataclass
 
 import numpy as np
-import scipy
+from numpy.lib.stride_tricks import sliding_window_view
 
 from .checks import probability
 from .regression import Moments, inverse, inverse_root, matrix_power
 
+_TIMES_AT_ONCE = 512
 _BAND_DRAWS = 10_000
 _BAND_TIMES = 1024
 
@@ -37,12 +38,18 @@ def uncertainty(
     bands by the bias that smoothing can be expected to bring. Scores that are correlated over
     time need a Bartlett ``window`` of several steps.
     """
-    scores = (moments.scores(coef @ components)[:, None] * components).reshape(coef.size, -1)
+    factors, meat = [moments.scores(coef @ components), components], np.zeros_like(gram)
     if window > 1:
-        scores = scipy.ndimage.uniform_filter1d(scores, window, mode="constant") * np.sqrt(window)
+        factors = [np.pad(x, [(0, 0), (window - 1, window - 1)]) for x in factors]
+    for first in range(0, components.shape[1] + window - 1, _TIMES_AT_ONCE):
+        left, right = (x[:, first : first + _TIMES_AT_ONCE + window - 1] for x in factors)
+        scores = (left[:, None] * right).reshape(coef.size, -1)
+        if window > 1:
+            scores = sliding_window_view(scores, window, axis=1).sum(axis=2)
+        meat += scores @ scores.T / window
     edf = np.einsum("ab,ba->a", bread, gram).reshape(coef.shape).sum(axis=1)
     n_times = np.count_nonzero(moments.count)
-    meat = scores @ scores.T * (n_times / max(n_times - edf.mean(), 1))
+    meat *= n_times / max(n_times - edf.mean(), 1)
     if noise is not None:
         return Uncertainty(noise * bread, meat, edf)
     # The noise that each curve effectively sees; correlated shocks make it larger than σ².

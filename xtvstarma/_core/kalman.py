@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .buffers import LANES, aligned_zeros, round_up
-from .recursion import Plan, State
+from .recursion import Plan, State, renumbered
 
 INNOVATIONS = ("full", "diagonal", "scalar")
 FULL, DIAGONAL, SCALAR = range(3)
@@ -39,7 +39,7 @@ def make_filter(
     start_weight: float,
 ) -> Filter:
     """Start from c = 0, P = diag(curve_priors) ⊗ prior and Σ = diag(variances)."""
-    n_curves = len(curve_priors)
+    n_curves, variances = len(curve_priors), variances[plan.visit]
     kind, n, size = INNOVATIONS.index(innovations), len(variances), n_curves * len(prior)
     covariance = aligned_zeros(size, round_up(size, LANES))
     covariance[:, :size] = np.kron(np.diag(curve_priors), prior)
@@ -78,5 +78,16 @@ def run_filter(
 
     size = len(running.coef) + 1
     products = aligned_zeros(len(z), size, plan.units.shape[1])
-    filter_kernel(plan, state, running, time, z, exog, components.T.copy(), products)
+    z, exog = renumbered(z, plan.visit), renumbered(exog, plan.visit)
+    filter_kernel(
+        plan,
+        state,
+        plan.gaps or None,
+        running,
+        time,
+        z,
+        exog,
+        np.array(components.T, order="C"),
+        products,
+    )
     return products[:, :, :size].transpose(1, 2, 0)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .buffers import LANES
-from .gap_kernels import share_doubt
+from .gap_kernels import commit_with_gaps, share_doubt
 from .kalman import DIAGONAL, FULL, Filter
 from .lane_kernels import add_dense, add_products
 from .recursion import Plan, State
@@ -179,6 +179,7 @@ def _update_variances(
 def filter_kernel(
     plan: Plan,
     state: State,
+    gaps: bool | None,
     running: Filter,
     time: int,
     z: np.ndarray,
@@ -202,7 +203,7 @@ def filter_kernel(
         learns = now >= plan.first_time and missing < n
         precision = running.precision
         if learns:
-            if missing and running.kind == FULL:
+            if gaps is not None and missing and running.kind == FULL:
                 _marginalise(running, values)
                 precision = running.marginal
             _weigh(running, precision, columns)
@@ -219,7 +220,7 @@ def filter_kernel(
             prediction[i, 0] = value
             residual[i] = values[i] - value if values[i] == values[i] else 0.0
         innovate(state, values)
-        if share_doubt(plan, state, now, running.curves, values):
+        if gaps is not None and share_doubt(plan, state, now, running.curves, values):
             # A fill's error correlates neighbours' innovations, and the correction reverses that.
             for i in range(n):
                 residual[i] -= state.sums[3, i] / 2 * (values[i] == values[i])
@@ -228,6 +229,10 @@ def filter_kernel(
         if learns:
             if running.kind == FULL:
                 _combine(residual, precision, running.vectors[1])  # Σ⁻¹ν, for both of the next
-                _imply(running, precision, values, residual, state.implied)
+                if gaps is not None:
+                    _imply(running, precision, values, residual, state.implied)
             _update_variances(running, precision, values, residual, missing > 0)
-        commit(plan, state, now, running.curves, values)
+        if gaps is None:
+            commit(plan, state, now)
+        else:
+            commit_with_gaps(plan, state, now, running.curves, values)

@@ -24,16 +24,15 @@ def add_rows(
     start: np.ndarray,
     offset: np.ndarray,
     weight: np.ndarray,
-    rows: np.ndarray,
     source: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Add the products of consecutive sparse rows with ``source`` to these ``rows`` of ``out``."""
+    """Add the products of consecutive sparse rows with ``source`` to ``out``."""
     lanes, one, two, three = source.shape[1], np.uint64(1), np.uint64(2), np.uint64(3)
     for lane in range(0, lanes, LANES):
         part = source[0, lane:]
-        for k in range(len(rows)):
-            at, link, end = rows[k] * lanes + lane, np.uint64(start[k]), np.uint64(start[k + 1])
+        for k in range(len(start) - 1):
+            at, link, end = k * lanes + lane, np.uint64(start[k]), np.uint64(start[k + 1])
             # Four sums hide the latency of the multiply-add.
             a = load(out, at)
             b = c = d = splat(0.0)

@@ -29,15 +29,15 @@ class Plan(NamedTuple):
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative
     own_curve: np.ndarray  # for each tracked lag, its own-station curve, or −1
     spatial_curve: np.ndarray  # (matrix, tracked lag): the same for each space lag
-    link_start: np.ndarray  # the next four are the network's Rows
-    link_column: np.ndarray
-    link_weight: np.ndarray
+    # The recursion numbers the stations in the network's order of visit, and so do these.
     visit: np.ndarray
-    link_offset: np.ndarray  # column × lanes
     place: np.ndarray  # of each station in ``visit``
-    first_row: np.ndarray  # [0]
+    link_start: np.ndarray
+    link_column: np.ndarray
+    link_offset: np.ndarray  # column × lanes
+    link_weight: np.ndarray
     dense: np.ndarray  # the same matrices in full, where that is faster; else empty
-    complete: bool  # no value is missing
+    gaps: bool
     slopes: np.ndarray  # of a station's innovation on its neighbours' mean
 
 
@@ -76,12 +76,18 @@ def make_plan(
         [[curve_of.get((*key, lag), -1) for key in tracked] for lag in range(len(network) + 1)],
         dtype=np.int64,
     )
-    links = network.rows
+    links, place = network.rows, np.argsort(network.rows.visit)
+    column = place.astype(np.uint32)[links.column]
     return Plan(
         terms.p, terms.q, first_time, tracked_ar, table, bounds, units, curves[0], curves[1:],
-        *links, links.column * np.uint32(units.shape[1]), np.argsort(links.visit),
-        np.zeros(1, dtype=np.int64), network.dense, not gaps, np.array(slopes, dtype=float),
+        links.visit, place, links.start, column, column * np.uint32(units.shape[1]), links.weight,
+        network.dense, gaps, np.array(slopes, dtype=float)[links.visit],
     )  # fmt: skip
+
+
+def renumbered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The stations, on the last axis, in this order."""
+    return values if (np.diff(order) == 1).all() else values.take(order, axis=-1)
 
 
 def make_state(plan: Plan, implied: bool = False) -> State:
@@ -102,7 +108,7 @@ def recent_values(plan: Plan, state: State, time: int) -> np.ndarray:
     """z(time − 1), …, z(time − p), then e(time − 1), …, e(time − q), as (lag, station)."""
     slots = [(time - s) % plan.p for s in range(1, plan.p + 1)]
     slots += [plan.p + (time - s) % plan.q for s in range(1, plan.q + 1)]
-    return state.history[slots, :, 0]
+    return renumbered(state.history[slots, :, 0], plan.place)
 
 
 def sweep(
@@ -119,14 +125,16 @@ def sweep(
     """Advance ``state`` over ``z`` (time, station), whose first row is ``time``.
 
     Returns the Gauss–Newton moments as (column, column, time), if asked, and the first
-    ``outputs`` of: the prediction, then the tracked lags after each step, each as (time, station).
+    ``outputs`` of: the prediction, then with gaps the tracked lags, each as (time, station).
     """
     from .recursion_kernels import sweep_kernel
 
     size = len(curves) + 1
     products = aligned_zeros(len(z), size * moments, plan.units.shape[1])
     out = np.empty((outputs, *z.shape))
-    sweep_kernel(plan, state, time, z, exog, curves.T.copy(), products, out)
+    z, exog = renumbered(z, plan.visit), renumbered(exog, plan.visit)
+    sweep_kernel(plan, state, plan.gaps or None, time, z, exog, curves.T.copy(), products, out)
+    out = renumbered(out, plan.place)
     if not moments:
         return np.empty((size, size, 0)), out
     # The lanes hold [e, −X]; the linearised model regresses e + X·c on X.

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from .buffers import LANES
-from .gap_kernels import neighbour_innovation, ring_slot, share_doubt, track_doubt
+from .gap_kernels import commit_with_gaps, ring_slot, share_doubt
 from .lane_kernels import add_dense, add_products, add_rows
 from .recursion import Plan, State
 from .simd import element, fma, kernel, load, splat, step, store
@@ -44,7 +44,7 @@ def predict(plan: Plan, state: State, time: int, coef: np.ndarray, exog: np.ndar
             add_dense(plan.dense[space_lag - 1], mixed, state.prediction)
         elif space_lag:
             start = plan.link_start[space_lag - 1]
-            add_rows(start, plan.link_offset, plan.link_weight, plan.visit, mixed, state.prediction)
+            add_rows(start, plan.link_offset, plan.link_weight, mixed, state.prediction)
     for x in range(len(exog)):
         curve = len(table) + x
         for i in range(n):
@@ -69,56 +69,28 @@ def innovate(state: State, z: np.ndarray) -> None:
 
 
 @step
-def commit(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray) -> None:
-    """Move z(time) and its shock into the history, with conditional means in the gaps."""
-    history, prediction, innovation = state.history, state.prediction, state.innovation
-    _, n, lanes = history.shape
-    tracked, slots, guess, zero = len(plan.own_curve), state.slots, state.scratch, splat(0.0)
-    for a in range(tracked):
-        is_ma = a >= plan.tracked_ar
-        slots[a] = ring_slot(plan, is_ma, time - a + is_ma * plan.tracked_ar) * n * lanes
-    has_ar, has_ma, started = plan.p > 0, plan.q > 0, time >= plan.first_time
-    z_slot = slots[0] if has_ar else 0
-    e_slot = slots[plan.tracked_ar] if has_ma else 0
-    if plan.complete:
-        for at in range(0, n * lanes, LANES):
-            shock = load(innovation, at)
-            if has_ar:
-                store(history, z_slot + at, fma(1.0, load(prediction, at), shock))
-            if has_ma:
-                store(history, e_slot + at, shock if started else zero)
-        return
-    for i in range(n):
-        observed, row, trace = z[i] == z[i], i * lanes, 0.0
-        for a in range(tracked):
-            trace += element(state.doubt, (i * tracked + a) * tracked + a)
-        certain = observed and trace == 0
-        if not certain:
-            neighbour_innovation(plan, state, z, i)
-            track_doubt(plan, state, coef, i, observed)
-        for lane in range(0, lanes, LANES):
-            at = row + lane
-            shock = load(innovation, at)
-            value = fma(1.0, load(prediction, at), shock if observed else load(guess, lane))
-            if not certain:
-                surprise = fma(-1.0, load(guess, lane), shock) if observed else zero
-                shock = load(guess, lane)
-                for a in range(tracked):
-                    if a == plan.tracked_ar:
-                        shock = fma(guess[1, a], surprise, shock)
-                    elif a:
-                        past = slots[a] + at
-                        store(history, past, fma(guess[1, a], surprise, load(history, past)))
-            if has_ar:
-                store(history, z_slot + at, value)
-            if has_ma:
-                store(history, e_slot + at, shock if started else zero)
+def commit(plan: Plan, state: State, time: int) -> None:
+    """Move z(time) and its shock into the history."""
+    history, size = state.history, state.prediction.size
+    if plan.p:
+        first = ring_slot(plan, False, time) * size
+        for at in range(0, size, LANES):
+            store(
+                history,
+                first + at,
+                fma(1.0, load(state.prediction, at), load(state.innovation, at)),
+            )
+    if plan.q:
+        first, started = ring_slot(plan, True, time) * size, time >= plan.first_time
+        for at in range(0, size, LANES):
+            store(history, first + at, load(state.innovation, at) if started else splat(0.0))
 
 
 @kernel
 def sweep_kernel(
     plan: Plan,
     state: State,
+    gaps: bool | None,
     time: int,
     z: np.ndarray,
     exog: np.ndarray,
@@ -126,6 +98,7 @@ def sweep_kernel(
     products: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """With ``gaps`` None, numba does not compile the code for them, which is most of it."""
     for t in range(len(z)):
         now, coef = time + t, curves[t]
         predict(plan, state, now, coef, exog[t])
@@ -135,9 +108,12 @@ def sweep_kernel(
         if len(out):
             for i in range(z.shape[1]):
                 out[0, t, i] = state.prediction[i, 0]
-        share_doubt(plan, state, now, coef, z[t])
-        commit(plan, state, now, coef, z[t])
-        for a in range(len(out) - 1):
-            for i in range(z.shape[1]):
-                at = state.slots[a] + i * state.history.shape[2]
-                out[a + 1, t, i] = element(state.history, at)
+        if gaps is None:
+            commit(plan, state, now)
+        else:
+            share_doubt(plan, state, now, coef, z[t])
+            commit_with_gaps(plan, state, now, coef, z[t])
+            for a in range(len(out) - 1):
+                for i in range(z.shape[1]):
+                    at = state.slots[a] + i * state.history.shape[2]
+                    out[a + 1, t, i] = element(state.history, at)

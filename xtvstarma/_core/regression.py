@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 N_FOLDS = 8
 BLOCKS_PER_FOLD = 5
 SINGULAR = 1e-12
+_WELL_CONDITIONED = 1e4
 
 
 @dataclass(frozen=True)
@@ -101,6 +103,11 @@ def inverse_root(matrix: np.ndarray) -> np.ndarray:
 
 def inverse(matrix: np.ndarray, if_singular: str | None = None) -> np.ndarray:
     """The inverse of a symmetric matrix. A singular one is pseudo-inverted, or raises."""
+    with contextlib.suppress(np.linalg.LinAlgError):
+        plain = np.linalg.inv(matrix)
+        inflation = np.diagonal(plain) * np.diagonal(matrix)
+        if ((inflation > 0) & (inflation < _WELL_CONDITIONED)).all():
+            return (plain + plain.T) / 2
     root = inverse_root(matrix)
     if if_singular and root.shape[1] < len(matrix):
         raise ValueError(if_singular)

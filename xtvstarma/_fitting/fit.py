@@ -226,4 +226,5 @@ def fit(
     )  # fmt: skip
     with serial_blas(), Progress(progress) as bar:
         study, sources = open_study(data, var, settings)
-        return to_dataset(fit_study(study, split(sources, bar), *study.make_basis()))
+        blocks = split(sources, bar, sweeps=bool(study.terms.q and not settings.kalman))
+        return to_dataset(fit_study(study, blocks, *study.make_basis()))

@@ -130,7 +130,7 @@ def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
         expansions = curve_variables(terms, "basis", values, suffix, label, beta_units)
         variables |= {name: v.transpose(..., "basis") for name, v in expansions.items()}
     variables["wavelets"] = xr.Variable(
-        (time, "basis"), basis.wavelets.copy().T, described("basis function")
+        (time, "basis"), basis.wavelets.T, described("basis function")
     )
     return variables
 
@@ -139,7 +139,7 @@ def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
     normal, square = outcome.estimate.solution.normal, ("parameter", "parameter_2")
     uncertainty, time = outcome.uncertainty, outcome.model.layout.time
     table = {
-        "components": ((time, "component"), outcome.basis.components.copy().T, "orthonormal basis"),
+        "components": ((time, "component"), outcome.basis.components.T, "orthonormal basis"),
         "covariance": (square, uncertainty.covariance, "covariance of the components' weights"),
         "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
         "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
