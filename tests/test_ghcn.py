@@ -131,6 +131,11 @@ def test_a_dly_file_saved_by_an_editor(folder, change):
             r"a\.csv, line 2.*cut off",
         ),
         ("a.csv", f"{ONE},20010201,PRCP,26,,,7,\n", "duplicate records for 2001-02-01"),
+        (
+            "a.csv",
+            f"*{ONE},20010201,PRCP,25,,,7,\n{ONE},20010202,PRCP,0,,,7,\n",
+            "line 1.*station id",
+        ),
         ("a.csv", "x,y\n1,2\n", "not a GHCN-Daily"),
     ],
 )

@@ -78,6 +78,7 @@ FILES = {
     "quoted decimal commas": LONG.to_csv(index=False, decimal=",").encode(),
     "declared delimiter": ("sep=|\n" + TEXT.replace(",", "|")).encode(),
     "titles and notes": f"Rain,,,,\n# new\nUnits:,mm,,,\n\n{TEXT}\nSource: ours\n".encode(),
+    "a row of units": TEXT.replace("\n", "\n,,°N,°E,mm\n", 1).encode(),
     "blank rows": TEXT.replace("\n", "\n,,,,\n\n", 5).encode(),
     "case and padding": TEXT.replace("time,station,lat,lon", "DATE ,Station ID,Lat (°N),LON")
     .replace(",", " , ")
@@ -103,6 +104,13 @@ def test_a_wide_file_with_a_file_of_stations(tmp_path):
     WIDE.to_csv(tmp_path / "a.csv", index_label="")
     PLACES.to_csv(tmp_path / "b.csv", sep=";", decimal=",", index=False)
     assert_is_the_data(tv.read_csv(tmp_path / "a.csv", stations=tmp_path / "b.csv"))
+
+
+def test_remarks_are_left_out_with_a_warning():
+    for frame, places in ((WIDE, PLACES), (LONG, None)):
+        remarks = np.resize(["checked", "", "late", ""], len(frame))
+        with pytest.warns(tv.FitWarning, match="'Remarks' hold text"):
+            assert_is_the_data(tv.from_table(frame.assign(Remarks=remarks), stations=places))
 
 
 def test_a_legacy_encoding_is_read_with_a_warning(tmp_path):
@@ -165,6 +173,7 @@ def test_what_is_ambiguous_is_an_error_with_a_way_out(tmp_path, text, message, o
         ("date,a,a\n2024-01-01,1,2", "'a' are duplicates"),
         ("date,id,x\n2024-01-01,a,1\n2024-01-01,a,2", "'a' has duplicate records for 2024-01-01"),
         ("date,id,lat,lon,x\n2024-01-01,a,1,1,1\n2024-01-02,a,2,1,2", "'a' move"),
+        ("date,a,b\n2024-01-01,1,(2)\n2024-01-02,1,(3)", "line 2, column 'b'.*not a number"),
         ("", "empty"),
     ],
 )

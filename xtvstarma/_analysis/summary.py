@@ -14,6 +14,7 @@ from .._panel.timeaxis import show_time
 from .diagnostics import constancy_tests
 
 _HEADER = ("curve", "mean", "s.e.", "min", "max", "edf", "p(constant)")
+_FLAT_EDF = 1.05
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,6 +131,9 @@ def summary(fit: xr.Dataset) -> Summary:
     notes = [f"Curves are [time lag, space lag]. Standard errors are {saved.record['errors']}."]
     if saved.terms.ma:
         notes.append("MA terms have a plus sign.")
+    smoothed = saved.record["J"] and saved.record["penalty"] == "auto" and saved.scalar("penalty")
+    if smoothed and (saved.whole("term_edf", "term") < _FLAT_EDF).all():
+        notes.append("Cross-validation kept the curves flat; a smaller penalty shows more detail.")
     if any(name.startswith("Learned") for name in saved.record["weights"]):
         notes.append("Standard errors and tests are conditional on the learned weights.")
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):

@@ -117,6 +117,9 @@ class Spelling:
         if column.dtype.kind in "Mm":
             return False
         values, bad = self._read_numbers(column)
+        if bad.any():  # a number in an odd spelling is a fault to report, and not a remark
+            codes, texts = distinct_text(column)
+            bad &= np.array([not re.fullmatch(r"\W*\d+([.,]\d+)?\W*", x) for x in texts])[codes]
         return bool(4 * np.count_nonzero(~np.isnan(values)) >= bad.sum())
 
     def numbers(self, column: pd.Series) -> np.ndarray:

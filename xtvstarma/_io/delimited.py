@@ -72,8 +72,15 @@ def as_table(rows: Rows, header: list[str], where: str, trimmed: bool = False) -
     return table
 
 
+def _is_units(row: list[str], below: list[str]) -> bool:
+    """Whether a row has words where the next has numbers, and no number or date of its own."""
+    numeric = re.compile(r"\s*[-+−]?[.,]?\d").match
+    words = [x for x, y in zip(row, below, strict=False) if numeric(y) and x.strip()]
+    return bool(words) and not any(numeric(x) or re.search(r"\d{4}", x) for x in row)
+
+
 def under_header(rows: Rows, where: str, trimmed: bool = True) -> pd.DataFrame:
-    """The table below its header, without titles above, comments, or notes at the foot."""
+    """The table below its header, without titles, comments, a row of units or footnotes."""
     lines = [line for line, row in rows.items() if not row[0].startswith("#")] or list(rows)
     while len(lines) > 2 and len(_filled(rows[lines[-1]])) == 1:
         notes = next(
@@ -91,7 +98,10 @@ def under_header(rows: Rows, where: str, trimmed: bool = True) -> pd.DataFrame:
     ]
     at = named.index(True) if any(named) else 0
     header = [" ".join(cell.split()) for cell in rows[lines[at]]]
-    body = {line: rows[line] for line in lines[at + 1 :] if rows[line] != rows[lines[at]]}
+    has_units = at + 2 < len(lines) and _is_units(rows[lines[at + 1]], rows[lines[at + 2]])
+    body = {
+        line: rows[line] for line in lines[at + 1 + has_units :] if rows[line] != rows[lines[at]]
+    }
     if not body:
         raise ValueError(f"{where} has no rows below its header, on line {lines[at]}.")
     table = as_table(body, header[: max(_filled(header)) + 1], where, trimmed)

@@ -123,9 +123,12 @@ def _csv_records(
     if days.dtype.kind != "M":
         spelling.refuse(table["DATE"], np.ones(1), "is not a date. Mend that column.")
     station, ids = distinct_text(table["STATION"])
+    ids = [re.sub("^GHCND:", "", text.upper()) for text in ids]
+    if (odd := np.array([not re.fullmatch(_ID, text) for text in ids])).any():
+        spelling.refuse(table["STATION"], odd[station], "is not a GHCN station id. Mend that line.")
     real = ~np.isnan(values) & (values != _MISSING)
     return Records(
-        element, np.char.upper(ids), station[real], days.to_numpy().astype("M8[D]")[real],
+        element, np.array(ids), station[real], days.to_numpy().astype("M8[D]")[real],
         to_metric(element, values[real], units), *(flag[real] for flag in flags),
     )  # fmt: skip
 
@@ -162,6 +165,12 @@ def _read_export(
         )
 
 
+def _is_observation(row: list[str]) -> bool:
+    """Whether a row is one of a by-station file, whatever has become of its id."""
+    cells = ",".join(cell.strip().upper() for cell in row[1:3])
+    return len(row) > 3 and bool(re.fullmatch(r"\d[^,]{5,},[A-Z][A-Z0-9]{3}", cells))
+
+
 def read_records(
     text: str, where: str, elements: Collection[str], units: str | None, dayfirst: bool | None
 ) -> tuple[list[Records], pd.DataFrame | None]:
@@ -170,12 +179,8 @@ def read_records(
         return list(_read_dly(text, where, elements)), None
     rows, sep = split_rows(text, where)
     spelling = Spelling(where, dayfirst=dayfirst, commas_likely=sep == ";")
-    start = next((n for n, row in rows.items() if re.fullmatch(_ID, row[0].strip().upper())), None)
-    if (
-        start
-        and len(row := rows[start]) > 3
-        and re.fullmatch(r"[A-Z][A-Z0-9]{3}", row[2].strip().upper())
-    ):
+    start = next((line for line, row in rows.items() if _is_observation(row)), None)
+    if start is not None:
         body = {line: row for line, row in rows.items() if line >= start}
         return list(_read_by_station(body, elements, spelling)), None
     table = under_header(rows, where, trimmed=False).rename(columns=str.upper)

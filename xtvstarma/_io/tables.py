@@ -96,6 +96,14 @@ def _row_stations(table: pd.DataFrame, name: Any, lat: Any, lon: Any, spelling: 
     return number_stations(pd.Series(next(places) + ", " + next(places), table.index), spelling)
 
 
+def _report_left_out(columns: list[Any]) -> None:
+    if columns:
+        checks.warn(
+            f"The columns {checks.listing(columns)} hold text and were left out. Name the columns "
+            "that you want with values=."
+        )
+
+
 def _long(
     table: pd.DataFrame, times: pd.Index, id_column: Any, request: _Request, spelling: Spelling
 ) -> xr.Dataset:
@@ -125,11 +133,7 @@ def _long(
         for x in others
         if x not in names and as_text(x) not in facts and plain_name(x) not in ("", "unnamed_0")
     ]
-    if lost and request.values is None:
-        checks.warn(
-            f"The columns {checks.listing(lost)} hold text and were left out. Name "
-            "the columns that you want with values=."
-        )
+    _report_left_out(lost if request.values is None else [])
     step, axis = times.factorize(sort=True)
     variables = {
         as_text(x): (_DIMS, scatter(spelling.numbers(table[x]), station, step, ids, axis))
@@ -164,11 +168,18 @@ def _arrange(table: pd.DataFrame, request: _Request, spelling: Spelling) -> xr.D
         if id_column is not None or request.positions(table)[0] is not None:
             return _long(table, times, id_column, request, spelling)
         table = table if request.values is None else table[request.chosen(table)]
-        if text := [x for x in table.columns if not spelling.holds_numbers(table[x])]:
+        text = [
+            x
+            for x in table.columns
+            if request.values is None and not spelling.holds_numbers(table[x])
+        ]
+        if text and (times.has_duplicates or len(text) == len(table.columns)):
             raise ValueError(
                 f"{spelling.where} has text in the column {text[0]!r}. If that names the "
                 f"stations, pass station={text[0]!r}; else choose the columns with values=."
             )
+        _report_left_out(text)
+        table = table.drop(columns=text)
         station, ids = number_stations(pd.Series(table.columns, name="header"), spelling)
         _require_once(station, ids, spelling.where)
         return _wide(

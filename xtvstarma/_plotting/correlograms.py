@@ -21,7 +21,14 @@ def _bars(table: xr.Dataset, kind: str, residual: bool, ax: Any) -> Any:
     for lag in table.space_lag.values:
         one, x = table.sel(space_lag=lag), lags - 0.4 + width * (lag + 0.5)
         colour = COLOURS[lag % len(COLOURS)]
-        ax.bar(x, one[kind].values, width * 0.7, color=colour, label=f"space lag {lag}", zorder=2)
+        ax.bar(
+            x,
+            one[kind].values,
+            width * 0.7,
+            color=colour,
+            label=f"W({lag})" if lag else "own",
+            zorder=2,
+        )
         bounds = ax.bar(x, 2 * one.upper.values, width, one.lower.values, color=GREY, alpha=0.25)
     bounds.set_label(f"{100 * table.attrs['coverage']:g}% noise")
     ax.axhline(0, color=GREY, linewidth=0.6)
@@ -30,7 +37,7 @@ def _bars(table: xr.Dataset, kind: str, residual: bool, ax: Any) -> Any:
     name = f"{'partial ' * (kind == 'pacf')}autocorrelation"
     ax.set(xlabel="time lag [steps]", ylabel=name, xlim=(0.4, lags[-1] + 0.6))
     title(ax, "Residuals" if residual else "Data")
-    legend(ax, 3)
+    legend(ax, 4)
     return ax
 
 

@@ -79,7 +79,7 @@ def network(
     each = int(np.clip(_MOST_LINKS // len(keep), 1, _LINKS_SHOWN))
     row, column, size = _strongest(matrix, each)
     near = np.abs(points[row, 0] - points[column, 0]) < 180
-    widths = np.sqrt(area) / 3 * size[near] / size.max(initial=1e-300)
+    widths = 0.3 + np.sqrt(area) / 4 * size[near] / size.max(initial=1e-300)
     segments = list(np.stack([points[row[near]], points[column[near]]], axis=1))
     many = len(keep) > 1000
     ax.add_collection(

@@ -106,7 +106,9 @@ def curves(
         panel.margins(x=0)
         name = "coefficient" if shared else PARTS[part]
         panel.set_ylabel(with_units(name, "1" if shared else fit[part].attrs.get("units", "1"), 28))
-        legend(panel, 6)
+        legend(
+            panel, 6, "large" if part != "beta" and len(members) < 4 and not shared else "medium"
+        )
         drawn *= shared
     title(axes[0], f"{100 * coverage:g}% {limits.attrs['kind']} bands")
     return axes

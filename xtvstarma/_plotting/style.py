@@ -63,11 +63,11 @@ def time_axis(ax: Any, times: np.ndarray) -> np.ndarray:
     return ticks
 
 
-def legend(ax: Any, columns: int = 4) -> None:
+def legend(ax: Any, columns: int = 4, size: str = "small") -> None:
     """Above the axes, where it hides nothing."""
     ax.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False,
-        borderaxespad=0, columnspacing=1.2, handlelength=1.4, fontsize="small",
+        borderaxespad=0, columnspacing=1.2, handlelength=1.4, fontsize=size,
     )  # fmt: skip
 
 
