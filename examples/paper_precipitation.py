@@ -19,6 +19,7 @@ from common import parser, save, show
 import xtvstarma as tv
 
 START, END = "1990-01-01", "2009-12-30"
+AS_PAPER = {"transform": "log10p1", "center": None}
 WEIGHTS = {
     **{f"inverse {a}": tv.weights.InverseDistance(a) for a in (0.5, 1)},
     **{f"exponential {a}": tv.weights.NegativeExponential(a) for a in (0.5, 1, 2)},
@@ -56,7 +57,7 @@ def read(source):
 
 def figure(rain):
     page, axes = plt.subplot_mosaic("ab;ac", figsize=(12, 5), layout="constrained")
-    fit = rain.tvstarma.fit(ma=1, transform="log10p1", center="seasonal")
+    fit = rain.tvstarma.fit(**AS_PAPER, **MODELS["ARMA, J=2"])
     fit.tvstarma.plot.network(ax=axes["a"])
     fit.tvstarma.plot.curves(ax=[axes["b"], axes["c"]])
     print(fit.tvstarma.summary())
@@ -68,9 +69,8 @@ if __name__ == "__main__":
     options.add_argument("source", type=Path)
     arguments = options.parse_args()
     rain = read(arguments.source).isel(time=slice(1500 if arguments.quick else None))
-    as_paper = {"transform": "log10p1", "center": None}
     mse = [
-        [float(rain.tvstarma.fit(weights=w, **as_paper, **model).mse) for w in WEIGHTS.values()]
+        [float(rain.tvstarma.fit(weights=w, **AS_PAPER, **model).mse) for w in WEIGHTS.values()]
         for model in MODELS.values()
     ]
     ours, paper = (pd.DataFrame(x, list(MODELS), list(WEIGHTS)) for x in (mse, TABLE_4))

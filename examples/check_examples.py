@@ -1,0 +1,55 @@
+"""Run the studies in quick mode, the notebooks, and the code in the README and the docs."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+HERE = Path(__file__).parent
+PAGES = [HERE.parent / "README.md", *sorted(HERE.parent.glob("docs/*.md"))]
+CODE = {
+    page.name: "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.M | re.S))
+    for page in PAGES
+}
+
+
+def run(folder, *arguments):
+    environment = os.environ | {"MPLBACKEND": "Agg", "PYTHONUTF8": "1"}
+    subprocess.run([sys.executable, *arguments], cwd=folder, env=environment, check=True)
+
+
+@pytest.mark.parametrize("page", [name for name, code in CODE.items() if code])
+def test_page(page, tmp_path):
+    run(tmp_path, "-c", CODE[page])
+
+
+@pytest.mark.parametrize(
+    "name", ["paper_simulations", "paper_weights", "paper_propositions", "accuracy", "skill"]
+)
+def test_study(name, tmp_path):
+    run(tmp_path, HERE / f"{name}.py", "--quick")
+
+
+@pytest.mark.parametrize("kind", ["panel", "folder"])
+def test_precipitation_study(kind, tmp_path):
+    if "XTVSTARMA_TEST_DATA" not in os.environ:
+        stop = pytest.fail if os.environ.get("XTVSTARMA_NO_SKIPS") else pytest.skip
+        stop("XTVSTARMA_TEST_DATA does not name the folder of real data")
+    data = Path(os.environ["XTVSTARMA_TEST_DATA"]).resolve()
+    for path in (*data.glob("ghcn/*.dly"), data / "ghcn/ghcnd-stations.txt"):
+        (tmp_path / path.name).symlink_to(path)
+    source = tmp_path if kind == "folder" else data / "panels/ghcn_midwest_30.nc"
+    run(tmp_path, HERE / "paper_precipitation.py", source, "--quick")
+
+
+@pytest.mark.parametrize("path", sorted(HERE.glob("*.ipynb")), ids=lambda path: path.stem)
+def test_notebook(path, tmp_path):
+    notebook = nbformat.read(path, as_version=4)
+    nbclient.NotebookClient(
+        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
+    ).execute()
