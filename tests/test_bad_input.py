@@ -1,3 +1,5 @@
+import re
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -56,6 +58,8 @@ def placed(**positions):
         (DATA, {"weights": np.eye(4)}, r"shape \(4, 4\).*6 stations"),
         (DATA, {"weights": np.eye(6)}, "collinear"),
         (DATA, {"exog": DATA[:, 0].drop_vars("station") * 0 + 1}, "constant"),
+        (DATA, {"exog": DATA[::30, 0].drop_vars("station")}, "longer steps.*ffill"),
+        (DATA[:, :1], {"weights": tv.weights.Learned()}, "at least two stations"),
         (DATA[:100], {"center": "seasonal"}, "one whole cycle"),
         (xr.Dataset({"a": DATA, "b": DATA}), {}, "several variables: 'a', 'b'"),
     ],
@@ -122,3 +126,13 @@ def test_no_verb_changes_the_users_objects():
     )
     xr.testing.assert_identical(data, before)
     xr.testing.assert_identical(fit, kept)
+
+
+@pytest.mark.parametrize("fill", [-9999, -99.9, 9.96921e36])
+def test_the_remedy_for_a_fill_value_works(fill):
+    data = with_value(fill)
+    with pytest.raises(ValueError, match="fill value") as caught:
+        data.tvstarma.fit()
+    side, limit = re.search(r"where\(data (.) (\S+)\)", str(caught.value)).groups()
+    masked = data.where(data > float(limit) if side == ">" else data < float(limit))
+    xr.testing.assert_identical(masked, with_value(np.nan))

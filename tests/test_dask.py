@@ -76,9 +76,19 @@ def test_files_of_every_kind(tmp_path):
 def test_station_chunks_are_read_in_batches(monkeypatch):
     monkeypatch.setattr("xtvstarma._blocks.lazy.BLOCK_CELLS", 300)
     monkeypatch.setattr("xtvstarma._blocks.lazy._BYTES_IN_FLIGHT", 5000)
-    data = panel(gaps=0.1)
+    whole, picks = panel(gaps=0.1), {"time": slice(5, None), "station": [4, 0, 1, 5]}
+    data, lazy = whole.isel(picks), whole.chunk(station=1).isel(picks)
     for options in (ESTIMATORS["arma"], ESTIMATORS["kalman"]):
-        same_fit(data.chunk(station=1).tvstarma.fit(**options), data.tvstarma.fit(**options))
+        same_fit(lazy.tvstarma.fit(**options), data.tvstarma.fit(**options))
+    close(lazy.tvstarma.regressors(J=1), data.tvstarma.regressors(J=1))
+
+
+def test_a_lazy_grid():
+    coords = {"time": np.arange(90), "lat": [50.0, 51], "lon": [1.0, 2, 3]}
+    data = xr.DataArray(panel(6, 90).values.reshape(90, 2, 3), coords)
+    lazy = data.chunk(time=40, lat=1, lon=2)
+    same_fit(lazy.tvstarma.fit(), data.tvstarma.fit())
+    close(lazy.tvstarma.regressors(J=1), data.tvstarma.regressors(J=1))
 
 
 def test_what_is_lazy_computes_nothing():
@@ -163,6 +173,15 @@ def test_a_cluster_of_processes_gives_the_same_fit(client, name, tmp_path, capsy
     assert "pass" in capsys.readouterr().err
     fit.to_zarr(tmp_path / "fit.zarr")
     same_fit(xr.open_zarr(tmp_path / "fit.zarr"), data.tvstarma.fit(**ESTIMATORS[name]))
+
+
+@pytest.mark.xdist_group("cluster")
+def test_batches_on_a_cluster_with_and_without_persisting(client, monkeypatch):
+    monkeypatch.setattr("xtvstarma._blocks.lazy.BLOCK_CELLS", 600)
+    monkeypatch.setattr("xtvstarma._blocks.lazy._BYTES_IN_FLIGHT", 5000)
+    data = panel(**AR)
+    for lazy in (data.chunk(station=2), data.chunk(station=2).persist()):
+        same_fit(lazy.tvstarma.fit(), data.tvstarma.fit())
 
 
 @pytest.mark.xdist_group("cluster")

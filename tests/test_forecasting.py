@@ -107,6 +107,10 @@ def test_new_data_is_screened():
     verbs = data.tvstarma.fit().tvstarma
     with pytest.raises(ValueError, match="lacks the model's stations 'S05'"):
         verbs.predict(data[:, :5])
+    with pytest.raises(ValueError, match=r"'S00'.*not where the model's"):
+        verbs.predict(data[:, ::-1].assign_coords(station=data.station.values))
+    with pytest.warns(tv.FitWarning, match=r"fitted to 'z'.*'other'"):
+        verbs.predict(data.to_dataset(name="other"))
     for bad in (data.where(data < 3, -9999), data.where(data < 3, -9999).chunk(time=100)):
         with pytest.raises(ValueError, match="fill value"):
             verbs.predict(bad).compute()

@@ -193,3 +193,18 @@ def test_real_files_fit_save_and_forecast(real_data, tmp_path, name, var, follow
     assert ahead.time.dt.strftime("%Y-%m-%d").item() == following
     assert ahead.forecast.count() == fit.used.sum()
     assert 0 < fit.mse < fit.fitted.var() + fit.residual.var()
+
+
+def test_predictions_carry_the_datas_own_labels():
+    zoned = DATA.assign_coords(time=pd.date_range("2020", periods=200, tz="Europe/Dublin"))
+    for data in (zoned, cube(5070), TWINS["padded bytes"]()):
+        close(data - data.tvstarma.fit().tvstarma.predict(data), CLEAN.residual, 1e-7)
+
+
+def test_a_partial_record_borrows_the_networks_trend_and_seasons():
+    data = panel(8, 3652, **AR)
+    climate = 5 * np.arange(3653) / 3652 - 10 * np.cos(2 * np.pi * np.arange(3653) / 365.25)
+    data += climate[:-1, None]
+    data[60:, 0] = data[~data.time.dt.month.isin([6, 7, 8]), 1] = np.nan
+    ahead = data.tvstarma.fit(center="seasonal", trend=True).tvstarma.forecast(1).forecast
+    close(ahead[0, :2], climate[-1], 1.5)

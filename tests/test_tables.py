@@ -174,6 +174,7 @@ def test_what_is_ambiguous_is_an_error_with_a_way_out(tmp_path, text, message, o
         ("date,id,x\n2024-01-01,a,1\n2024-01-01,a,2", "'a' has duplicate records for 2024-01-01"),
         ("date,id,lat,lon,x\n2024-01-01,a,1,1,1\n2024-01-02,a,2,1,2", "'a' move"),
         ("date,a,b\n2024-01-01,1,(2)\n2024-01-02,1,(3)", "line 2, column 'b'.*not a number"),
+        ("2024-01-01,1.5\n2024-01-02,2.5\n2024-01-03,1", "no header"),
         ("", "empty"),
     ],
 )
@@ -201,3 +202,28 @@ def test_numeric_ids_are_matched_by_id_and_not_by_row():
     frame = pd.DataFrame({"time": [1, 2, 1, 2], "id": [1, 1, 0, 0], "x": [1.0, 2, 3, 4]})
     places = pd.DataFrame({"id": [1, 0], "lat": [10, 20], "lon": [0, 0]})
     assert tv.from_table(frame, stations=places).lat.sel(station=1) == 10
+
+
+@pytest.mark.parametrize(
+    ("text", "second"),
+    [
+        ("# date a\n2020-01-01 1.5\n2020-01-02 3", "2020-01-02"),
+        ('"","date","a"\n"1",2020-01-01,1.5\n"2",2020-01-02,3', "2020-01-02"),
+        ("id,date,hour,x\na,2020-01-01,0,1.5\na,2020-01-01,6,3", "2020-01-01T06"),
+        ("id,year,doy,x\na,2020,59,1.5\na,2020,60,3", "2020-02-29"),
+        (
+            "id,date,variable,value\na,2020-01-01,x,1.5\na,2020-01-01,y,0\na,2020-01-02,x,3",
+            "2020-01-02",
+        ),
+        ("time,a\n2020-03-29 00:00+01:00,1.5\n2020-03-30 00:00+02:00,3", "2020-03-30"),
+    ],
+)
+def test_other_programs_tables(tmp_path, text, second):
+    (tmp_path / "a.csv").write_text(text)
+    ds = tv.read_csv(tmp_path / "a.csv")
+    close(next(iter(ds.values())).sel(station="a"), [1.5, 3])
+    assert ds.time[1] == np.datetime64(second)
+
+
+def test_a_variable_that_is_zero_throughout_stays_a_variable():
+    assert list(tv.from_table(LONG.assign(snow=0))) == ["z", "snow"]

@@ -73,5 +73,10 @@ def test_data_on_another_calendar_or_step_is_refused():
     verbs = series(VALUES, AXES["seconds"]).tvstarma.fit().tvstarma
     with pytest.raises(ValueError, match="convert_calendar"):
         verbs.predict(series(VALUES, AXES["noleap"]))
+    with pytest.raises(ValueError, match="longer steps"):
+        verbs.predict(series(VALUES, AXES["month starts"]))
+    monthly = series(VALUES, AXES["month starts"]).tvstarma.fit().tvstarma
+    with pytest.raises(ValueError, match="shorter steps"):
+        monthly.predict(series(VALUES, AXES["seconds"]))
     with pytest.raises(ValueError, match="between the model's time steps"):
         verbs.predict(series(VALUES, AXES["nanoseconds"]))

@@ -97,6 +97,11 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
         var = ours.name
     panel = read_panel(data, var, exclude=model.covariates, like=ours)
     theirs = panel.layout
+    if var is None and isinstance(data, xr.Dataset) and ours.name != "data":
+        warn(
+            f"The model was fitted to {ours.name!r}, which this data lacks, so {theirs.name!r} was "
+            f"used. If that is meant, pass data[{theirs.name!r}]."
+        )
     if "units" in ours.attrs and theirs.attrs.get("units", ours.units) != ours.attrs["units"]:
         warn(
             f"The model was fitted in {ours.units!r}, and this data is in {theirs.units!r}. "
@@ -104,6 +109,17 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
         )
     columns = ours.stations.find_in(theirs.stations, model.keep)
     return NewData(theirs, panel.first, columns, take_columns(panel.values, columns))
+
+
+def _with_own_labels(result: xr.DataArray, data: Data, time: str) -> xr.DataArray:
+    """Give back the zones, bytes and geometries that a fit must simplify in order to be saved."""
+    for dim in (dim for dim in result.dims if dim in data.indexes):
+        index = data.indexes[dim]
+        in_order = dim != time or index.is_monotonic_increasing
+        if len(index) == result.sizes[dim] and in_order:
+            labels = data[dim].reset_coords(drop=True).coords
+            result = result.drop_vars(list(labels), errors="ignore").assign_coords(labels)
+    return result
 
 
 def predict(
@@ -152,4 +168,5 @@ def predict(
             _, values, _ = finish(run, blocks, roots, None, n)
     values = on_axis(values.T, new.columns, len(new.layout.stations)).T
     attrs = described(f"one-step prediction of {model.layout.label}", model.layout.units)
-    return xr.DataArray(new.layout.wrap(values, **attrs), new.layout.coords(), name="prediction")
+    result = xr.DataArray(new.layout.wrap(values, **attrs), new.layout.coords(), name="prediction")
+    return _with_own_labels(result, data, new.layout.time)

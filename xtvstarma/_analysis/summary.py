@@ -38,7 +38,9 @@ class Summary:
     def _repr_html_(self) -> str:
         def row(cells: tuple[str, ...], tag: str = "td", align: str = "right") -> str:
             first, *rest = map(html.escape, cells)
-            others = "".join(f'<{tag} style="text-align:{align}">{x}</{tag}>' for x in rest)
+            others = "".join(
+                f'<{tag} style="text-align:{align};padding:0 .6em">{x}</{tag}>' for x in rest
+            )
             return f'<tr><th style="text-align:left">{first}</th>{others}</tr>'
 
         # The classes stop Jupyter and Sphinx from reading a $ in a user's text as mathematics.

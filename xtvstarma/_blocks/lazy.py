@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import functools
 import operator
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -13,14 +14,13 @@ import dask.array as da
 import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
-from dask.graph_manipulation import clone
 
 from .._core.threads import serial_blas
 from .base import BLOCK_CELLS, Block, Blocks, Result
 from .progress import Progress
 
 _SHORTEST_BLOCK = 64
-_BYTES_IN_FLIGHT = 2**28
+_BYTES_IN_FLIGHT = 160_000_000
 _FAN_IN = 4
 
 
@@ -50,6 +50,25 @@ def _join(*results: Any) -> Any:
     return functools.reduce(operator.add, results)
 
 
+class _Reading:
+    """A read that is hidden from the scheduler, which would otherwise share and hold its chunks."""
+
+    def __init__(self, part: Any) -> None:
+        self._part = part
+
+    def __call__(self) -> np.ndarray:
+        return self._part.compute(scheduler="synchronous")
+
+
+def _read_afresh(part: Any) -> Any:
+    (culled,) = dask.optimize(part)
+    return da.from_delayed(dask.delayed(_Reading(culled), pure=False)(), part.shape, part.dtype)
+
+
+def _is_persisted(source: Any) -> bool:
+    return "distributed" in sys.modules and bool(sys.modules["distributed"].futures_of(source))
+
+
 def share(value: Any) -> Any:
     """One node in the graph, however many tasks use it."""
     return value if dask.is_dask_collection(value) else dask.delayed(value, traverse=False)
@@ -60,8 +79,9 @@ class DaskBlocks(Blocks):
 
     lazy = True
 
-    def __init__(self, sources: Sequence[Any], progress: Progress) -> None:
+    def __init__(self, sources: Sequence[Any], progress: Progress, afresh: bool = False) -> None:
         super().__init__(sources, progress)
+        self._afresh = afresh
         chunked = [source.chunks[0] for source in sources if hasattr(source, "dask")]
         usual = int(np.median(chunked[0])) if chunked else self.n_times
         usual = max(usual, chunked[0][0] if chunked else 1, 1)
@@ -74,30 +94,26 @@ class DaskBlocks(Blocks):
         row_bytes = sum(source.shape[1] * source.dtype.itemsize for source in sources)
         self._batch = max(1, _BYTES_IN_FLIGHT // (row_bytes * length))
 
-    def _cut(self, source: Any, edges: list[int]) -> list[Any]:
-        lengths = tuple(np.diff(edges).tolist())
-        part = source[edges[0] : edges[-1]].rechunk((lengths, -1), method="tasks")
-        return list(part.to_delayed()[:, 0])
-
     def _split(self, source: Any) -> list[Any]:
         if not hasattr(source, "dask"):
             return [dask.delayed(source[a:b], traverse=False) for a, b in self.spans]
-        if max(source.chunks[0]) <= 2 * self._batch * self.edges[1]:
-            return self._cut(source, self.edges)
         # Chunks that span a long time (one file per station) would all be held at once by a
-        # plain rechunk. Each batch of blocks reads its own copy of them instead.
-        starts = range(0, len(self.spans), self._batch)
-        batches = (self.edges[i : i + self._batch + 1] for i in starts)
-        return [chunk for edges in batches for chunk in self._cut(clone(source), edges)]
+        # plain rechunk. Each batch of blocks reads them for itself instead.
+        length = self._batch * self.edges[1]
+        spanning = len(source) if self._afresh else max(source.chunks[0])
+        if spanning > 2 * length and not _is_persisted(source):
+            starts = range(0, len(source), length)
+            source = da.concatenate([_read_afresh(source[i : i + length]) for i in starts])
+        lengths = tuple(np.diff(self.edges).tolist())
+        return list(source.rechunk((lengths, -1), method="tasks").to_delayed()[:, 0])
 
     @functools.cached_property
     def _chunks(self) -> list[list[Any]]:
         return [self._split(source) for source in self.sources]
 
     def reread(self) -> DaskBlocks:
-        """The same data under new keys, so that two passes in one graph share no memory."""
-        sources = [clone(s) if hasattr(s, "dask") else s for s in self.sources]
-        return DaskBlocks(sources, self.progress)
+        """The same data read again, so that two passes in one graph share no memory."""
+        return DaskBlocks(self.sources, self.progress, afresh=True)
 
     def _inputs(self, index: int, halo: int) -> tuple[tuple[int, int, int], list[list[Any]]]:
         start, stop = self.edges[index : index + 2]

@@ -9,6 +9,7 @@ from typing import Any
 from .._core.checks import flag
 
 _PATIENCE_SECONDS = 2.0
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} blocks [{elapsed}]"
 
 
 def _in_notebook() -> bool:
@@ -50,5 +51,9 @@ class Progress:
             # Notebooks paint stderr red, as if something had failed.
             stream = sys.stdout if _in_notebook() else sys.stderr
             self._bar = tqdm(
-                desc=self._label, total=self._total, initial=self._done, unit="block", file=stream
+                desc=self._label,
+                total=self._total,
+                initial=self._done,
+                bar_format=_FORMAT,
+                file=stream,
             )

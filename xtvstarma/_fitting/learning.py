@@ -23,6 +23,8 @@ SAMPLE_STATIONS = 512
 
 def candidate_links(spec: Learned, sites: Sites) -> Any:
     """Each station's neighbours, weighted by rank: the matrix that fills gaps while learning."""
+    if len(sites) < 2:
+        raise ValueError("Learned weights need at least two stations. Use weights=[] for one.")
     links = find_neighbours(sites, spec.metric, spec.k)
     entries = (1 / (1.0 + links.rank) ** 2, (links.station, links.neighbour))
     return scipy.sparse.csr_array(entries, shape=(len(sites),) * 2)

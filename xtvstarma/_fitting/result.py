@@ -256,7 +256,7 @@ def to_dataset(outcome: Outcome) -> xr.Dataset:
         ("center_term", model.centring.names(layout.axis)),
     ):
         if labels:
-            ours[dim] = xr.Variable(dim, np.array(labels, dtype=str))
+            ours[dim] = xr.Variable(dim, np.array(labels, dtype=object))  # Zarr has no fixed text
     coords = join_coords(layout, ours, variables)
     stations = layout.stations
     record = settings.describe() | {

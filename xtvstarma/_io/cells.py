@@ -27,6 +27,7 @@ _NUMBER = {
 }
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?:[ T,]+(.*))?")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/. 年] ?(\d{1,2})(?:[-/. 月] ?(\d{1,2})[.日]?)?(?:[ T,]+(.*))?")
+_OFFSET = re.compile(r"(?<=:\d\d) ?(Z|[+-]\d\d:?\d\d)$")
 _COMPACT = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
 _SPREADSHEET_DAYS = (10_000, 80_000)
 
@@ -133,7 +134,10 @@ class Spelling:
     def _parsed(
         self, column: pd.Series, codes: np.ndarray, texts: list[str], form: str
     ) -> pd.Index:
-        offsets = {m[0] for x in texts if (m := re.search(r"(?<=:\d\d) ?(Z|[+-]\d\d:?\d\d)$", x))}
+        offsets = {found[0] for text in texts if (found := _OFFSET.search(text))}
+        local = [_OFFSET.sub("", text) for text in texts]
+        if len(offsets) > 1 and len({text[10:] for text in local}) == 1 and form == "ISO8601":
+            texts, offsets = local, set()  # days keep their local date across summer time
         dates = pd.to_datetime(texts, format=form, errors="coerce", utc=len(offsets) > 1)
         if dates.hasnans:
             self.refuse(

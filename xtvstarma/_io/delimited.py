@@ -12,6 +12,7 @@ import pandas as pd
 
 _DELIMITERS = "\t;|,"
 _SAMPLE_LINES = 300
+_DATE = re.compile(r"\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d{4}-\d\d$|(19|20)\d\d[01]\d[0-3]\d$")
 Rows = dict[int, list[str]]
 
 
@@ -97,6 +98,13 @@ def under_header(rows: Rows, where: str, trimmed: bool = True) -> pd.DataFrame:
         for cells in sample
     ]
     at = named.index(True) if any(named) else 0
+    if _DATE.match(rows[lines[at]][0].strip()):
+        above = lines[at] - 1  # NumPy writes the header as a comment
+        if not rows.get(above, [""])[0].startswith("#"):
+            raise ValueError(f"{where} has no header above line {lines[at]}. Add a line of names.")
+        first, *others = rows[above]
+        rows = rows | {above: [name, *others] if (name := first.lstrip("# ")) else others}
+        lines, at = [above, *lines[at:]], 0
     header = [" ".join(cell.split()) for cell in rows[lines[at]]]
     has_units = at + 2 < len(lines) and _is_units(rows[lines[at + 1]], rows[lines[at + 2]])
     body = {

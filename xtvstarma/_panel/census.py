@@ -10,6 +10,7 @@ from .scaling import transformed
 
 _TILE_CELLS = 2**17
 _WEAKEST_DIRECTION = 1e-4
+_LEAST_SHARE = 0.2  # of the information that the network's times hold, value for value
 FILL_VALUES = np.array(
     [
         *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -8888),
@@ -59,12 +60,19 @@ class Census:
         average = gram[:, 0, 1:] / count[:, None]
         gram = gram[:, 1:, 1:] - average[:, :, None] * gram[:, :1, 1:]
         target = self.target[1:, keep].T - average * (count * mean)[:, None]
-        # A record that covers only part of the year says nothing about some harmonics.
-        values, vectors = np.linalg.eigh(gram)
-        values[values < _WEAKEST_DIRECTION * count[:, None]] = np.inf
-        slopes = (vectors @ (vectors.mT @ target[..., None] / values[..., None]))[..., 0]
+        # A record that covers only part of the years, or of the year, says little about the trend
+        # or some harmonics, and would extrapolate wildly. There it takes the network's.
+        values, vectors = np.linalg.eigh(gram.sum(axis=0) / count.sum())
+        known = values > _WEAKEST_DIRECTION
+        root = vectors[:, known] / np.sqrt(values[known])
+        shared = root @ root.T @ target.sum(axis=0) / count.sum()
+        values, vectors = np.linalg.eigh(root.T @ gram @ root)
+        values[values < _LEAST_SHARE * count[:, None]] = np.inf
+        vectors, rest = root @ vectors, (target - gram @ shared)[..., None]
+        slopes = shared + (vectors @ (vectors.mT @ rest / values[..., None]))[..., 0]
+        explained = np.einsum("ia,ia->i", slopes, 2 * target - (gram @ slopes[..., None])[..., 0])
         coef = np.vstack([mean - (slopes * average).sum(axis=1), slopes.T])
-        return coef, np.maximum(spread - (slopes * target).sum(axis=1), 0) / count
+        return coef, np.maximum(spread - explained, 0) / count
 
 
 def _tile(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:

@@ -21,6 +21,7 @@ from .portable import portable_variable
 
 _STILL_DEGREES = 1e-5
 _SAME_PLACE_DEGREES = 1e-4
+_SAME_STATION_KM = 2.0  # station lists round and revise their positions
 POSITION_ATTRS = {
     "lat": {"units": "degrees_north", "standard_name": "latitude"},
     "lon": {"units": "degrees_east", "standard_name": "longitude"},
@@ -124,6 +125,14 @@ class Stations:
                 f"The stations {listing(other.names(extra))} are unknown to the model. Select "
                 "the model's stations, or fit again with them."
             )
+        if self.lat and other.lat:
+            apart = self.sites.points("geodesic")[needed] - other.sites.points("geodesic")[found]
+            if (moved := np.linalg.norm(apart, axis=1) > _SAME_STATION_KM).any():
+                raise ValueError(
+                    f"The stations {listing(self.names(needed[moved]))} are not where the model's "
+                    "stations with those ids are. Give them the right ids or, to match by id "
+                    "alone, drop the latitude and longitude."
+                )
         return found
 
 

@@ -27,7 +27,8 @@ def scatter(
         i, t = station[clash[0]], time[clash[0]]
         raise ValueError(
             f"Station {as_text(labels[i])!r} has duplicate records for {show_time(times[t])}, "
-            f"with the values {values[clash[0]]:g} and {table[i, t]:g}. Keep one of them."
+            f"with the values {values[clash[0]]:g} and {table[i, t]:g}. Keep one of them or, "
+            "if another column tells them apart, select by it first."
         )
     return table
 

@@ -36,7 +36,7 @@ def check_values(
     far = (ends > high + (high - low)) | (ends < (0 if low >= 0 else low - (high - low) / 4))
     if (bad := far & looks_like_fill(ends) & ((ends < low) | (ends > high))).any():
         value = ends[bad][0]
-        mask = f"data {'<' if value > 0 else '>'} {value - abs(value) / 100:g}"
+        mask = f"data {'<' if value > 0 else '>'} {0.99 * value:g}"
         raise ValueError(
             f"{place(bad)}, while the rest lies between {low:g} and {high:g}. It looks like an "
             f"undeclared fill value. Make it a gap with data.where({mask})."

@@ -87,12 +87,23 @@ class TimeAxis:
                 f"The time {show_time(values[off][0])} falls between the model's time steps. "
                 "Use resample to bring the data to the same steps."
             )
-        _require_distinct(positions, values)
+        _require_distinct(ticks, values)
+        if len(gaps := np.diff(np.sort(positions))) and (
+            gaps.min() == 0 or (len(gaps) > 1 and gaps.min() > 1)
+        ):
+            early, late = np.sort(values)[gaps.argmin() :][:2]
+            raise ValueError(
+                f"These times are on {'longer' if gaps.min() else 'shorter'} steps than the "
+                f"model's, such as from {show_time(early)} to {show_time(late)}. Bring them to the "
+                "model's steps with resample, or with reindex(method='ffill') for a slow covariate."
+            )
         return positions
 
     def position_of(self, time: Any) -> int:
         """The position of one time, which may be text such as "2001-02-30" or "2001-02"."""
         time = np.ravel(getattr(time, "values", time))[0]
+        if isinstance(time, str) and self.values.dtype.kind in "iuf" and time.isdigit():
+            time = int(time)
         if isinstance(time, str) and self.clock.calendar:
             try:  # as sel reads it, so that a day finds its noon and a month its last day
                 found = xr.IndexVariable("time", self.values).to_index().get_loc(str(time))

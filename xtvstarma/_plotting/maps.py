@@ -31,6 +31,7 @@ def _base_map(ax: Any, found: Stations, keep: np.ndarray) -> tuple[Any, np.ndarr
     ax.set_aspect(1 / max(np.cos(np.radians(points[:, 1].mean())), 0.2), adjustable="datalim")
     ax.set(xlabel="longitude [°E]", ylabel="latitude [°N]")
     ax.margins(0.08)
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     if len(keep) <= _MOST_LABELS and found.has_ids:
         for name, point in zip(found.names(keep), points, strict=True):
             style = {"textcoords": "offset points", "fontsize": "x-small", "ha": "center"}

@@ -176,7 +176,7 @@ def forecast(
     >>> import xtvstarma as tv
     >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt")
     >>> fit.tvstarma.plot.forecast(7, "DUB").get_title("left")
-    'DUB'
+    'Station DUB'
     """
     saved = SavedFit(fit)
     model, layout = saved.model, saved.layout
@@ -199,7 +199,7 @@ def forecast(
         else:
             ax.fill_between(after, series(fan.lower), series(fan.upper), linewidth=0, **style)
     ax.set_ylabel(with_units(layout.label, layout.units))
-    title(ax, str(layout.stations.names(model.keep[[pick]])[0]))
+    title(ax, f"Station {layout.stations.names(model.keep[[pick]])[0]}")
     legend(ax)
     return ax
 

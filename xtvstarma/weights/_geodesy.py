@@ -20,6 +20,7 @@ _FLATTEST_KM = 6400.0  # no part of the ellipsoid curves more gently than this s
 _PAIRS_AT_ONCE = 2**16
 _BYTES_PER_LINK = 80
 _LARGEST_LONGITUDE = 540
+_FAR_KM = 1000
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,13 @@ class Sites:
         place = Sites(np.array([lat], float), np.array([lon], float), lambda _: [(lat, lon)])
         place.check()
         apart = self.points("geodesic") - place.points("geodesic")
-        return int(np.nanargmin(np.linalg.norm(apart, axis=1)))
+        km = np.linalg.norm(apart, axis=1)
+        if np.nanmin(km) > _FAR_KM:
+            checks.warn(
+                f"The nearest station to ({lat:g}°N, {lon:g}°E) is over {_FAR_KM} km away. Are "
+                "latitude and longitude swapped?"
+            )
+        return int(np.nanargmin(km))
 
     def distance_matrix(self) -> np.ndarray:
         a, b = np.triu_indices(len(self), 1)
