@@ -40,7 +40,7 @@ def figure(results, truths):
         box.boxplot(
             [results[group, x][0] for x in ("paper", "default")], tick_labels=["paper", "default"]
         )
-        box.set(title=f"Group {group}, MSE", ylim=(0.95, 1.05))
+        box.set(title=f"Group {group}, MSE")
     axes[0, 0].legend(frameon=False)
     return page
 

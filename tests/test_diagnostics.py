@@ -116,3 +116,11 @@ def test_summary_shows_the_numbers_and_keeps_text_as_text():
     assert "<script>" in str(summary)
     assert "&lt;script&gt;rain" in summary._repr_html_()
     assert "<script>" not in summary._repr_html_()
+
+
+def test_an_explosive_season_is_found_although_few_times_are_checked():
+    summer = np.sin(np.pi * np.arange(1601) / 100) ** 2
+    data = panel(60, 1601, phi=[0.2 + 0.7 * summer, 0.08 * summer, 0.06 * summer], weights=RINGS)
+    with pytest.warns(tv.FitWarning, match="explosive"):
+        fit = data.tvstarma.fit(weights=RINGS, period=100, center=None)
+    close(fit.tvstarma.stability().ar_radius[50], 1.04, 0.02)

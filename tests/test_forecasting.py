@@ -149,3 +149,43 @@ def test_backtest_equals_fits_to_the_past_and_plain_forecasts(options):
     close(scores.mse, np.nanmean(errors**2, axis=2), 1e-8)
     close(scores.mae, np.nanmean(abs(errors), axis=2), 1e-8)
     close(scores["count"], np.isfinite(errors[0]).sum(axis=1))
+
+
+def test_future_covariates_join_those_in_the_data():
+    ds = xr.Dataset({"z": panel(), "x": ("time", np.sin(np.arange(400.0)))})
+    past = ds.isel(time=slice(300))
+    verbs = past.tvstarma.fit(ma=1, exog="x").tvstarma
+    for first in (299, 300):
+        close(
+            verbs.forecast(2, past, exog=ds.x[first:]).forecast,
+            verbs.forecast(2, exog=ds.x).forecast,
+        )
+    with pytest.warns(tv.FitWarning, match="missing near the end"):
+        verbs.forecast(2, past.z, exog=ds.x[299:])
+    with pytest.raises(ValueError, match="lacks the model's stations"):
+        verbs.predict(ds.z, exog=ds.z.isel(station=[0]))
+
+
+@pytest.mark.filterwarnings("ignore:Stations with no neighbour")
+def test_the_warm_up_outlasts_an_error_that_travels_along_a_line():
+    west = tv.weights.Sector(270, k=1)
+    z = tv.simulate(np.zeros(40), np.arange(40), 400, theta=[0.05, 0.85], weights=west).z
+    fit = z.tvstarma.fit(ar=0, ma=1, J=0, weights=west)
+    close(fit.tvstarma.predict(z.chunk(time=100)), fit.fitted, 1e-6)
+    close(fit.tvstarma.forecast(1, z).forecast, fit.tvstarma.forecast(1).forecast, 1e-6)
+
+
+def test_a_short_record_keeps_its_seasonal_spread():
+    times = pd.date_range("2000", "2009-12-31")
+    size = 1.5 + np.cos(2 * np.pi * times.dayofyear.values / 365)[:, None]
+    data = series(np.random.default_rng(0).standard_normal((len(times), 3)) * size, times)
+    data[:2900, 0] = np.nan
+    ahead = data.tvstarma.fit(center="seasonal").tvstarma.forecast(183).sel(station="a")
+    np.testing.assert_allclose((ahead.upper - ahead.lower)[[0, -1]], [3.29 * 2.4, 3.29 * 0.6], 0.25)
+
+
+def test_a_real_999_is_judged_against_the_fitted_range():
+    data = abs(panel())
+    data[10, 0], data[-1, 0] = 1200, 999
+    fit = data.tvstarma.fit(transform="log1p")
+    close(fit.tvstarma.forecast(1, data).forecast, fit.tvstarma.forecast(1).forecast)

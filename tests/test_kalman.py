@@ -35,3 +35,15 @@ def test_the_filter_equals_the_papers_equations(innovations):
     )
     close(np.ravel([fit.phi_coef, fit.theta_coef]), coef, 1e-8)
     close(np.ravel([fit.phi_coef_se, fit.theta_coef_se]), np.sqrt(np.diag(p)), 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::xtvstarma.FitWarning")
+def test_bands_and_constancy_hold_with_a_strong_ma_term():
+    options, covered, rejected = {"ma": 1, "weights": [], "method": "kalman"}, [], []
+    for seed in range(100):
+        data = panel(5, 1000, seed, phi=0.3, theta=0.7)
+        fit = data.tvstarma.fit(J=2, **options)
+        covered.append((abs(fit.phi - 0.3) < 1.96 * fit.phi_se).mean())
+        rejected.append(fit.tvstarma.test_constancy().pvalue < 0.05)
+    assert np.mean(covered) > 0.92
+    assert np.mean(rejected) < 0.1

@@ -44,14 +44,14 @@ def stability(fit: xr.Dataset) -> xr.Dataset:
     0.57
     """
     saved = SavedFit(fit)
-    terms, curves, roots = saved.terms, saved.curves(), Roots(saved.network)
-    variables, everywhere = {}, np.arange(curves.shape[1])
+    terms, curves, period = saved.terms, saved.curves(), saved.record["period"]
+    phase = None if period is None else saved.layout.axis.phase(period, np.arange(curves.shape[1]))
+    variables, roots = {}, Roots(saved.network, phase)
     for part, lags, coefs in (
         ("ar", terms.ar, curves[terms.ar_columns]),
         ("ma", terms.ma, -curves[terms.ma_columns]),
     ):
-        times = roots.affordable_times(lags, len(everywhere), _RADIUS_WORK)
-        radii = np.interp(everywhere, times, roots.radii(lags, coefs[:, times]))
+        radii = roots.profile(lags, coefs, _RADIUS_WORK)
         label = described(f"spectral radius of the {part.upper()} part")
         variables[f"{part}_radius"] = xr.Variable(saved.time, radii, label)
     return xr.Dataset(variables, saved.layout.time_coord())

@@ -24,6 +24,7 @@ from .shocks import ShockPool
 from .simulation import BURN_IN, Seed
 
 _PATH_CELLS = 2**23
+_SETTLING_STEPS = 5
 
 
 def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.ndarray]:
@@ -40,6 +41,12 @@ def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.nd
     covariates = read_covariates(model, data, exog, first, new.stop)
     arrays = [np.asarray(x) for x in (new.values[first - new.first :], *covariates)]
     check_arrays(model, arrays)
+    for name, values in zip(model.covariates, arrays[1:], strict=True):
+        if np.isnan(values[-model.terms.reach - _SETTLING_STEPS :]).all(axis=1).any():
+            checks.warn(
+                f"The covariate {name!r} is missing near the end of data, so the data at those "
+                "times counts as a gap. Give it over the past as well."
+            )
     run = run_at(model, first, new.stop)
     return new.stop, residual_totals(run, split(arrays), Roots(model.network), None)[0].recent
 

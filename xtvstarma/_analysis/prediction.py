@@ -25,7 +25,7 @@ from .._panel.covariates import covariate_sources, read_covariate
 from .._panel.panel import Data, Layout, on_axis, read_panel, take_columns
 from .._panel.screening import check_values
 
-_LONGEST_WARM_UP = 5000
+_WARM_UP_CELLS = 2**24
 
 
 def run_at(model: Model, first: int, stop: int) -> Run:
@@ -38,7 +38,8 @@ def run_at(model: Model, first: int, stop: int) -> Run:
 
 def warm_up(run: Run) -> int:
     """How many earlier steps settle the run's state."""
-    return int(min(run.halo(Roots(run.network)), _LONGEST_WARM_UP)) + run.terms.reach
+    longest = np.clip(_WARM_UP_CELLS // run.network.n_stations, 500, 5000)
+    return int(min(run.halo(Roots(run.network), sure=True), longest)) + run.terms.reach
 
 
 def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bool = False) -> None:
@@ -52,6 +53,7 @@ def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bo
             name,
             scaler.transform,
             (lambda _: ["all"]) if shared else lambda i: model.layout.stations.names(model.keep[i]),
+            scaler.extent,
         )
 
 
@@ -67,14 +69,17 @@ def read_covariates(model: Model, data: Data | None, exog: Any, first: int, stop
     elif given and not model.covariates:
         raise ValueError("exog was given, but this model has no covariates. Leave it out.")
     held = () if data is None else data.variables if isinstance(data, xr.Dataset) else data.coords
-    sources = covariate_sources(data, [name for name in model.covariates if name in held]) | given
-    if lacking := [name for name in model.covariates if name not in sources]:
+    own = covariate_sources(data, [name for name in model.covariates if name in held])
+    if lacking := [name for name in model.covariates if name not in own | given]:
         raise ValueError(
             f"The model needs the covariates {listing(lacking)} at these times. Pass them by name, "
             f"as in exog={{{lacking[0]!r}: values}}, with a time coordinate."
         )
     like = model.layout.window(first, stop)
-    return [read_covariate(x, sources[x], like, model.keep).values for x in model.covariates]
+    return [
+        read_covariate(name, [x[name] for x in (given, own) if name in x], like, model.keep).values
+        for name in model.covariates
+    ]
 
 
 @dataclass(frozen=True)
@@ -159,7 +164,7 @@ def predict(
     blocks = split([new.values, *read_covariates(model, data, exog, new.first, new.stop)])
     run, roots, n = run_at(model, new.first, new.stop), Roots(model.network), len(model.keep)
     if blocks.lazy:
-        halo = run.halo(roots)
+        halo = run.halo(roots, sure=True)
         usable = int(halo) if not run.recursive or blocks.suits(halo) else None
         values, _ = deferred_sheets(run, blocks, usable, n, functools.partial(_check_block, model))
     else:

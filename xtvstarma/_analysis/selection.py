@@ -94,7 +94,7 @@ class _Contest:
         prepared = connect(group[0].study, self.screened, Eager(self.blocks), hidden)
         lags = tuple(sorted({lag for c in group for lag in c.study.terms.ar}))
         largest = Terms(lags, (), group[0].study.terms.n_exog)
-        estimator = Estimator(prepared, self.blocks, largest, self.first_time)
+        estimator = Estimator(prepared, self.blocks, largest, self.first_time, group[0].study.phase)
         for c in (c for c in group if not c.error):
             with _noting_failure(c):
                 study = c.study

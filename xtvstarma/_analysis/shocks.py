@@ -12,6 +12,8 @@ from .._fitting.saved import SavedFit
 
 _POOL_CELLS = 2**24
 _LEAST_DAYS = 200
+_LEAST_IN_SEASON = 50
+_BORROWING_REACH = 25
 _SHARE_OF_CYCLE = 0.25
 
 
@@ -27,16 +29,23 @@ def sample_days(model: Model, residual: Any, most: int) -> tuple[np.ndarray, np.
     return positions[some], values[some]
 
 
-def _borrow(values: np.ndarray, variances: np.ndarray, rng: np.random.Generator) -> None:
-    """Fill each gap from another of the station's days; those absent together use the same."""
+def _borrow(values: np.ndarray, variances: np.ndarray, phases: np.ndarray | None) -> None:
+    """Fill each gap from another of the station's days, in the same part of the cycle.
+
+    Stations that are absent together borrow from the same days.
+    """
+    rng = np.random.default_rng(0)
     order = rng.permutation(len(values))
+    order = order if phases is None else order[np.argsort(phases[order], kind="stable")]
+    shifts = rng.integers(-_BORROWING_REACH, _BORROWING_REACH, len(values))
     for station in np.flatnonzero(np.isnan(values).any(axis=0)):
         column = values[:, station]
         missing = np.isnan(column[order])
-        if (~missing).sum() < min(20, len(values) / 2):
+        if len(seen := order[~missing]) < min(20, len(values) / 2):
             column[:] = np.sqrt(variances[station]) * rng.standard_normal(len(values))
         else:
-            column[order[missing]] = np.resize(column[order[~missing]], missing.sum())
+            near = (np.cumsum(~missing) + shifts)[missing]
+            column[order[missing]] = column[seen.take(near, mode="wrap")]
 
 
 @dataclass(frozen=True)
@@ -53,10 +62,10 @@ class ShockPool:
     ) -> ShockPool:
         most = max(_POOL_CELLS // len(model.keep), _LEAST_DAYS)
         positions, values = sample_days(model, residual, most)
-        _borrow(values, variances, np.random.default_rng(0))
+        _borrow(values, variances, phases := model.phase_at(positions))
         # New errors exceed fitted ones by Akaike's final prediction error.
         values *= np.sqrt((1 + share_fitted) / max(1 - share_fitted, 0.1))
-        return cls(model, np.ascontiguousarray(values.T), model.phase_at(positions))
+        return cls(model, np.ascontiguousarray(values.T), phases)
 
     @classmethod
     def of(cls, saved: SavedFit) -> ShockPool:
@@ -70,7 +79,7 @@ class ShockPool:
             apart = np.abs(
                 (self.phases - self.model.phase_at(np.array([position])) + 0.5) % 1 - 0.5
             )
-            rank = min(max(int(_SHARE_OF_CYCLE * len(apart)), _LEAST_DAYS), len(apart)) - 1
+            rank = min(max(int(_SHARE_OF_CYCLE * len(apart)), _LEAST_IN_SEASON), len(apart)) - 1
             candidates = np.flatnonzero(apart <= np.partition(apart, rank)[rank] + 1e-9)
         rounds, rest = divmod(count, len(candidates))
         picks = np.r_[np.tile(candidates, rounds), rng.choice(candidates, rest, replace=False)]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from .checks import probability
-from .regression import Moments, inverse, inverse_root, matrix_power
+from .regression import Moments, Normal, inverse, inverse_root, matrix_power
 
 _TIMES_AT_ONCE = 512
 _BAND_DRAWS = 10_000
@@ -21,13 +21,14 @@ class Uncertainty:
     covariance: np.ndarray  # of the flattened (curve, component) coefficients
     score_covariance: np.ndarray  # Σ_t s(t)s(t)′, with s(t) = X(t)′e(t) ⊗ b(t)
     edf: np.ndarray  # effective parameters in each curve
+    normal: Normal
 
 
 def uncertainty(
     moments: Moments,
     components: np.ndarray,
     coef: np.ndarray,
-    gram: np.ndarray,
+    normal: Normal,
     bread: np.ndarray,
     noise: float | None,
     window: int = 1,
@@ -38,6 +39,7 @@ def uncertainty(
     bands by the bias that smoothing can be expected to bring. Scores that are correlated over
     time need a Bartlett ``window`` of several steps.
     """
+    gram = normal.gram
     factors, meat = [moments.scores(coef @ components), components], np.zeros_like(gram)
     if window > 1:
         factors = [np.pad(x, [(0, 0), (window - 1, window - 1)]) for x in factors]
@@ -51,13 +53,13 @@ def uncertainty(
     n_times = np.count_nonzero(moments.count)
     meat *= n_times / max(n_times - edf.mean(), 1)
     if noise is not None:
-        return Uncertainty(noise * bread, meat, edf)
+        return Uncertainty(noise * bread, meat, edf, normal)
     # The noise that each curve effectively sees; correlated shocks make it larger than σ².
     size, width = coef.shape
     by_curve = np.einsum("ab,ba->a", bread, meat).reshape(size, width).sum(axis=1)
     effective = max(by_curve.sum() / edf.sum(), 0.0)
     bias = bread - bread @ gram @ bread
-    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf)
+    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf, normal)
 
 
 def curve_blocks(covariance: np.ndarray, n_curves: int) -> np.ndarray:

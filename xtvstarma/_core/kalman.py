@@ -32,17 +32,17 @@ class Filter(NamedTuple):
 
 def make_filter(
     plan: Plan,
-    curve_priors: np.ndarray,
+    n_curves: int,
     prior: np.ndarray,
     innovations: str,
     variances: np.ndarray,
     start_weight: float,
 ) -> Filter:
-    """Start from c = 0, P = diag(curve_priors) ⊗ prior and Σ = diag(variances)."""
-    n_curves, variances = len(curve_priors), variances[plan.visit]
-    kind, n, size = INNOVATIONS.index(innovations), len(variances), n_curves * len(prior)
+    """Start from c = 0, P = prior and Σ = diag(variances)."""
+    variances = variances[plan.visit]
+    kind, n, size = INNOVATIONS.index(innovations), len(variances), len(prior)
     covariance = aligned_zeros(size, round_up(size, LANES))
-    covariance[:, :size] = np.kron(np.diag(curve_priors), prior)
+    covariance[:, :size] = prior
     precision, marginal, pivots = aligned_zeros(3, n if kind == FULL else 1, round_up(n, LANES))
     if kind == FULL:
         np.fill_diagonal(precision, 1 / variances)
@@ -50,7 +50,7 @@ def make_filter(
         precision[0, :n] = 1 / (variances if kind == DIAGONAL else variances.mean())
     return Filter(
         kind,
-        np.zeros((n_curves, len(prior))),
+        np.zeros((n_curves, size // n_curves)),
         covariance,
         precision,
         marginal,

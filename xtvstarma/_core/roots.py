@@ -54,10 +54,13 @@ def _largest_root(coefs: np.ndarray) -> np.ndarray:
 
 
 class Roots:
-    """Radii for x(t) = Σ c_sl W(l) x(t − s). For the MA part pass c = −θ."""
+    """Radii for x(t) = Σ c_sl W(l) x(t − s). For the MA part pass c = −θ.
 
-    def __init__(self, network: Network) -> None:
-        self.network = network
+    Curves that cycle need each time's ``phase``, or even samples might all fall in one season.
+    """
+
+    def __init__(self, network: Network, phase: np.ndarray | None = None) -> None:
+        self.network, self._phase = network, phase
         self._spectra: dict[int, np.ndarray] = {0: np.zeros(1)}
 
     @functools.cached_property
@@ -81,15 +84,20 @@ class Roots:
         total = float((self._norms[[lag for _, lag in lags]] @ np.abs(curves)).max())
         return total ** (1 / max(s for s, _ in lags)) if total < 1 else np.inf
 
-    def affordable_times(self, lags: Lags, n_times: int, work: float) -> np.ndarray:
-        """As many evenly spread times, the ends included, as about ``work`` operations allow."""
+    def profile(self, lags: Lags, curves: np.ndarray, work: float) -> np.ndarray:
+        """Radii at every time, interpolated between as many as about ``work`` operations allow."""
         order, n = max((s for s, _ in lags), default=1), self.network.n_stations
         if len({lag for _, lag in lags if lag}) > 1:
             cost = 10 * min(n * order, _EXACT_SIZE) ** 3
         else:
             cost = min(n, _EXACT_SIZE) * (20 if order < 3 else 2000 + 30 * order**3)
-        count = int(np.clip(work / cost, 17, None))
-        return np.unique(np.linspace(0, n_times - 1, min(count, n_times)).round().astype(int))
+        where = np.arange(curves.shape[1]) if self._phase is None else self._phase
+        distinct, first = (
+            (where, where) if self._phase is None else np.unique(where, return_index=True)
+        )
+        count = min(int(max(work / cost, 17)), len(distinct))
+        picks = np.linspace(0, len(distinct) - 1, count).round().astype(int)
+        return np.interp(where, distinct[picks], self.radii(lags, curves[:, first[picks]]))
 
     def radii(self, lags: Lags, curves: np.ndarray) -> np.ndarray:
         """The radius for each column of ``curves`` (term, time)."""
@@ -132,8 +140,7 @@ class Roots:
         n_times = curves.shape[1]
         if (bound := self.bound(lags, curves)) < safe:
             return np.full(n_times, bound)
-        times = self.affordable_times(lags, n_times, 5e6 if thorough else 2e5)
-        return np.interp(np.arange(n_times), times, self.radii(lags, curves[:, times]))
+        return self.profile(lags, curves, 5e6 if thorough else 2e5)
 
     def gradients(self, lags: Lags, curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The radii, and their derivatives with respect to the curves as (term, time)."""

@@ -59,9 +59,16 @@ class Estimator:
     One pass for the moments of ``largest``'s AR terms serves every model within it.
     """
 
-    def __init__(self, prepared: Prepared, blocks: Blocks, largest: Terms, first_time: int) -> None:
+    def __init__(
+        self,
+        prepared: Prepared,
+        blocks: Blocks,
+        largest: Terms,
+        first_time: int,
+        phase: np.ndarray | None,
+    ) -> None:
         self.prepared, self.blocks, self.first_time = prepared, blocks, first_time
-        self.roots = Roots(prepared.network)
+        self.roots = Roots(prepared.network, phase)
         self._largest = largest.without_ma()
         self._moments: Moments | None = None
 
@@ -162,19 +169,22 @@ class Estimator:
         fence = Fence(self.roots, run.terms, basis.components)
         return gauss_newton.minimise(sweep, fence, coef, basis.components, smoothing, strength)
 
+    def prior(self, terms: Terms, basis: Basis, options: Kalman) -> np.ndarray:
+        """The filter's first P. It is a multiple of I in the paper's basis, and this in ours."""
+        overlap = basis.components @ basis.wavelets.T / self.blocks.n_times
+        sizes = np.r_[np.ones(len(terms.lags)), self.prepared.exog_sizes**-2.0]
+        return np.kron(np.diag(options.prior_variance * sizes), overlap @ overlap.T)
+
     def _filter(self, run: Run, basis: Basis, options: Kalman) -> tuple[Solution, np.ndarray]:
         variances, plan = self.prepared.mean_squares, run.plan(derivatives=True)
         n, terms = len(variances), run.terms
         if options.start_variance is not None:
             variances = np.full(n, float(options.start_variance))
         weight = n if options.innovations == "full" else min(n, _MOST_START_WEIGHT)
-        # P = I in the paper's basis is this in the orthonormal one.
-        overlap = basis.components @ basis.wavelets.T / self.blocks.n_times
-        priors = np.r_[np.ones(len(terms.lags)), self.prepared.exog_sizes**-2.0]
         running = kalman.make_filter(
             plan,
-            options.prior_variance * priors,
-            overlap @ overlap.T,
+            len(terms),
+            self.prior(terms, basis, options),
             options.innovations,
             np.maximum(variances, 1e-12 * variances.mean()),
             options.start_weight or weight,

@@ -11,7 +11,6 @@ import xarray as xr
 from .._blocks import Blocks, Progress, split
 from .._core.basis import Basis
 from .._core.checks import warn
-from .._core.inference import uncertainty
 from .._core.lagged import fill_slopes
 from .._core.roots import Roots
 from .._core.terms import Order
@@ -20,6 +19,7 @@ from .._core.wavelets import Wavelet
 from .._panel.panel import Data
 from .._panel.timeaxis import show_time
 from ..weights._specs import DEFAULT
+from .errors import assess
 from .estimate import Estimate, Estimator, past_informs_gaps
 from .model import Model
 from .outputs import finish
@@ -29,7 +29,6 @@ from .settings import Kalman, Settings
 from .study import Study, open_study
 
 _TIMES_PER_PARAMETER = 3
-_FILL_WINDOW = 5  # the steps over which the error of a fill from neighbours alone lingers
 
 
 def information_criteria(squares: float, nobs: int, edf: float) -> dict[str, float]:
@@ -82,7 +81,7 @@ def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, b
 def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcome:
     settings, terms = study.settings, study.terms
     prepared = prepare(study, Eager(blocks))
-    estimator = Estimator(prepared, blocks, terms, terms.reach)
+    estimator = Estimator(prepared, blocks, terms, terms.reach, study.phase)
     recursive_gaps = past_informs_gaps(terms, settings)
     estimate = estimator.estimate(terms, levels, basis, settings, recursive_gaps)
     run, solution, feed = estimate.run, estimate.solution, prepared.feed
@@ -108,17 +107,11 @@ def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcom
     )
 
     squares, nobs = float(totals.squares.sum()), int(totals.counts.sum())
-    gram = solution.normal.gram
-    edf, noise = float(np.sum(estimate.bread * gram)), None
-    if settings.errors == "classical":
-        noise = 1.0 if settings.kalman else squares / (nobs - edf)
-    window = _FILL_WINDOW if feed.gaps and not run.recursive else 1
-    errors = uncertainty(
-        solution.moments, basis.components, solution.coef, gram, estimate.bread, noise, window
-    )
+    edf = float(np.sum(estimate.bread * solution.normal.gram))
+    errors = assess(estimator, estimate, basis, settings, squares / (nobs - edf))
     flags, problems = _health(study, estimate, estimator.roots)
     steps = np.count_nonzero(solution.moments.count)
-    if noise is None and steps < _TIMES_PER_PARAMETER * errors.edf.max():
+    if settings.errors == "robust" and steps < _TIMES_PER_PARAMETER * errors.edf.max():
         problems.append(
             f"Robust standard errors are unreliable with {steps} time steps for "
             f"{errors.edf.max():.0f} parameters in a curve. Lower J."
@@ -226,5 +219,5 @@ def fit(
     )  # fmt: skip
     with serial_blas(), Progress(progress) as bar:
         study, sources = open_study(data, var, settings)
-        blocks = split(sources, bar, sweeps=bool(study.terms.q and not settings.kalman))
+        blocks = split(sources, bar, sweeps=bool(study.terms.q))
         return to_dataset(fit_study(study, blocks, *study.make_basis()))

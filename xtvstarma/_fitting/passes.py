@@ -39,14 +39,18 @@ class Run:
             self.terms, self.network, self.first_time, self.slopes, derivatives, self.feed.gaps
         )
 
-    def halo(self, roots: Roots) -> float:
-        """The earlier times that a block needs; infinite if a start-up error may never fade."""
+    def halo(self, roots: Roots, sure: bool = False) -> float:
+        """The earlier times that a block needs; infinite if a start-up error may never fade.
+
+        An error can outlast the spectral radius, as when W passes it along a line of stations.
+        Where no seam will be checked, ask to be ``sure``: then only a bound on the norm counts.
+        """
         terms = self.terms
         if not self.recursive:
             return terms.p
-        radius = roots.screen(terms.ma, -self.curves[terms.ma_columns], safe=0.8).max()
-        if self.feed.gaps:
-            radius = max(radius, roots.screen(terms.ar, self.curves[terms.ar_columns], 0.8).max())
+        parts = [(terms.ma, -self.curves[terms.ma_columns])]
+        parts += [(terms.ar, self.curves[terms.ar_columns])] * self.feed.gaps
+        radius = max(roots.bound(*x) if sure else roots.screen(*x, safe=0.8).max() for x in parts)
         if radius >= 1:
             return np.inf
         return terms.p + terms.q + np.ceil(np.log(_FORGOTTEN) / np.log(max(radius, 1e-3)))

@@ -95,7 +95,7 @@ def _covariate_scaler(
             f"The covariate {layout.name!r} is constant, or is a trend or cycle that the centring "
             "removes already. Leave it out, or change center or trend."
         )
-    return Scaler(None, coef), float(mean_square.mean())
+    return Scaler(None, coef, extent=census.extent), float(mean_square.mean())
 
 
 def _scale(study: Study, design: np.ndarray, censuses: _Censuses) -> Prepared:
@@ -117,7 +117,10 @@ def _scale(study: Study, design: np.ndarray, censuses: _Censuses) -> Prepared:
         for pair in zip(censuses[1:], study.covariates, strict=True)
     ]
     counts = [c.count[keep] if len(c.count) > 1 else c.count for c in censuses]
-    scalers = (Scaler(settings.transform, coef, scale, floor), *(s for s, _ in others))
+    scalers = (
+        Scaler(settings.transform, coef, scale, floor, census.extent),
+        *(s for s, _ in others),
+    )
     feed = Feed(scalers, design, keep, any((count < len(design)).any() for count in counts))
     sizes = np.sqrt(np.array([size for _, size in others]) / mean_squares.mean())
     nothing = Network([], len(keep))

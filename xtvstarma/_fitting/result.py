@@ -136,7 +136,7 @@ def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
 
 
 def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
-    normal, square = outcome.estimate.solution.normal, ("parameter", "parameter_2")
+    normal, square = outcome.uncertainty.normal, ("parameter", "parameter_2")
     uncertainty, time = outcome.uncertainty, outcome.model.layout.time
     table = {
         "components": ((time, "component"), outcome.basis.components.T, "orthonormal basis"),
@@ -272,6 +272,7 @@ def to_dataset(outcome: Outcome) -> xr.Dataset:
         "lat": stations.lat,
         "lon": stations.lon,
         "never_negative": model.scalers[0].never_negative,
+        "extents": [scaler.extent for scaler in model.scalers],
         "recursive_gaps": model.recursive_gaps,
         "sizes": {d: size for v in variables.values() for d, size in v.sizes.items()},
     }

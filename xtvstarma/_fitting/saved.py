@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -183,6 +184,8 @@ class SavedFit:
         if self.covariates:
             others = self._optional("exog_center_coef", "covariate", "center_term")
             scalers += [Scaler(None, coef) for coef in self._by_covariate(others)]
+        extents = zip(scalers, record["extents"], strict=True)
+        scalers = [replace(scaler, extent=tuple(extent)) for scaler, extent in extents]
         recent = [self._optional(f"last_{part}", f"{part}_lag") for part in ("value", "shock")]
         return Model(
             self.layout,

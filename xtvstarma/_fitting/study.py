@@ -36,6 +36,11 @@ class Study:
     def positions(self) -> np.ndarray:
         return np.arange(len(self.layout.axis))
 
+    @property
+    def phase(self) -> np.ndarray | None:
+        period = self.settings.period
+        return None if period is None else self.layout.axis.phase(period, self.positions)
+
     def with_settings(self, settings: Settings) -> Study:
         stations = self.layout.stations
         if len(stations) == 1 and settings.weights is DEFAULT:
@@ -54,10 +59,9 @@ class Study:
         settings, axis, terms = self.settings, self.layout.axis, self.terms
         if not len(terms):
             raise ValueError("The model has no terms. Give ar, ma or exog.")
-        phase, n_times = None, len(axis)
         if settings.period is not None:
             axis.steps_per_cycle(settings.period, f"period={settings.period!r}")
-            phase = axis.phase(settings.period, self.positions)
+        phase, n_times = self.phase, len(axis)
         levels = default_levels(n_times, terms.reach, phase) if settings.J is None else settings.J
         steps = max(n_times - terms.reach, 0)
         require_enough(terms, levels, steps, steps * len(self.layout.stations))
@@ -118,6 +122,8 @@ def open_study(obj: Data, var: Hashable | None, settings: Settings) -> tuple[Stu
         exclude=[*sources, *(name for _, name in sources.values())],
     )
     everyone = np.arange(len(panel.layout.stations))
-    covariates = [read_covariate(*item, panel.layout, everyone) for item in sources.items()]
+    covariates = [
+        read_covariate(x, [source], panel.layout, everyone) for x, source in sources.items()
+    ]
     study = Study(settings, panel.layout, tuple(c.layout for c in covariates), ())
     return study.with_settings(settings), [p.values for p in (panel, *covariates)]

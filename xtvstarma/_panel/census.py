@@ -51,6 +51,10 @@ class Census:
             mean, target = self.mean + shift * share, self.target + other.target
         return Census(count, extremes, mean, spread, self.gram + other.gram, target)
 
+    @property
+    def extent(self) -> tuple[float, float]:
+        return float(np.nanmin(self.extremes[0])), float(np.nanmax(self.extremes[1]))
+
     def regression(self, keep: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each kept station's coefficients on the design, and the variance that is left."""
         count, mean, spread = self.count[keep], self.mean[keep], self.spread[keep]

@@ -47,18 +47,31 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
     return sources
 
 
-def read_covariate(name: str, source: Source, like: Layout, needed: np.ndarray) -> Panel:
-    """A covariate on the times of ``like``: one column, or one for each ``needed`` station."""
-    panel = read_panel(*source, like=like)
+def _on_times(source: Source, like: Layout, needed: np.ndarray) -> Panel | None:
+    (holder, var), panel = source, read_panel(*source, like=like)
     values, length = panel.values, len(like.axis)
-    if values.shape[1] > 1:
+    by_station = set(like.stations.dims) <= set((holder if var is None else holder[var]).dims)
+    if values.shape[1] > 1 or by_station:
         values = take_columns(values, like.stations.find_in(panel.layout.stations, needed))
     first, stop = max(panel.first, 0), min(panel.first + len(values), length)
     if first >= stop:
+        return None
+    overlap = values[first - panel.first : stop - panel.first]
+    return Panel(panel.layout, on_axis(overlap, np.arange(first, stop), length))
+
+
+def read_covariate(name: str, sources: list[Source], like: Layout, needed: np.ndarray) -> Panel:
+    """A covariate on the times of ``like``: one column, or one for each ``needed`` station.
+
+    Later sources fill what the first one lacks.
+    """
+    panels = [panel for source in sources if (panel := _on_times(source, like, needed))]
+    if not panels:
         raise ValueError(
             f"The covariate {name!r} has no value from {show_time(like.axis.values[0])} to "
             f"{show_time(like.axis.values[-1])}. Give exog over those times."
         )
-    overlap = values[first - panel.first : stop - panel.first]
-    layout = replace(like, name=name, attrs=panel.layout.attrs)
-    return Panel(layout, on_axis(overlap, np.arange(first, stop), length))
+    values = panels[0].values
+    for other in panels[1:]:
+        values = np.where(np.isnan(values), other.values, values)
+    return Panel(replace(like, name=name, attrs=panels[0].layout.attrs), values)

@@ -81,6 +81,7 @@ class Scaler:
     coef: np.ndarray  # (function, station)
     scale: np.ndarray | None = None
     never_negative: bool = False
+    extent: tuple[float, float] = (np.nan, np.nan)  # of the values that were fitted
 
     def _offset(self, design: np.ndarray, like: np.ndarray) -> np.ndarray | float:
         if len(self.coef) < 2:

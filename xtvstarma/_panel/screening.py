@@ -17,9 +17,16 @@ _AMOUNTS = re.compile(r"precip|rain|prcp|snow|speed|^(pr|tp|ppt|rr)\b", re.IGNOR
 
 
 def check_values(
-    census: Census, name: str, transform: str | None, names: Callable[[np.ndarray], list[object]]
+    census: Census,
+    name: str,
+    transform: str | None,
+    names: Callable[[np.ndarray], list[object]],
+    seen: tuple[float, float] = (np.nan, np.nan),
 ) -> None:
-    """Refuse infinities, undeclared fill values, and values that the transform cannot take."""
+    """Refuse infinities, undeclared fill values, and values that the transform cannot take.
+
+    ``seen`` is a range that is already known to be sound.
+    """
     ends = census.extremes[:2]
 
     def place(bad: np.ndarray) -> str:
@@ -31,7 +38,10 @@ def check_values(
             f"{place(bad)}. Infinite values cannot be fitted; make them gaps with "
             "data.where(np.isfinite(data))."
         )
-    low, high = np.fmin.reduce(census.extremes[2]), np.fmax.reduce(census.extremes[3])
+    low, high = (
+        np.fmin.reduce(census.extremes[2], initial=seen[0]),
+        np.fmax.reduce(census.extremes[3], initial=seen[1]),
+    )
     # Weather has long upper tails, so a high value must stand further off than a low one.
     far = (ends > high + (high - low)) | (ends < (0 if low >= 0 else low - (high - low) / 4))
     if (bad := far & looks_like_fill(ends) & ((ends < low) | (ends > high))).any():
