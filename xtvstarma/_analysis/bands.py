@@ -62,4 +62,4 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
             label = f"{side} {kind} {100 * coverage:g}% limit of the {PARTS[part]}"
             limit.attrs = described(label, curve.attrs.get("units", "1"))
             variables[f"{part}_{side}"] = limit
-    return xr.Dataset(variables, attrs={"coverage": float(coverage), "kind": kind})
+    return xr.Dataset(variables, attrs={"coverage": float(coverage), "kind": kind}).drop_encoding()
