@@ -191,3 +191,10 @@ def test_real_exports(real_data):
     close(ds.prcp.sum(), 25.4 * rows[rows.STATION.isin(ds.station.values)].PRCP.sum(), 1e-6)
     first = tv.read_ghcn(ghcn / "cdo_minneapolis.csv", units="standard").isel(station=0, time=0)
     close([first.tmax, first.lat], [200 / 9, 44.88523])
+
+
+def test_a_folder_of_links(folder, tmp_path_factory):
+    links = tmp_path_factory.mktemp("links")
+    for path in folder.iterdir():
+        (links / path.name).symlink_to(path)
+    xr.testing.assert_identical(tv.read_ghcn(links), tv.read_ghcn(folder))

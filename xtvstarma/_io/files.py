@@ -41,7 +41,7 @@ def find_files(locations: Location | Iterable[Location]) -> list[tuple[str, bool
         system, path = _file_system(name)
         on_web = name.startswith(("http:", "https:"))
         if name.endswith("/") if on_web else system.isdir(path):
-            matches = [x["name"] for x in system.ls(path, detail=True) if x["type"] == "file"]
+            matches = [x["name"] for x in system.ls(path, detail=True) if x["type"] != "directory"]
         elif re.search(r"[*\[]" if on_web else r"[*\[?]", path) and not system.exists(path):
             matches = system.glob(path)
         else:
