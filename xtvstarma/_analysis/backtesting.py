@@ -105,10 +105,9 @@ def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
     return sums
 
 
-def _past_mean(job: tuple[Model, np.ndarray], block: Block) -> Any:
-    model, design = job
+def _past_mean(model: Model, block: Block) -> Any:
     raw = block.arrays[0][:, model.keep]
-    return take_census(raw, design[block.start : block.stop], model.scalers[0].transform)
+    return take_census(raw, np.empty((len(raw), 0)), model.scalers[0].transform)
 
 
 def _trial_sums(
@@ -126,7 +125,7 @@ def _trial_sums(
     model, totals = outcome.model, outcome.totals
     climate, scale = np.zeros(len(model.keep)), model.scalers[0].scale
     if not len(model.scalers[0].coef):
-        climate = blocks.reduce(_past_mean, (model, np.empty((cut, 0))), 0, "climatology").mean
+        climate = blocks.reduce(_past_mean, model, 0, "climatology").mean
         climate = climate if scale is None else climate / scale
 
     share = outcome.scores["edf"] / outcome.scores["nobs"]

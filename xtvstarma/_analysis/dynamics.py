@@ -125,7 +125,7 @@ def spectrum(
             f"{show_time(axis.values[positions[unstable][0]])}, so its spectrum there is NaN."
         )
     stations = saved.stations
-    dim = stations.dims[0] if len(stations.dims) == 1 else "station"
+    dim = stations.flat_dim
     coords: dict[str, Any] = {
         saved.time: model.layout.time_coord()[saved.time][positions],
         "frequency": ("frequency", np.linspace(0, np.pi, size), described("frequency", "rad/step")),

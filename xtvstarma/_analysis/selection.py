@@ -101,8 +101,7 @@ class _Contest:
                 fit = estimator.estimate(
                     study.terms, c.levels, c.basis, study.settings, self.recursive
                 )
-                edf = float(np.sum(fit.bread * fit.solution.normal.gram)) + prepared.weights_edf
-                yield c, fit.solution, edf
+                yield c, fit.solution, fit.edf + prepared.weights_edf
 
     def score(self, group: list[_Candidate], relearn: bool) -> None:
         for c, solution, edf in self._fits(group, False):

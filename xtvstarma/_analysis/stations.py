@@ -83,7 +83,7 @@ def _labelled(matrix: Any, keep: np.ndarray, found: Stations) -> xr.DataArray:
         values = da.concatenate(
             [da.from_delayed(dask.delayed(_dense_rows)(s), s.shape, float) for s in strips]
         )
-    dim = found.dims[0] if len(found.dims) == 1 else "station"
+    dim = found.flat_dim
     coords = {dim: found.labels.copy(), "neighbor": found.labels.copy()}
     return xr.DataArray(values, coords, (dim, "neighbor"), "weight", described("spatial weight"))
 

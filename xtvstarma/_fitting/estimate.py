@@ -41,6 +41,10 @@ class Estimate:
     run: Run  # with the estimated curves
     bread: np.ndarray  # (Ψ′Ψ + penalty)⁻¹, or the filter's P
 
+    @property
+    def edf(self) -> float:
+        return float(np.sum(self.bread * self.solution.normal.gram))
+
 
 def past_informs_gaps(terms: Terms, settings: Settings) -> bool:
     """Whether a missing value's conditional mean needs the model, and not just the neighbours."""
@@ -132,15 +136,17 @@ class Estimator:
         run = replace(run, curves=solution.coef @ basis.components)
         return Estimate(solution, run, bread)
 
+    def _held_at(self, run: Run, coef: np.ndarray) -> Run:
+        return replace(run, curves=np.repeat(coef[:, None], self.blocks.n_times, axis=1))
+
     def _with_slopes(self, run: Run, coef: np.ndarray) -> Run:
         """The recursion fills a gap with its prediction plus a share of the neighbours' shocks."""
-        constant = replace(run, curves=np.repeat(coef[:, None], self.blocks.n_times, axis=1))
-        totals, _ = residual_totals(constant, self.blocks, self.roots, "residuals")
+        totals, _ = residual_totals(self._held_at(run, coef), self.blocks, self.roots, "residuals")
         return replace(run, slopes=fill_slopes(np.nan_to_num(totals.gap_sums)))
 
     def _with_best_share(self, run: Run, coef: np.ndarray) -> Run:
         """Scale the slopes to predict best. If they are a little off, the spatial θ makes it up."""
-        constant, losses = replace(run, curves=coef[:, None].repeat(self.blocks.n_times, 1)), []
+        constant, losses = self._held_at(run, coef), []
         for share in _SHARES:
             trial = replace(constant, slopes=share * run.slopes)
             total = gather_moments(trial, self.blocks, self.roots).products.sum(axis=2)

@@ -107,7 +107,7 @@ def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcom
     )
 
     squares, nobs = float(totals.squares.sum()), int(totals.counts.sum())
-    edf = float(np.sum(estimate.bread * solution.normal.gram))
+    edf = estimate.edf
     errors = assess(estimator, estimate, basis, settings, squares / (nobs - edf))
     flags, problems = _health(study, estimate, estimator.roots)
     steps = np.count_nonzero(solution.moments.count)

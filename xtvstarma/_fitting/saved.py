@@ -90,16 +90,16 @@ class SavedFit:
         values = self.whole(name, *leading, *self.station_dims).values
         return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
 
-    def curves(self, suffix: str = "", along: str | None = None) -> np.ndarray:
-        """(term, time) values of phi, theta and beta with this suffix."""
-        rows, along = [], along or self.time
+    def curves(self) -> np.ndarray:
+        """(term, time) values of phi, theta and beta."""
+        rows = []
         for part, lags in (("phi", self.terms.ar), ("theta", self.terms.ma)):
             if lags:
-                table = self.whole(part + suffix, "time_lag", "space_lag", along).values
+                table = self.whole(part, "time_lag", "space_lag", self.time).values
                 at = [self.need(dim).to_index() for dim in ("time_lag", "space_lag")]
                 rows += [table[at[0].get_loc(s), at[1].get_loc(lag)] for s, lag in lags]
         if self.covariates:
-            rows += list(self._by_covariate(self.whole("beta" + suffix, "covariate", along).values))
+            rows += list(self._by_covariate(self.whole("beta", "covariate", self.time).values))
         if np.isnan(rows).any():
             _cut("its curves have been masked")
         return np.array(rows)

@@ -147,7 +147,7 @@ class Spelling:
             )
         return dates.take(codes)
 
-    def _year_first(self, column: pd.Series, codes: np.ndarray, parts: list[Any]) -> list[str]:
+    def _from_year_last(self, column: pd.Series, codes: np.ndarray, parts: list[Any]) -> list[str]:
         """Dates such as 01/02/2024, in ISO order."""
         first, second, year = (np.array([int(p[i]) for p in parts]) for i in (1, 2, 3))
         dayfirst = self.dayfirst
@@ -200,7 +200,7 @@ class Spelling:
                 iso = (
                     [_iso(*p.groups()) for p in parts]
                     if pattern is _YEAR_FIRST
-                    else self._year_first(column, codes, parts)
+                    else self._from_year_last(column, codes, parts)
                 )
                 twelve_hours = any(text.lower().endswith("m") for text in iso)
                 return self._parsed(column, codes, iso, "mixed" if twelve_hours else "ISO8601")

@@ -69,8 +69,7 @@ def as_table(rows: Rows, header: list[str], where: str, trimmed: bool = False) -
         )
     cells = [row if len(row) == width else (row + [""] * width)[:width] for row in rows.values()]
     values = np.array(cells, dtype=object).reshape(-1, width)
-    table = pd.DataFrame(values, pd.Index(list(rows), name="line"), header, dtype=object)
-    return table
+    return pd.DataFrame(values, pd.Index(list(rows), name="line"), header, dtype=object)
 
 
 def _is_units(row: list[str], below: list[str]) -> bool:

@@ -46,6 +46,11 @@ class Stations:
         return len(self.dims) == 1 and self.dims[0] in self.coords
 
     @property
+    def flat_dim(self) -> str:
+        """The name for a list of these stations."""
+        return self.dims[0] if len(self.dims) == 1 else "station"
+
+    @property
     def labels(self) -> np.ndarray:
         return self.coords[self.dims[0]].values if self.has_ids else np.arange(len(self))
 
