@@ -104,7 +104,7 @@ def test_an_overdifferenced_series_warns_that_it_is_not_invertible():
 
 
 def test_a_fit_that_does_not_converge_warns_and_records_it(monkeypatch):
-    monkeypatch.setattr("xtvstarma._core.gauss_newton.MAX_SWEEPS", 1)
+    monkeypatch.setattr("xtvstarma._core.solvers.gauss_newton.MAX_SWEEPS", 1)
     with pytest.warns(tv.FitWarning, match="did not converge"):
         assert not panel().tvstarma.fit(ma=1).converged
 

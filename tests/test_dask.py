@@ -203,7 +203,7 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, tmp_path):
 
 @pytest.mark.parametrize("chunks", [None, {"time": 100}])
 def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch, chunks):
-    monkeypatch.setattr("xtvstarma._blocks.progress._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("xtvstarma._core.progress._PATIENCE_SECONDS", 0)
     data = panel().chunk(chunks) if chunks else panel()
     data.tvstarma.fit()
     assert capsys.readouterr() == ("", "")

@@ -10,8 +10,8 @@ from ._version import __version__
 if _typing.TYPE_CHECKING:
     from . import datasets, weights
     from ._accessor import Accessor, Plots
-    from ._analysis.field import simulate_field
-    from ._analysis.simulation import simulate
+    from ._analysis.simulating.field import simulate_field
+    from ._analysis.simulating.simulation import simulate
     from ._core.checks import FitWarning
     from ._fitting.settings import Kalman
     from ._io.ghcn import read_ghcn
@@ -41,8 +41,8 @@ _HOMES = {
     "from_table": "_io.tables",
     "read_csv": "_io.tables",
     "read_ghcn": "_io.ghcn",
-    "simulate": "_analysis.simulation",
-    "simulate_field": "_analysis.field",
+    "simulate": "_analysis.simulating.simulation",
+    "simulate_field": "_analysis.simulating.field",
 }
 
 

@@ -2,18 +2,9 @@
 
 from __future__ import annotations
 
-from ._analysis import (
-    backtesting,
-    bands,
-    correlograms,
-    diagnostics,
-    dynamics,
-    forecasting,
-    prediction,
-    selection,
-    stations,
-    summary,
-)
+from ._analysis.checking import correlograms, diagnostics, selection
+from ._analysis.describing import bands, dynamics, stations, summary
+from ._analysis.forecasting import ahead, backtesting, prediction
 from ._fitting import fit, regressors
 from ._forwarding import Wrapper, forward
 from ._plotting import correlograms as correlogram_plots
@@ -69,8 +60,8 @@ class Accessor(Wrapper):
     spectrum = forward(dynamics.spectrum)
     impulse_response = forward(dynamics.impulse_response)
     predict = forward(prediction.predict)
-    forecast = forward(forecasting.forecast)
-    simulate = forward(forecasting.simulate)
+    forecast = forward(ahead.forecast)
+    simulate = forward(ahead.simulate)
 
     @property
     def plot(self) -> Plots:

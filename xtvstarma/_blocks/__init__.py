@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from .._core.progress import Progress
 from .base import Block, Blocks, MemoryBlocks
-from .progress import Progress
 
 __all__ = ["Block", "Blocks", "Progress", "split"]
 

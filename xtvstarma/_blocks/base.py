@@ -12,8 +12,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from .._core.buffers import round_up
+from .._core.progress import Progress
 from .._core.threads import thread_map, usable_cores
-from .progress import Progress
 
 Result = TypeVar("Result")
 BLOCK_CELLS = 2**23

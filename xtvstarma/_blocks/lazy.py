@@ -15,9 +15,9 @@ import numpy as np
 from dask.base import get_scheduler
 from dask.callbacks import Callback
 
+from .._core.progress import Progress
 from .._core.threads import serial_blas
 from .base import BLOCK_CELLS, Block, Blocks, Result
-from .progress import Progress
 
 _SHORTEST_BLOCK = 64
 _BYTES_IN_FLIGHT = 160_000_000

@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._core.basis import Basis
-from .._core.inference import Uncertainty, uncertainty
-from .._core.regression import Normal
-from .estimate import Estimate, Estimator
-from .passes import gather_moments
+from .._core.bases.basis import Basis
+from .._core.solvers.regression import Normal
+from .._core.statistics.inference import Uncertainty, uncertainty
+from .estimators.base import Estimate, Estimator
+from .passes.predictor import gather_moments
 from .settings import Settings
 
 _FILL_WINDOW = 5  # the steps over which the error of a fill from neighbours alone lingers

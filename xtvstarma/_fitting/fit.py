@@ -9,24 +9,24 @@ import numpy as np
 import xarray as xr
 
 from .._blocks import Blocks, Progress, split
-from .._core.basis import Basis
+from .._core.bases.basis import Basis
+from .._core.bases.wavelets import Wavelet
 from .._core.checks import warn
-from .._core.lagged import fill_slopes
-from .._core.roots import Roots
+from .._core.dynamics.roots import Roots
+from .._core.filters.lagged import fill_slopes
 from .._core.terms import Order
 from .._core.threads import serial_blas
-from .._core.wavelets import Wavelet
 from .._panel.panel import Data
 from .._panel.timeaxis import show_time
 from ..weights._specs import DEFAULT
 from .errors import assess
-from .estimate import Estimate, Estimator, past_informs_gaps
+from .estimators.base import Estimate, Estimator, past_informs_gaps
+from .format.writer import Outcome, to_dataset
 from .model import Model
-from .outputs import finish
-from .prepare import Eager, prepare
-from .result import Outcome, to_dataset
+from .passes.residuals import finish
+from .problem import Study, open_study
+from .sample import Eager, prepare
 from .settings import Kalman, Settings
-from .study import Study, open_study
 
 _TIMES_PER_PARAMETER = 3
 

@@ -9,13 +9,13 @@ import numpy as np
 import scipy
 
 from .._blocks import Block
-from .._core import ridge
 from .._core.network import Network
-from .._core.regression import N_FOLDS
+from .._core.solvers import ridge
+from .._core.solvers.regression import N_FOLDS
 from .._core.terms import Terms
 from ..weights._geodesy import Sites, find_neighbours
 from ..weights._specs import Learned
-from .feed import Feed
+from .passes.anomalies import Feed
 
 # The ridge is chosen on at most this many stations, which keeps the folds' moments small.
 SAMPLE_STATIONS = 512

@@ -12,11 +12,11 @@ import xarray as xr
 from .._blocks import Block, split
 from .._core.terms import Terms
 from .._panel.panel import Data
+from .format.writer import basis_coords, by_part, described, join_coords, lag_coords
 from .model import spread
-from .prepare import Prepared, prepare
-from .result import basis_coords, by_part, described, join_coords, lag_coords
+from .problem import open_study
+from .sample import Prepared, prepare
 from .settings import Settings
-from .study import open_study
 
 _NOT_HERE = ("ma", "method", "penalty", "errors", "exog", "progress")
 _CHUNK_CELLS = 2**23

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 from .._core import checks
-from .._core.kalman import INNOVATIONS
+from .._core.bases.wavelets import Wavelet, find_mother
+from .._core.records import INNOVATIONS
 from .._core.terms import Order, Terms, parse_order
-from .._core.wavelets import Wavelet, find_mother
 from .._panel.scaling import TRANSFORMS, Centring
 from ..weights._specs import DEFAULT, Spec, as_items
 

@@ -15,11 +15,7 @@ from .._core import checks
 from .._core.text import id_keys
 from .arranging import DIMS, Request, arrange
 from .cells import Spelling
-from .columns import (
-    find_column,
-    flat_table,
-    station_facts,
-)
+from .columns import find_column, flat_table, station_facts
 from .delimited import split_rows, under_header
 from .files import Location, read_text
 

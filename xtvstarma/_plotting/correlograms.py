@@ -7,8 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from .._analysis import correlograms
-from .._fitting.saved import is_fit
+from .._analysis.checking import correlograms
+from .._fitting.format.reader import is_fit
 from .._panel.panel import Data
 from .style import COLOURS, GREY, legend, one_axes, title
 

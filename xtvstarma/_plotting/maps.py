@@ -8,8 +8,8 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from .._analysis.stations import sparse_weights
-from .._fitting.saved import SavedFit
+from .._analysis.describing.stations import sparse_weights
+from .._fitting.format.reader import SavedFit
 from .._panel.layout import Stations
 from .._panel.panel import Data
 from .style import COLOUR_MAP, COLOURS, GREY, one_axes, plain, title, with_units

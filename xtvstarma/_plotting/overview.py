@@ -6,7 +6,7 @@ from typing import Any
 
 import xarray as xr
 
-from .._fitting.saved import SavedFit
+from .._fitting.format.reader import SavedFit
 from . import correlograms, maps, series
 from .style import plain, pyplot
 

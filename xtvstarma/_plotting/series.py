@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._analysis import bands, dynamics, forecasting, prediction
+from .._analysis.describing import bands, dynamics
+from .._analysis.forecasting import ahead, prediction
 from .._core import checks
-from .._fitting.result import PARTS
-from .._fitting.saved import SavedFit
+from .._fitting.format.reader import SavedFit
+from .._fitting.format.writer import PARTS
 from .._panel.panel import Data
 from .style import (
     COLOUR_MAP,
@@ -181,7 +182,7 @@ def forecast(
     saved = SavedFit(fit)
     model, layout = saved.model, saved.layout
     pick = 0 if station is None else saved.pick(station)[0]
-    fans = [forecasting.forecast(fit, steps, data, level, exog=exog) for level in _FAN]
+    fans = [ahead.forecast(fit, steps, data, level, exog=exog) for level in _FAN]
     past, stop = _past(saved, data, checks.whole_number("history", history))
     ax = one_axes(ax)
     x = time_axis(ax, layout.axis.times(np.arange(stop - len(past), stop + steps)))

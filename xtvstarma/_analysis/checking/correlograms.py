@@ -1,0 +1,193 @@
+"""Space-time autocorrelations, of data or of a fit's residuals."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from ..._blocks import Block, Progress, split
+from ..._core import checks
+from ..._core.statistics.correlation import Correlator, Covariances, LagSums
+from ..._core.statistics.inference import normal_factor
+from ..._core.terms import Terms
+from ..._core.threads import serial_blas
+from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.writer import described, lag_coords, model_scale
+from ..._fitting.passes.anomalies import Feed
+from ..._fitting.problem import open_study
+from ..._fitting.sample import Eager, prepare
+from ..._fitting.settings import MODEL_OPTIONS, Settings, is_robust
+from ..._panel.panel import Data
+from ..._panel.scaling import Scaler
+
+_USUAL_LAGS = 10
+_TILE_CELLS = 2**18
+
+
+def _block_sums(job: tuple[Feed, Correlator], block: Block) -> LagSums:
+    feed, correlator = job
+    halo, parts = correlator.max_lag, []
+    length = max(_TILE_CELLS // len(feed.keep), 4 * halo)
+    for start in range(block.start, block.stop, length):
+        stop = min(start + length, block.stop)
+        z = np.full((halo + stop - start, len(feed.keep)), np.nan)
+        feed.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
+        parts.append(correlator.sums(z))
+    return functools.reduce(operator.add, parts)
+
+
+def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
+    if max_lag is None:
+        return max(min(max(_USUAL_LAGS, 2 * reach), (n_times - reach) // 4), 1)
+    if checks.whole_number("max_lag", max_lag, 1) >= n_times - reach - 1:
+        raise ValueError(f"max_lag={max_lag} is too long for {n_times} time steps. Lower it.")
+    return int(max_lag)
+
+
+def measure(
+    data: Data,
+    var: Hashable | None,
+    max_lag: int | None,
+    options: dict[str, Any],
+    clean: bool = False,
+) -> tuple[Covariances, np.ndarray, str]:
+    """The covariances, the functions of time that centring removed, and the series' name.
+
+    With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
+    """
+    with serial_blas(), Progress(options.pop("progress", None)) as bar:
+        if is_fit(data):
+            if var not in (None, "residual") or options:
+                raise ValueError(
+                    "On a fit this uses its own residuals and weights, so it takes no "
+                    f"{checks.listing(options or [var])}. Call it on the data, or on fit.residual."
+                )
+            saved = SavedFit(data)
+            model, name = saved.model, f"residuals of {saved.scale_and_units[0]}"
+            residual, network = saved.residual, model.network
+            if clean and model.terms.p and not model.recursive_gaps:
+                rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
+                residual = np.concatenate([residual[:2], rest])
+            blocks = split([residual], bar)
+            last = _last_lag(max_lag, blocks.n_times, model.terms.reach)
+            design = model.design_at(np.arange(blocks.n_times))
+            feed = Feed((Scaler(None, np.empty((0, 0))),), design[:, :0], model.keep, True)
+        else:
+            settings = Settings.from_options(options, MODEL_OPTIONS)
+            study, sources = open_study(data, var, settings)
+            name, _ = model_scale(study.layout, settings.transform, settings.standardize)
+            blocks = split(sources, bar)
+            last = _last_lag(max_lag, blocks.n_times, 0)
+            prepared = prepare(study, Eager(blocks))
+            feed, network, design = prepared.feed, prepared.network, prepared.feed.design
+        for lag in range(1, len(network) + 1):
+            network.require_links(lag)
+        correlator = Correlator(network, last)
+        sums = blocks.reduce(_block_sums, (feed, correlator), last, "correlations")
+    covariances = correlator.covariances(sums)
+    if (empty := np.flatnonzero(covariances.pairs == 0)).size:
+        raise ValueError(
+            f"No station has two values {empty[0]} steps apart. Lower max_lag, or resample."
+        )
+    return covariances, design, name
+
+
+def _correlogram(
+    kind: str,
+    data: Data,
+    var: Hashable | None,
+    max_lag: int | None,
+    coverage: float,
+    errors: str,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    factor, robust = normal_factor(coverage), is_robust(errors)
+    covariances, _, name = measure(data, var, max_lag, options)
+    values, error = getattr(covariances, kind)(robust)
+    label, dims = f"{'partial ' * (kind == 'pacf')}autocorrelation", ("time_lag", "space_lag")
+    variables = {kind: (dims, values, described(f"{label} of {name}"))}
+    for side, sign in (("lower", -1), ("upper", 1)):
+        bound = described(f"{side} {100 * coverage:g}% bound for white noise")
+        variables[side] = (dims, sign * factor * error, bound)
+    lags = Terms(tuple((s + 1, lag) for s, lag in np.ndindex(values.shape)))
+    return xr.Dataset(variables, lag_coords(lags), {"coverage": float(coverage), "errors": errors})
+
+
+def acf(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    max_lag: int | None = None,
+    coverage: float = 0.95,
+    errors: Literal["robust", "classical"] = "robust",
+    **options: Any,
+) -> xr.Dataset:
+    """Pfeifer and Deutsch's space-time autocorrelation of the data or, on a fit, its residuals.
+
+    It is the correlation of z(t) with W(l) z(t − s). For an MA model it ends at the model's order.
+
+    Parameters
+    ----------
+    var : str, optional
+    max_lag : int, optional
+        The last time lag. By default 10, or twice a fit's longest lag if that is more.
+    coverage : float
+        Of the bounds, within which white noise stays.
+    errors : {"robust", "classical"}
+        Robust bounds allow for shocks that hit stations together.
+    **options
+        On data: ``weights``, ``transform``, ``center``, ``period``, ``trend``, ``standardize``,
+        ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``acf``, ``lower`` and ``upper`` on (time_lag, space_lag).
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.acf(transform="sqrt", max_lag=2).acf.values.round(2)
+    array([[0.54, 0.5 ],
+           [0.29, 0.26]])
+    """
+    return _correlogram("acf", data, var, max_lag, coverage, errors, options)
+
+
+def pacf(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    max_lag: int | None = None,
+    coverage: float = 0.95,
+    errors: Literal["robust", "classical"] = "robust",
+    **options: Any,
+) -> xr.Dataset:
+    """The space-time partial autocorrelation of the data or, on a fit, its residuals.
+
+    It is the last Yule–Walker coefficient as the model grows one term at a time, space lag
+    fastest. For an AR model it ends at the model's order.
+
+    Parameters
+    ----------
+    var, max_lag, coverage, errors, **options
+        As in `acf`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``pacf``, ``lower`` and ``upper`` on (time_lag, space_lag). A term that the earlier ones
+        determine is NaN.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.pacf(transform="sqrt", max_lag=1).pacf.values.round(2)
+    array([[0.54, 0.14]])
+    """
+    return _correlogram("pacf", data, var, max_lag, coverage, errors, options)

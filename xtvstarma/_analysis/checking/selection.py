@@ -1,0 +1,229 @@
+"""Compare candidate models on the same rows."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Hashable, Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from ..._blocks import Blocks, Progress, split
+from ..._core import checks
+from ..._core.bases.basis import Basis
+from ..._core.solvers.gauss_newton import Solution
+from ..._core.solvers.regression import Normal, time_blocks, time_folds
+from ..._core.terms import Terms
+from ..._core.threads import serial_blas
+from ..._fitting.estimators.base import Estimator, past_informs_gaps
+from ..._fitting.fit import information_criteria
+from ..._fitting.problem import Study, open_study
+from ..._fitting.sample import Eager, Prepared, connect, screen
+from ..._fitting.settings import Settings
+from ..._panel.panel import Data
+from ...weights._specs import DEFAULT, Learned
+
+_SCORES = ["cv", "cv_se", "aic", "bic", "mse", "edf", "nobs", "converged"]
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Selection:
+    table: pd.DataFrame
+    best: dict[str, Any]
+
+    def __repr__(self) -> str:
+        return self.table.to_string()
+
+    def _repr_html_(self) -> str:
+        return f'<div class="tex2jax_ignore mathjax_ignore">{self.table.to_html()}</div>'
+
+
+@dataclass(eq=False)
+class _Candidate:
+    arguments: dict[str, Any]
+    group: int  # candidates with the same weights share their passes
+    study: Study = field(init=False)
+    levels: int = field(init=False)
+    basis: Basis = field(init=False)
+    error: str = ""
+    scores: dict[str, Any] = field(default_factory=dict)
+    count: np.ndarray = field(init=False)
+    held_out: np.ndarray = field(init=False)  # squared errors at each time
+
+
+@contextlib.contextmanager
+def _noting_failure(*candidates: _Candidate) -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, MemoryError) as error:
+        for candidate in candidates:
+            candidate.error = candidate.error or str(error)
+
+
+def _standing(candidates: list[_Candidate]) -> list[_Candidate]:
+    if not (standing := [c for c in candidates if not c.error]):
+        raise ValueError(
+            f"No candidate could be fitted. The first failed with: {candidates[0].error}"
+        )
+    return standing
+
+
+def _held_out_errors(solution: Solution, components: np.ndarray) -> np.ndarray:
+    """Each time's squared errors under the curves fitted without its fold."""
+    folds = time_folds(solution.moments.count)
+    curves = np.zeros((len(solution.coef), len(folds)))
+    coefs = Normal(solution.moments, components, by_fold=True).held_out(solution.penalty)
+    for fold, coef in enumerate(coefs):
+        curves[:, folds == fold] = coef @ components[:, folds == fold]
+    return solution.moments.squared_errors(curves)
+
+
+class _Contest:
+    def __init__(self, candidates: list[_Candidate], screened: Prepared, blocks: Blocks) -> None:
+        self.screened, self.blocks = screened, blocks
+        self.first_time = max(c.study.terms.reach for c in candidates)
+        # All fill their gaps in one way, or the filling would decide between them.
+        self.recursive = any(past_informs_gaps(c.study.terms, c.study.settings) for c in candidates)
+
+    def _fits(
+        self, group: list[_Candidate], hidden: Any
+    ) -> Iterator[tuple[_Candidate, Solution, float]]:
+        prepared = connect(group[0].study, self.screened, Eager(self.blocks), hidden)
+        lags = tuple(sorted({lag for c in group for lag in c.study.terms.ar}))
+        largest = Terms(lags, (), group[0].study.terms.n_exog)
+        estimator = Estimator(prepared, self.blocks, largest, self.first_time, group[0].study.phase)
+        for c in (c for c in group if not c.error):
+            with _noting_failure(c):
+                study = c.study
+                fit = estimator.estimate(
+                    study.terms, c.levels, c.basis, study.settings, self.recursive
+                )
+                yield c, fit.solution, fit.edf + prepared.weights_edf
+
+    def score(self, group: list[_Candidate], relearn: bool) -> None:
+        for c, solution, edf in self._fits(group, False):
+            moments, components = solution.moments, c.basis.components
+            squares = float(moments.squared_errors(solution.coef @ components).sum())
+            c.scores = information_criteria(squares, int(moments.count.sum()), edf)
+            c.scores["converged"] = solution.converged
+            c.count, c.held_out = moments.count, _held_out_errors(solution, components)
+        done = [c for c in group if not c.error]
+        if done and any(isinstance(item, Learned) for item in done[0].study.items):
+            # Learned weights have seen every fold, so an honest score learns them again.
+            folds = time_folds(done[0].count)
+            for c in done:
+                c.held_out[:] = 0.0 if relearn else np.nan
+            for hidden in (folds == fold for fold in range((folds.max() + 1) * relearn)):
+                for c, solution, _ in self._fits(done, hidden):
+                    c.held_out[hidden] = _held_out_errors(solution, c.basis.components)[hidden]
+
+
+def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
+    blocks = time_blocks(candidates[0].count)
+    losses = np.array([np.bincount(blocks + 1, c.held_out)[1:] for c in candidates])
+    losses = losses / candidates[0].count.sum()
+    excess = losses - losses[np.argmin(np.nan_to_num(losses.sum(axis=1), nan=np.inf))]
+    for c, loss, gap in zip(candidates, losses, excess, strict=True):
+        c.scores |= {"cv": loss.sum(), "cv_se": gap.std() * np.sqrt(len(gap))}
+    if criterion != "cv":
+        return min(candidates, key=lambda c: c.scores[criterion])
+    close = [c for c, gap in zip(candidates, excess, strict=True) if gap.sum() <= c.scores["cv_se"]]
+    return min(close, key=lambda c: (len(c.study.terms), c.levels, c.scores["cv"]))
+
+
+def _row(candidate: _Candidate, best: _Candidate) -> dict[str, Any]:
+    row = dict(candidate.arguments)
+    if hasattr(candidate, "levels"):
+        record = candidate.study.settings.describe()
+        row |= {"weights": "; ".join(record["weights"]) or "none", "J": candidate.levels}
+    else:
+        row["weights"] = f"{row['weights']!r:.80}"
+    row["basis"] = getattr(row["basis"], "__name__", row["basis"])
+    scores = {} if candidate.error else candidate.scores
+    row |= {name: scores.get(name, np.nan) for name in _SCORES}
+    return row | {"chosen": candidate is best, "error": candidate.error}
+
+
+def _listed(name: str, value: Any) -> list[Any]:
+    several = isinstance(value, list | tuple | range) or (name != "weights" and np.ndim(value) == 1)
+    if several and not len(value) and name != "weights":
+        raise ValueError(f"{name} has no candidates. Give at least one.")
+    return list(value) if several and len(value) else [value]
+
+
+def select(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    ar: Any = (1, 2),
+    ma: Any = (0, 1),
+    weights: Any = DEFAULT,
+    basis: Any = "mexican_hat",
+    J: Any = None,
+    criterion: Literal["cv", "aic", "bic"] = "cv",
+    **options: Any,
+) -> Selection:
+    """Compare every combination of the candidates, by least squares, on the same rows.
+
+    Parameters
+    ----------
+    var : str, optional
+    ar, ma, weights, basis, J
+        One value as in `fit`, or a list of candidates. So here a list of weights is a list of
+        rivals: nest it, as in ``[[], near, [near, far]]``, for other numbers of spatial orders.
+    criterion : {"cv", "aic", "bic"}
+        ``"cv"`` holds out blocks of time, and takes the simplest candidate within one standard
+        error of the best. AIC and BIC count stations as independent, so they choose too large a
+        model when shocks hit stations together.
+    **options
+        The other arguments of `fit`, but for ``method``. All candidates share them.
+
+    Returns
+    -------
+    object
+        Its ``best`` is a dict of arguments for `fit`. Its ``table`` is a DataFrame with a row for
+        each candidate, sorted by the criterion: ``cv`` (the held-out MSE), ``cv_se`` (the standard
+        error of its distance from the least), ``aic``, ``bic``, ``mse``, ``edf``, ``nobs``,
+        ``converged``, ``chosen``, and the ``error`` of one that failed.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> ds = tv.simulate([50, 51, 52], [0, 2, 1], 2000, phi={(1, 0): 0.5, (2, 0): -0.3})
+    >>> choice = ds.tvstarma.select("z", ar=[1, 2, 3], ma=0)
+    >>> choice.best["ar"]
+    2
+    >>> fit = ds.tvstarma.fit(**choice.best)
+    """
+    checks.one_of("criterion", criterion, ("cv", "aic", "bic"))
+    shared = replace(Settings.from_options(options, ("method",)), weights=[])
+    grid = {"ar": ar, "ma": ma, "basis": basis, "J": J}
+    rivals, lists = _listed("weights", weights), [_listed(*item) for item in grid.items()]
+    candidates = [
+        _Candidate({**dict(zip(grid, values, strict=True)), "weights": rival}, group)
+        for (group, rival), *values in itertools.product(enumerate(rivals), *lists)
+    ]
+    with serial_blas(), Progress(shared.progress) as bar:
+        study, sources = open_study(data, var, shared)
+        for c in candidates:
+            with _noting_failure(c):
+                c.study = study.with_settings(replace(shared, **c.arguments))
+                c.levels, c.basis = c.study.make_basis()
+        standing, blocks = _standing(candidates), split(sources, bar)
+        contest = _Contest(standing, screen(study, Eager(blocks)), blocks)
+        for _, members in itertools.groupby(standing, lambda c: c.group):
+            with _noting_failure(*(group := list(members))):
+                contest.score(group, relearn=criterion == "cv")
+    best = _choose(_standing(candidates), criterion)
+    if failed := [c for c in candidates if c.error and (c.arguments["ar"] or c.arguments["ma"])]:
+        checks.warn(
+            f"{len(failed)} of {len(candidates)} candidates failed, and the table's error column "
+            f"says why. The first: {failed[0].error}"
+        )
+    table = pd.DataFrame([_row(c, best) for c in candidates])
+    table = table.sort_values(criterion, kind="stable", ignore_index=True)
+    # J is fixed, because its default depends on the orders; the other arguments are as given.
+    return Selection(table, {"var": var, **options, **best.arguments, "J": best.levels})

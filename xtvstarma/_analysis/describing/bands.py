@@ -1,0 +1,65 @@
+"""Confidence bands for the curves."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.checks import flag
+from ..._core.statistics.inference import curve_blocks, normal_factor, simultaneous_factor
+from ..._fitting.format.reader import SavedFit
+from ..._fitting.format.writer import PARTS, by_part, described, lag_coords
+
+
+def _simultaneous_factors(saved: SavedFit, coverage: float) -> dict[str, xr.DataArray]:
+    blocks, components = (
+        curve_blocks(saved.square("covariance"), len(saved.terms)),
+        saved.components,
+    )
+    factors = np.array([simultaneous_factor(block, components, coverage) for block in blocks])
+    labels = lag_coords(saved.terms) | {"covariate": saved.covariates}
+    return {
+        part: xr.DataArray(table, {dim: labels[dim] for dim in dims}, dims)
+        for part, (dims, table) in by_part(
+            saved.terms, np.maximum(factors, normal_factor(coverage))
+        ).items()
+    }
+
+
+def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -> xr.Dataset:
+    """Confidence bands for the curves.
+
+    Parameters
+    ----------
+    coverage : float
+    simultaneous : bool
+        Widen each band so that it holds its whole curve with this probability, and not just each
+        point of it.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``phi_lower`` and ``phi_upper``, and the same for ``theta`` and ``beta``.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit()
+    >>> list(fit.tvstarma.bands(simultaneous=True))
+    ['phi_lower', 'phi_upper']
+    """
+    saved, pointwise = SavedFit(fit), normal_factor(coverage)
+    kind = "simultaneous" if flag("simultaneous", simultaneous) else "pointwise"
+    factors = _simultaneous_factors(saved, coverage) if simultaneous else {}
+    variables = {}
+    for part in by_part(saved.terms, np.zeros(len(saved.terms))):
+        curve, error = saved.need(part), saved.need(f"{part}_se")
+        factor: Any = factors.get(part, pointwise)
+        for side, sign in (("lower", -1), ("upper", 1)):
+            limit = curve + error * factor * sign
+            label = f"{side} {kind} {100 * coverage:g}% limit of the {PARTS[part]}"
+            limit.attrs = described(label, curve.attrs.get("units", "1"))
+            variables[f"{part}_{side}"] = limit
+    return xr.Dataset(variables, attrs={"coverage": float(coverage), "kind": kind}).drop_encoding()

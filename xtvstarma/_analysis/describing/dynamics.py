@@ -1,0 +1,184 @@
+"""How a fitted model behaves: its stability, its spectrum and its response to a shock."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core import checks
+from ..._core.dynamics.propagate import Process
+from ..._core.dynamics.response import spectral_density
+from ..._core.dynamics.roots import Roots
+from ..._core.solvers.regression import matrix_power
+from ..._core.threads import serial_blas, thread_map
+from ..._fitting.format.reader import SavedFit
+from ..._fitting.format.writer import described, squared
+from ..._panel.timeaxis import show_time
+from ..forecasting.resampling import sample_days
+
+_RADIUS_WORK = 2e8
+_EXACT_STATIONS = 256
+_PROBE_CELLS = 2**17
+_GROUP_CELLS = 2**23
+
+
+def stability(fit: xr.Dataset) -> xr.Dataset:
+    """The spectral radii of the AR and MA parts, with the curves frozen at each time.
+
+    Below 1 the AR part is stable and the MA part invertible; the nearer to 1, the longer the
+    memory. For large or high-order models the radii are found at evenly spread times and
+    interpolated, and beyond 400 stations they are Krylov estimates.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``ar_radius`` and ``ma_radius`` over time. A part with no terms has radius 0.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt", J=0)
+    >>> round(float(fit.tvstarma.stability().ar_radius.max()), 2)
+    0.57
+    """
+    saved = SavedFit(fit)
+    terms, curves, period = saved.terms, saved.curves(), saved.record["period"]
+    phase = None if period is None else saved.layout.axis.phase(period, np.arange(curves.shape[1]))
+    variables, roots = {}, Roots(saved.network, phase)
+    for part, lags, coefs in (
+        ("ar", terms.ar, curves[terms.ar_columns]),
+        ("ma", terms.ma, -curves[terms.ma_columns]),
+    ):
+        radii = roots.profile(lags, coefs, _RADIUS_WORK)
+        label = described(f"spectral radius of the {part.upper()} part")
+        variables[f"{part}_radius"] = xr.Variable(saved.time, radii, label)
+    return xr.Dataset(variables, saved.layout.time_coord())
+
+
+def _shock_root(saved: SavedFit) -> np.ndarray:
+    """R with R R′ the residuals' covariance: exactly, or from sample days in a large network."""
+    n = len(saved.keep)
+    exact = n <= _EXACT_STATIONS
+    days = _GROUP_CELLS // n if exact else max(_PROBE_CELLS // n, 32)
+    _, values = sample_days(saved.model, saved.residual, days)
+    seen, root = (~np.isnan(values)).astype(float), np.nan_to_num(values.T)
+    if exact:
+        root = matrix_power(root @ root.T / np.maximum(seen.T @ seen, 1), 0.5)
+    unseen = ~root.any(axis=1)
+    root[unseen] = np.random.default_rng(0).standard_normal(root[unseen].shape)
+    return root * np.sqrt(saved.per_station("sigma2") / np.square(root).sum(axis=1))[:, None]
+
+
+def spectrum(
+    fit: xr.Dataset, station: Any = None, *, times: int = 48, frequencies: int = 65
+) -> xr.DataArray:
+    """The time-varying spectral density f(u, λ), on the model's scale.
+
+    It is the spectrum of the model with its curves frozen at u, driven by shocks with the
+    residuals' covariance. Its integral over λ from −π to π is the variance. Beyond 256 stations
+    the correlation between them is taken from a sample of days.
+
+    Parameters
+    ----------
+    station : id, list of ids or mapping, optional
+        By default the average over all stations. ``{"lat": 53, "lon": -8}`` takes the nearest.
+    times : int
+        How many evenly spread times: over the record or, with a ``period``, its last cycle.
+    frequencies : int
+        How many frequencies, from 0 to π radians per time step.
+
+    Returns
+    -------
+    xarray.DataArray
+        On (time, frequency), and on station too if a list was given. It is NaN at times when the
+        model is not stable.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.spectrum(["DUB", "VAL"]).shape
+    (48, 65, 2)
+    """
+    saved = SavedFit(fit)
+    model, (quantity, units) = saved.model, saved.scale_and_units
+    axis, picks = model.layout.axis, None if station is None else saved.pick(station)
+    size = checks.whole_number("frequencies", frequencies, 2)
+    span = len(axis) if model.period is None else axis.steps_per_cycle(model.period, "period")
+    ends = max(len(axis) - round(span), 0), len(axis) - 1
+    positions = np.unique(np.linspace(*ends, checks.whole_number("times", times, 1)).astype(int))
+    root = _shock_root(saved)
+    groups = np.array_split(root, min(2 * size * root.size // _GROUP_CELLS + 1, root.shape[1]), 1)
+
+    def density(coef: np.ndarray) -> np.ndarray:
+        parts = (spectral_density(model.terms, model.network, coef, g, size) for g in groups)
+        total = sum(parts, np.zeros(1))
+        return total.mean(axis=1, keepdims=True) if picks is None else total[:, picks]
+
+    distinct, where = np.unique(model.curves[:, positions].T, axis=0, return_inverse=True)
+    with serial_blas():
+        values = np.array(list(thread_map(density, list(distinct))))[where.ravel()]
+    if (unstable := np.isnan(values[:, 0, 0])).any():
+        checks.warn(
+            f"The model is not stable at {unstable.sum()} of these times, first at "
+            f"{show_time(axis.values[positions[unstable][0]])}, so its spectrum there is NaN."
+        )
+    stations = saved.stations
+    dim = stations.flat_dim
+    coords: dict[str, Any] = {
+        saved.time: model.layout.time_coord()[saved.time][positions],
+        "frequency": ("frequency", np.linspace(0, np.pi, size), described("frequency", "rad/step")),
+    }
+    if picks is not None:
+        coords[dim] = stations.labels[model.keep[picks]]
+    attrs = described(f"spectral density of {quantity}", f"{squared(units)}/(rad/step)")
+    result = xr.DataArray(values, coords, (saved.time, "frequency", dim), "spectrum", attrs)
+    return result if np.ndim(station) else result.isel({dim: 0})
+
+
+def impulse_response(
+    fit: xr.Dataset, station: Any, time: Any = None, *, steps: int = 10
+) -> xr.DataArray:
+    """How a shock of 1 at one station and date spreads, on the model's scale.
+
+    Parameters
+    ----------
+    station : id or mapping
+        ``{"lat": 53, "lon": -8}`` takes the nearest station or grid cell.
+    time : date, optional
+        When the shock comes; by default the last fitted time. Each later step uses the curves of
+        its own date.
+    steps : int
+        How many steps to follow it for.
+
+    Returns
+    -------
+    xarray.DataArray
+        On (step, station), from step 0, with the dates as a coordinate.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt", J=0)
+    >>> fit.tvstarma.impulse_response("VAL", "1970-01-01").sel(station="VAL").values[:3].round(2)
+    array([1.  , 0.44, 0.19])
+    """
+    saved = SavedFit(fit)
+    model, picks = saved.model, saved.pick(station)
+    if len(picks) != 1:
+        raise ValueError(f"Give one station for the shock, not {len(picks)}.")
+    axis, stations = model.layout.axis, saved.stations
+    numbers = np.arange(checks.whole_number("steps", steps) + 1)
+    positions = numbers + (len(axis) - 1 if time is None else axis.position_of(time))
+    shocks = np.zeros((len(numbers), len(model.keep)))
+    shocks[0, picks] = 1
+    process = Process(model.terms, model.network)
+    values = np.array(list(map(process.step, model.curves_at(positions).T, shocks)))
+    label = f"response to a unit shock at {stations.names(model.keep[picks])[0]}"
+    coords = {name: variable.copy() for name, variable in stations.coords.items()} | {
+        "step": xr.Variable("step", numbers, described("steps after the shock")),
+        saved.time: xr.Variable("step", axis.times(positions)),
+    }
+    variable = stations.unflatten(("step",), model.spread(values), **described(label))
+    return xr.DataArray(variable, coords, name="response")

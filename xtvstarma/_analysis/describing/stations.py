@@ -1,0 +1,157 @@
+"""The stations and their weight matrices, as labelled objects."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from ..._blocks import split
+from ..._core.checks import whole_number
+from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.writer import described
+from ..._fitting.problem import open_study, weight_items
+from ..._fitting.sample import Eager, build_network, prepare, screen
+from ..._fitting.settings import MODEL_OPTIONS, Settings
+from ..._panel.layout import Stations
+from ..._panel.panel import Data, read_sites
+from ...weights._specs import DEFAULT, Learned
+
+if TYPE_CHECKING:
+    import geopandas
+
+_DENSE_STATIONS = 4096
+
+
+def stations(
+    data: Data, *, lat: Hashable | None = None, lon: Hashable | None = None
+) -> geopandas.GeoDataFrame:
+    """The stations, or a grid's cells, as points.
+
+    Parameters
+    ----------
+    lat, lon : str, optional
+        Names, where they cannot be found.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        One row for each station, indexed by id, with its coordinates as columns, in EPSG:4326.
+        On a fit it also has ``sigma2`` and ``used``.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.stations().loc["DUB", "station_name"]
+    'Dublin'
+    """
+    import geopandas
+
+    found = SavedFit(data).stations if is_fit(data) else read_sites(data, lat=lat, lon=lon)
+    variables = {name: v for name, v in found.coords.items() if v.ndim}
+    if is_fit(data):
+        variables |= {name: data[name].variable for name in ("sigma2", "used") if name in data}
+    table = {name: found.flat(variable).copy() for name, variable in variables.items()}
+    points = geopandas.points_from_xy(found.sites.east, found.sites.lat, crs=4326)
+    index = table.pop(found.dims[0]) if found.has_ids else None
+    table.pop("geometry", None)
+    frame = geopandas.GeoDataFrame(table, geometry=points, index=index)
+    return frame.rename_axis(found.dims[0] if found.has_ids else "station")
+
+
+def _dense_rows(rows: Any) -> np.ndarray:
+    return rows.toarray()
+
+
+def _labelled(matrix: Any, keep: np.ndarray, found: Stations) -> xr.DataArray:
+    n, links = len(found), matrix.tocoo()
+    matrix = scipy.sparse.csr_array((links.data, (keep[links.row], keep[links.col])), shape=(n, n))
+    if n <= _DENSE_STATIONS:
+        values = matrix.toarray()
+    else:
+        import dask
+        import dask.array as da
+
+        step = max(1, _DENSE_STATIONS**2 // n)
+        strips = [matrix[i : i + step] for i in range(0, n, step)]
+        values = da.concatenate(
+            [da.from_delayed(dask.delayed(_dense_rows)(s), s.shape, float) for s in strips]
+        )
+    dim = found.flat_dim
+    coords = {dim: found.labels.copy(), "neighbor": found.labels.copy()}
+    return xr.DataArray(values, coords, (dim, "neighbor"), "weight", described("spatial weight"))
+
+
+def weights(
+    data: Data, spec: Any = None, var: Hashable | None = None, *, space_lag: int = 1, **options: Any
+) -> xr.DataArray:
+    """A spatial weight matrix with its labels, which `fit` accepts back.
+
+    Parameters
+    ----------
+    spec : spec, optional
+        From `xtvstarma.weights`. By default the one that `fit` uses or, on a fit, its own matrix.
+    var : str, optional
+        The variable whose empty stations are to get zero rows and columns, and from which
+        ``Learned`` learns. If none is named and several could be meant, all stations count.
+    space_lag : int
+        Which matrix of a fit, or of a list of specs.
+    **options
+        ``transform``, ``center``, ``trend`` and ``standardize``, for ``Learned``; ``time``,
+        ``lat`` and ``lon``. See `fit`.
+
+    Returns
+    -------
+    xarray.DataArray
+        On (station, neighbor). Beyond 4,096 stations it is lazy, and held sparsely until computed.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> w = tv.datasets.irish_wind().tvstarma.weights(tv.weights.Nearest(4))
+    >>> float(w.sel(station="DUB", neighbor="MUL"))
+    0.25
+    """
+    return _labelled(*sparse_weights(data, spec, var, space_lag, options))
+
+
+def sparse_weights(
+    data: Data, spec: Any, var: Hashable | None, space_lag: int, options: dict[str, Any]
+) -> tuple[Any, np.ndarray, Stations]:
+    """The matrix over the stations in use, their numbers, and all the stations."""
+    settings = Settings.from_options(options, (*MODEL_OPTIONS, "weights"))
+    settings = replace(settings, weights=DEFAULT if spec is None else spec)
+    if is_fit(data):
+        saved = SavedFit(data)
+        found, keep = saved.stations, saved.keep
+        network = saved.network if spec is None else None
+    elif var is not None or any(isinstance(item, Learned) for item in settings.items):
+        study, sources = open_study(data, var, settings)
+        prepared = prepare(study, Eager(split(sources)))
+        found, keep, network = study.layout.stations, prepared.feed.keep, prepared.network
+    else:
+        found, keep = _stations_in_use(data, settings)
+        network = None
+    if network is None:
+        if any(isinstance(item, Learned) for item in settings.items):
+            raise ValueError("Learned weights need the data: call weights on it, not on a fit.")
+        network = build_network(weight_items(settings, found), found, keep)
+    if whole_number("space_lag", space_lag, 1) > len(network):
+        raise ValueError(f"space_lag={space_lag} has no matrix; there are {len(network)}.")
+    return network.matrices[space_lag - 1], keep, found
+
+
+def _stations_in_use(data: Data, settings: Settings) -> tuple[Stations, np.ndarray]:
+    """Those that a fit would keep or, where the data would not make a fit, all of them."""
+    with contextlib.suppress(ValueError), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        study, sources = open_study(data, None, settings)
+        return study.layout.stations, screen(study, Eager(split(sources))).feed.keep
+    found = read_sites(data, time=settings.time, lat=settings.lat, lon=settings.lon)
+    return found, np.arange(len(found))

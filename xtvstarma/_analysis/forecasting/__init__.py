@@ -1,0 +1,1 @@
+"""Running a fit over other times and data."""

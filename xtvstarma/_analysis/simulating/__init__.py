@@ -1,0 +1,1 @@
+"""Synthetic data from a model that the user specifies."""

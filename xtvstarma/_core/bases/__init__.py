@@ -1,0 +1,1 @@
+"""The functions of time in which curves are expanded."""

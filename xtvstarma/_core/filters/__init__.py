@@ -1,0 +1,1 @@
+"""From data to lagged columns, predictions and moments."""

@@ -1,0 +1,72 @@
+"""The paper's Kalman filter over the wavelet coefficients (its section 4.2), repaired."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..buffers import LANES, aligned_zeros, round_up
+from ..records import DIAGONAL, FULL, INNOVATIONS, Filter, Plan, State
+from .recursion import renumbered
+
+
+def make_filter(
+    plan: Plan,
+    n_curves: int,
+    prior: np.ndarray,
+    innovations: str,
+    variances: np.ndarray,
+    start_weight: float,
+) -> Filter:
+    """Start from c = 0, P = prior and Σ = diag(variances)."""
+    variances = variances[plan.visit]
+    kind, n, size = INNOVATIONS.index(innovations), len(variances), len(prior)
+    covariance = aligned_zeros(size, round_up(size, LANES))
+    covariance[:, :size] = prior
+    precision, marginal, pivots = aligned_zeros(3, n if kind == FULL else 1, round_up(n, LANES))
+    if kind == FULL:
+        np.fill_diagonal(precision, 1 / variances)
+    else:
+        precision[0, :n] = 1 / (variances if kind == DIAGONAL else variances.mean())
+    return Filter(
+        kind,
+        np.zeros((n_curves, size // n_curves)),
+        covariance,
+        precision,
+        marginal,
+        pivots,
+        np.full(n, float(start_weight) * (n if kind == SCALAR else 1)),
+        aligned_zeros(n, plan.units.shape[1]),
+        aligned_zeros(2 * n_curves, covariance.shape[1]),
+        np.zeros((2, n_curves, n_curves + 1)),
+        np.zeros(n_curves),
+        aligned_zeros(2, precision.shape[1]),
+    )
+
+
+def run_filter(
+    plan: Plan,
+    state: State,
+    running: Filter,
+    time: int,
+    z: np.ndarray,
+    exog: np.ndarray,
+    components: np.ndarray,
+) -> np.ndarray:
+    """Advance over ``z`` (time, station); return [z X]′ Σ⁻¹ [z X] as (column, column, time)."""
+    from ..kernels.kalman import filter_kernel
+
+    size = len(running.coef) + 1
+    products = aligned_zeros(len(z), size, plan.units.shape[1])
+    z, exog = renumbered(z, plan.visit), renumbered(exog, plan.visit)
+    filter_kernel(
+        plan,
+        state,
+        plan.gaps or None,
+        running,
+        time,
+        z,
+        exog,
+        np.array(components.T, order="C"),
+        products,
+    )
+    return products[:, :, :size].transpose(1, 2, 0)

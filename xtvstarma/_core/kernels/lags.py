@@ -1,0 +1,78 @@
+"""Compiled kernels over (station, time) tiles; the vector lanes are consecutive times."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..buffers import LANES, STRIP
+from .simd import fma, kernel, load, splat, store, unless_nan
+
+_STATION_GROUP = 16  # rows that stay in the first-level cache while every pair is summed
+
+
+@kernel
+def sparse_product(
+    start: np.ndarray,
+    column: np.ndarray,
+    weight: np.ndarray,
+    visit: np.ndarray,
+    tile: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """out = W @ tile, for a tile whose width is a multiple of STRIP."""
+    n, width = tile.shape
+    for t in range(0, width, STRIP):
+        for i in range(n):
+            a = b = c = d = splat(0.0)
+            for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):
+                w, at = weight[link], column[link] * width + t
+                a = fma(w, load(tile, at), a)
+                b = fma(w, load(tile, at + LANES), b)
+                c = fma(w, load(tile, at + 2 * LANES), c)
+                d = fma(w, load(tile, at + 3 * LANES), d)
+            at = visit[i] * width + t
+            store(out, at, a)
+            store(out, at + LANES, b)
+            store(out, at + 2 * LANES, c)
+            store(out, at + 3 * LANES, d)
+
+
+@kernel
+def cross_products(planes: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
+    """out[a, b, t] = Σ_i x_a[i, t] x_b[i, t] for b ≤ a, over the stations where x_0 is not NaN.
+
+    Column a starts at the flat offset ``offsets[a]`` of the (plane, station, time) array.
+    """
+    _, n, width = planes.shape
+    size, _, length = out.shape
+    for first in range(0, n, _STATION_GROUP):
+        last = min(first + _STATION_GROUP, n)
+        for t in range(0, length, LANES):
+            target = offsets[0] + t
+            for a in range(size):
+                for b in range(a + 1):
+                    left, right = offsets[a] + t, offsets[b] + t
+                    where = (a * size + b) * length + t
+                    total = load(out, where)
+                    for i in range(first, last):
+                        row = i * width
+                        seen = load(planes, target + row)
+                        x = unless_nan(seen, load(planes, left + row))
+                        total = fma(x, unless_nan(seen, load(planes, right + row)), total)
+                    store(out, where, total)
+
+
+@kernel
+def weighted_columns(
+    planes: np.ndarray, offsets: np.ndarray, curves: np.ndarray, out: np.ndarray
+) -> None:
+    """out[i, t] = Σ_a curves[a, t] x_a[i, t], with columns as in ``cross_products``."""
+    _, n, width = planes.shape
+    size, length = curves.shape
+    for i in range(n):
+        for t in range(0, length, LANES):
+            total = splat(0.0)
+            for a in range(size):
+                x = load(planes, offsets[a] + i * width + t)
+                total = fma(load(curves, a * length + t), x, total)
+            store(out, i * length + t, total)

@@ -1,0 +1,80 @@
+"""Compiled products with (station, lane) arrays, for the recursion and the Kalman filter."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from ..buffers import LANES
+from .simd import element, fma, load, splat, step, store
+
+
+@step
+def _add_five(sums: Any, out: np.ndarray, first: int, lane: int) -> None:
+    """Add to five rows of ``out``, or those it has. Five sums fit in the registers of AVX2."""
+    for k in range(5):
+        if first + k < len(out):
+            at = (first + k) * out.shape[1] + lane
+            store(out, at, fma(1.0, sums[k], load(out, at)))
+
+
+@step
+def add_rows(
+    start: np.ndarray,
+    offset: np.ndarray,
+    weight: np.ndarray,
+    source: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Add the products of consecutive sparse rows with ``source`` to ``out``."""
+    lanes, one, two, three = source.shape[1], np.uint64(1), np.uint64(2), np.uint64(3)
+    for lane in range(0, lanes, LANES):
+        part = source[0, lane:]
+        for k in range(len(start) - 1):
+            at, link, end = k * lanes + lane, np.uint64(start[k]), np.uint64(start[k + 1])
+            # Four sums hide the latency of the multiply-add.
+            a = load(out, at)
+            b = c = d = splat(0.0)
+            while link + three < end:
+                a = fma(weight[link], load(part, offset[link]), a)
+                b = fma(weight[link + one], load(part, offset[link + one]), b)
+                c = fma(weight[link + two], load(part, offset[link + two]), c)
+                d = fma(weight[link + three], load(part, offset[link + three]), d)
+                link += two + two
+            while link < end:
+                b = fma(weight[link], load(part, offset[link]), b)
+                link += one
+            store(out, at, fma(1.0, fma(1.0, a, b), fma(1.0, c, d)))
+
+
+@step
+def add_dense(matrix: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
+    """out += matrix @ source. Five rows share each load."""
+    (n, lanes), width = source.shape, matrix.shape[1]
+    for lane in range(0, lanes, LANES):
+        for first in range(0, n, 5):
+            r0, r1, r2 = first * width, min(first + 1, n - 1) * width, min(first + 2, n - 1) * width
+            r3, r4 = min(first + 3, n - 1) * width, min(first + 4, n - 1) * width
+            s0 = s1 = s2 = s3 = s4 = splat(0.0)
+            for j in range(n):
+                x = load(source, j * lanes + lane)
+                s0, s1 = fma(element(matrix, r0 + j), x, s0), fma(element(matrix, r1 + j), x, s1)
+                s2, s3 = fma(element(matrix, r2 + j), x, s2), fma(element(matrix, r3 + j), x, s3)
+                s4 = fma(element(matrix, r4 + j), x, s4)
+            _add_five((s0, s1, s2, s3, s4), out, first, lane)
+
+
+@step
+def add_products(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
+    """out += left′ @ right, for the rows that ``out`` has; all three have the same lanes."""
+    (n, lanes), size = left.shape, len(out)
+    for lane in range(0, lanes, LANES):
+        for a in range(0, size, 5):
+            s0 = s1 = s2 = s3 = s4 = splat(0.0)
+            for i in range(n):
+                x, at = load(right, i * lanes + lane), i * lanes + a
+                s0, s1 = fma(element(left, at), x, s0), fma(element(left, at + 1), x, s1)
+                s2, s3 = fma(element(left, at + 2), x, s2), fma(element(left, at + 3), x, s3)
+                s4 = fma(element(left, at + 4), x, s4)
+            _add_five((s0, s1, s2, s3, s4), out, a, lane)

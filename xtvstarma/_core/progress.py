@@ -1,0 +1,59 @@
+"""One progress bar for all the passes of a call."""
+
+from __future__ import annotations
+
+import sys
+import time
+from typing import Any
+
+from .checks import flag
+
+_PATIENCE_SECONDS = 2.0
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} blocks [{elapsed}]"
+
+
+def _in_notebook() -> bool:
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    return hasattr(shell, "kernel")
+
+
+class Progress:
+    """Shown at once if ``wanted``; if None, once the work is long and a person is watching."""
+
+    def __init__(self, wanted: bool | None) -> None:
+        watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+        self.enabled = watched if wanted is None else flag("progress", wanted)
+        self._show_at = time.monotonic() + (0 if wanted else _PATIENCE_SECONDS)
+        self._bar: Any = None
+        self._passes, self._label, self._done, self._total = 0, "", 0, 1
+
+    def __enter__(self) -> Progress:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        if self._bar is not None:
+            self._bar.close()
+
+    def begin(self, label: str, total: int) -> None:
+        self._passes += 1
+        self._label, self._done, self._total = f"pass {self._passes}: {label}", 0, total
+        if self._bar is not None:
+            self._bar.set_description_str(self._label, refresh=False)
+            self._bar.reset(total)
+
+    def advance(self) -> None:
+        self._done += 1
+        if self._bar is not None:
+            self._bar.update()
+        elif self.enabled and time.monotonic() >= self._show_at:
+            from tqdm import tqdm
+
+            # Notebooks paint stderr red, as if something had failed.
+            stream = sys.stdout if _in_notebook() else sys.stderr
+            self._bar = tqdm(
+                desc=self._label,
+                total=self._total,
+                initial=self._done,
+                bar_format=_FORMAT,
+                file=stream,
+            )

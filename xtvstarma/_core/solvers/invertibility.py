@@ -1,0 +1,65 @@
+"""Keep a step's MA part invertible at all times, by cutting planes."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from ..dynamics.roots import Roots
+from ..terms import Terms
+
+_TARGET, _LIMIT = 0.998, 0.999  # cuts aim a little inside the radius that is accepted
+_ROUNDS = 25
+_CUTS_PER_ROUND = 16
+
+
+class Fence:
+    """Works on flat (curve, component) coefficients."""
+
+    def __init__(self, roots: Roots, terms: Terms, components: np.ndarray) -> None:
+        self._roots, self._terms, self._components = roots, terms, components
+
+    def _ma_curves(self, coef: np.ndarray) -> np.ndarray:
+        return -coef.reshape(len(self._terms), -1)[self._terms.ma_columns] @ self._components
+
+    def allows(self, coef: np.ndarray) -> bool:
+        return bool(
+            self._roots.screen(self._terms.ma, self._ma_curves(coef), _LIMIT).max() < _LIMIT
+        )
+
+    def _cuts(self, coef: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Rows G and bounds h of G·c ≤ h: the radius made linear at its worst peaks."""
+        terms, curves = self._terms, self._ma_curves(coef)
+        radii = self._roots.screen(terms.ma, curves, _LIMIT)
+        padded = np.r_[0.0, radii, 0.0]
+        peaks = np.flatnonzero((radii > _TARGET) & (radii > padded[:-2]) & (radii >= padded[2:]))
+        peaks = peaks[np.argsort(-radii[peaks])[:_CUTS_PER_ROUND]]
+        radii, slopes = self._roots.gradients(terms.ma, curves[:, peaks])
+        rows = np.zeros((len(peaks), len(terms), len(self._components)))
+        rows[:, terms.ma_columns] = -slopes.T[:, :, None] * self._components[:, peaks].T[:, None]
+        flat = rows.reshape(len(peaks), -1)
+        return flat, flat @ coef + _TARGET - radii
+
+    def confine(
+        self, coef: np.ndarray, step: np.ndarray, solve: Callable[[np.ndarray], np.ndarray]
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The nearest allowed step, in the metric whose inverse is ``solve``; and the force on it.
+
+        The force is zero where the step was allowed as it stood.
+        """
+        rows, bounds = np.empty((0, len(coef))), np.empty(0)
+        confined, force = step, np.zeros(len(coef))
+        for _ in range(_ROUNDS):
+            if self.allows(coef + confined):
+                break
+            more_rows, more_bounds = self._cuts(coef + confined)
+            rows, bounds = np.vstack([rows, more_rows]), np.r_[bounds, more_bounds]
+            pushed = solve(rows.T)
+            values, vectors = np.linalg.eigh(rows @ pushed)
+            root = np.sqrt(np.maximum(values, 1e-10 * values[-1]))
+            excess = vectors.T @ (rows @ (coef + step) - bounds) / root
+            shares = scipy.optimize.nnls((vectors * root).T, excess, maxiter=100 * len(root))[0]
+            confined, force = step - pushed @ shares, rows.T @ shares
+        return confined, force

@@ -1,0 +1,1 @@
+"""Covariances, correlations and tests."""

@@ -1,0 +1,111 @@
+"""Covariances, bands and tests for the coefficients."""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ..checks import probability
+from ..solvers.regression import Moments, Normal, inverse, inverse_root, matrix_power
+
+_TIMES_AT_ONCE = 512
+_BAND_DRAWS = 10_000
+_BAND_TIMES = 1024
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    covariance: np.ndarray  # of the flattened (curve, component) coefficients
+    score_covariance: np.ndarray  # Σ_t s(t)s(t)′, with s(t) = X(t)′e(t) ⊗ b(t)
+    edf: np.ndarray  # effective parameters in each curve
+    normal: Normal
+
+
+def uncertainty(
+    moments: Moments,
+    components: np.ndarray,
+    coef: np.ndarray,
+    normal: Normal,
+    bread: np.ndarray,
+    noise: float | None,
+    window: int = 1,
+) -> Uncertainty:
+    """The classical covariance ``noise · bread`` or, if ``noise`` is None, the sandwich.
+
+    ``bread`` is (Ψ′Ψ + penalty)⁻¹. Both forms count the penalty as a prior, which widens the
+    bands by the bias that smoothing can be expected to bring. Scores that are correlated over
+    time need a Bartlett ``window`` of several steps.
+    """
+    gram = normal.gram
+    factors, meat = [moments.scores(coef @ components), components], np.zeros_like(gram)
+    if window > 1:
+        factors = [np.pad(x, [(0, 0), (window - 1, window - 1)]) for x in factors]
+    for first in range(0, components.shape[1] + window - 1, _TIMES_AT_ONCE):
+        left, right = (x[:, first : first + _TIMES_AT_ONCE + window - 1] for x in factors)
+        scores = (left[:, None] * right).reshape(coef.size, -1)
+        if window > 1:
+            scores = sliding_window_view(scores, window, axis=1).sum(axis=2)
+        meat += scores @ scores.T / window
+    edf = np.einsum("ab,ba->a", bread, gram).reshape(coef.shape).sum(axis=1)
+    n_times = np.count_nonzero(moments.count)
+    meat *= n_times / max(n_times - edf.mean(), 1)
+    if noise is not None:
+        return Uncertainty(noise * bread, meat, edf, normal)
+    # The noise that each curve effectively sees; correlated shocks make it larger than σ².
+    size, width = coef.shape
+    by_curve = np.einsum("ab,ba->a", bread, meat).reshape(size, width).sum(axis=1)
+    effective = max(by_curve.sum() / edf.sum(), 0.0)
+    bias = bread - bread @ gram @ bread
+    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf, normal)
+
+
+def curve_blocks(covariance: np.ndarray, n_curves: int) -> np.ndarray:
+    """Each curve's own covariance, as (curve, component, component)."""
+    width = len(covariance) // n_curves
+    return np.einsum("aiaj->aij", covariance.reshape(n_curves, width, n_curves, width))
+
+
+def standard_errors(blocks: np.ndarray, functions: np.ndarray) -> np.ndarray:
+    """√(f′Vf) for each curve's covariance V and each column f, as (curve, column)."""
+    variances = [np.einsum("kt,kt->t", block @ functions, functions) for block in blocks]
+    return np.sqrt(np.maximum(variances, 0))
+
+
+def normal_factor(coverage: float) -> float:
+    """The multiple of its standard error that a normal estimate stays within.
+
+    >>> round(normal_factor(0.95), 2)
+    1.96
+    """
+    return statistics.NormalDist().inv_cdf((1 + probability("coverage", coverage)) / 2)
+
+
+def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: float) -> float:
+    """The multiple of its standard error that a whole curve stays within, by simulation."""
+    picks = np.unique(np.linspace(0, components.shape[1] - 1, _BAND_TIMES).round().astype(int))
+    paths = matrix_power(block, 0.5) @ components[:, picks]
+    paths /= np.maximum(np.linalg.norm(paths, axis=0), np.finfo(float).tiny)
+    draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(block)))
+    return float(np.quantile(np.abs(draws @ paths).max(axis=1), coverage))
+
+
+def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
+    """v′V⁻¹v and its degrees of freedom, the rank of V."""
+    whitened = vector @ inverse_root(covariance)
+    return float(whitened @ whitened), len(whitened)
+
+
+def constancy_statistic(
+    gram: np.ndarray, target: np.ndarray, meat: np.ndarray, tested: np.ndarray
+) -> tuple[float, int]:
+    """Test that the ``tested`` coefficients are zero, with all the others free and unpenalised.
+
+    The statistic is that of their score after the others are partialled out, so it does not
+    depend on how much the fit was smoothed.
+    """
+    partial = np.eye(len(gram))[tested]
+    partial[:, ~tested] = -gram[np.ix_(tested, ~tested)] @ inverse(gram[np.ix_(~tested, ~tested)])
+    return quadratic_form(partial @ target, partial @ meat @ partial.T)

@@ -1,0 +1,1 @@
+"""A fit as a Dataset: its writer, its reader and its migrations."""

@@ -1,0 +1,217 @@
+"""Read a fit's Dataset, and say clearly when a needed part is gone."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from ..._core.checks import listing
+from ..._core.network import Network
+from ..._core.terms import Terms
+from ..._panel.layout import Stations
+from ..._panel.panel import Data, Layout
+from ..._panel.portable import portable_variable
+from ..._panel.scaling import Centring, Scaler
+from ..._panel.timeaxis import infer_axis
+from ..estimators.base import term_names
+from ..model import Model
+from .writer import FORMAT, model_scale
+
+
+def is_fit(obj: Data) -> bool:
+    return isinstance(obj, xr.Dataset) and "xtvstarma_format" in obj.attrs
+
+
+def _cut(what: str) -> NoReturn:
+    raise ValueError(
+        f"Part of this fit was cut away or changed: {what}. Use the whole Dataset that fit "
+        "returned, and select from the results instead."
+    )
+
+
+class SavedFit:
+    """Each property reads and checks only what it needs, so a cut fit answers what it can."""
+
+    def __init__(self, fit: Data) -> None:
+        if not isinstance(fit, xr.Dataset) or not is_fit(fit):
+            raise ValueError(
+                "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
+                "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
+            )
+        version = fit.attrs["xtvstarma_format"]
+        if version != FORMAT:
+            raise ValueError(
+                f"This fit has format {version}, and this xtvstarma reads format {FORMAT}. A "
+                "newer release wrote it: upgrade xtvstarma."
+            )
+        self.dataset = fit
+        try:
+            self.record: dict[str, Any] = json.loads(fit.attrs["xtvstarma_settings"])
+        except (KeyError, ValueError):
+            _cut("the attribute 'xtvstarma_settings' is missing or damaged")
+        self.time: str = self.record["time"]
+        self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])
+        self.covariates: list[str] = self.record["exog"]
+        ar, ma = (tuple(map(tuple, self.record[part])) for part in ("ar", "ma"))
+        self.terms = Terms(ar, ma, len(self.covariates))
+        self.term_names = term_names(self.terms, self.covariates)
+
+    def need(self, name: str) -> xr.DataArray:
+        if name not in self.dataset.variables:
+            _cut(f"the variable {name!r} is missing")
+        return self.dataset[name]
+
+    def whole(self, name: str, *dims: str) -> xr.Variable:
+        """A variable with these dimensions, in this order, and all of their original steps."""
+        variable = self.need(name).variable
+        for dim in dims:
+            if (size := variable.sizes.get(dim, 1)) != (was := self.record["sizes"][dim]):
+                _cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
+        if set(variable.dims) != set(dims):
+            _cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
+        for index, along in (("time_index", (self.time,)), ("station_index", self.station_dims)):
+            if name != index and along[0] in dims:
+                numbers = self.whole(index, *along).values.ravel()
+                if (numbers != np.arange(len(numbers))).any():
+                    _cut(f"it was reordered along {' or '.join(along)}")
+        return variable.transpose(*dims)
+
+    def scalar(self, name: str) -> Any:
+        return self.whole(name).values.item()
+
+    def per_station(self, name: str, *leading: str) -> np.ndarray:
+        """A variable as (..., fitted station)."""
+        values = self.whole(name, *leading, *self.station_dims).values
+        return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
+
+    def curves(self) -> np.ndarray:
+        """(term, time) values of phi, theta and beta."""
+        rows = []
+        for part, lags in (("phi", self.terms.ar), ("theta", self.terms.ma)):
+            if lags:
+                table = self.whole(part, "time_lag", "space_lag", self.time).values
+                at = [self.need(dim).to_index() for dim in ("time_lag", "space_lag")]
+                rows += [table[at[0].get_loc(s), at[1].get_loc(lag)] for s, lag in lags]
+        if self.covariates:
+            rows += list(self._by_covariate(self.whole("beta", "covariate", self.time).values))
+        if np.isnan(rows).any():
+            _cut("its curves have been masked")
+        return np.array(rows)
+
+    def _by_covariate(self, values: np.ndarray) -> np.ndarray:
+        return values[self.need("covariate").to_index().get_indexer(self.covariates)]
+
+    @cached_property
+    def keep(self) -> np.ndarray:
+        return np.flatnonzero(self.whole("used", *self.station_dims).values)
+
+    @cached_property
+    def stations(self) -> Stations:
+        shape = self.whole("station_index", *self.station_dims).shape
+        coords = {
+            str(name): portable_variable(coord.variable)
+            for name, coord in self.dataset.coords.items()
+            if set(coord.dims) <= set(self.station_dims)
+        }
+        lat, lon = (self.record[k] if self.record[k] in coords else None for k in ("lat", "lon"))
+        return Stations(self.station_dims, shape, coords, lat and lon and lat, lat and lon)
+
+    def pick(self, station: Any) -> np.ndarray:
+        """Where the stations that a user names stand among the fitted ones."""
+        numbers = self.stations.pick(station)
+        if (unused := numbers[~np.isin(numbers, self.keep)]).size:
+            raise ValueError(
+                f"The station {listing(self.stations.names(unused))} was left out of the fit. "
+                "Choose one where fit.used is true."
+            )
+        return np.searchsorted(self.keep, numbers)
+
+    @cached_property
+    def layout(self) -> Layout:
+        self.whole("time_index", self.time)
+        clock = self.need(self.time)
+        axis, _ = infer_axis(clock.to_index(), clock.attrs.get("time_zone"))
+        record = self.record
+        return Layout(
+            record["variable"],
+            record["variable_attrs"],
+            self.stations,
+            self.time,
+            axis,
+            dict(clock.attrs),
+            tuple(record["dims"]),
+        )
+
+    @property
+    def scale_and_units(self) -> tuple[str, str]:
+        return model_scale(self.layout, self.record["transform"], self.record["standardize"])
+
+    @cached_property
+    def network(self) -> Network:
+        n, orders = len(self.keep), range(1, len(self.record["weights"]) + 1)
+        if "link" not in self.record["sizes"]:
+            return Network([scipy.sparse.csr_array((n, n)) for _ in orders], n)
+        lag, row, column, value = (
+            self.whole(f"weight{part}", "link").values
+            for part in ("_space_lag", "_station", "_neighbor", "")
+        )
+        row, column = (np.searchsorted(self.keep, x).astype(np.int32) for x in (row, column))
+        entries = [(value[lag == i], (row[lag == i], column[lag == i])) for i in orders]
+        return Network([scipy.sparse.csr_array(e, shape=(n, n)) for e in entries], n)
+
+    def _optional(self, name: str, *leading: str) -> np.ndarray:
+        sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
+        return (
+            self.per_station(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
+        )
+
+    @cached_property
+    def model(self) -> Model:
+        record = self.record
+        centring = Centring(record["center"], record["trend"], record["period"])
+        names = centring.names(self.layout.axis)
+        if names and list(self.whole("center_term", "center_term").values) != names:
+            _cut("it was reordered along center_term")
+        scale = self.per_station("scale") if record["standardize"] else None
+        coef = self._optional("center_coef", "center_term")
+        scalers = [Scaler(record["transform"], coef, scale, record["never_negative"])]
+        if self.covariates:
+            others = self._optional("exog_center_coef", "covariate", "center_term")
+            scalers += [Scaler(None, coef) for coef in self._by_covariate(others)]
+        extents = zip(scalers, record["extents"], strict=True)
+        scalers = [replace(scaler, extent=tuple(extent)) for scaler, extent in extents]
+        recent = [self._optional(f"last_{part}", f"{part}_lag") for part in ("value", "shock")]
+        return Model(
+            self.layout,
+            self.terms,
+            self.covariates,
+            self.curves(),
+            record["period"],
+            self.network,
+            self.keep,
+            centring,
+            tuple(scalers),
+            self.per_station("fill_slope"),
+            record["recursive_gaps"],
+            np.concatenate(recent),
+        )
+
+    @property
+    def components(self) -> np.ndarray:
+        return self.whole("components", "component", self.time).values
+
+    def square(self, name: str) -> np.ndarray:
+        """A matrix over the flattened (term, component) coefficients."""
+        return self.whole(name, "parameter", "parameter_2").values
+
+    @property
+    def residual(self) -> Any:
+        """(time, station) over all the stations; lazy if it was."""
+        values = self.whole("residual", self.time, *self.station_dims).data
+        return values.reshape(len(values), -1)

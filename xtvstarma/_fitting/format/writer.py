@@ -1,0 +1,289 @@
+"""Write a fit as a plain Dataset. ``saved`` reads it back, and docs/format.md describes it."""
+
+from __future__ import annotations
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.bases.basis import Basis
+from ..._core.statistics.inference import Uncertainty, curve_blocks, standard_errors
+from ..._core.terms import Terms
+from ..._panel.panel import Layout
+from ..._panel.scaling import TRANSFORMS
+from ..._version import __version__
+from ..estimators.base import Estimate, term_names
+from ..model import Model
+from ..passes.residuals import Totals
+from ..problem import Study
+
+FORMAT = 1
+PARTS = {
+    "phi": "autoregressive coefficient",
+    "theta": "moving-average coefficient",
+    "beta": "effect of the covariate",
+}
+SIGN = "MA terms have a plus sign: z(t) = sum phi W z(t-s) + sum theta W e(t-s) + e(t)"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a fit found, before it is labelled."""
+
+    study: Study
+    model: Model
+    levels: int
+    basis: Basis
+    estimate: Estimate
+    uncertainty: Uncertainty
+    totals: Totals
+    fitted: Any
+    residual: Any
+    scores: dict[str, Any]
+    notes: dict[str, str]
+
+
+def described(long_name: str, units: str = "1", **more: Any) -> dict[str, Any]:
+    return {"long_name": long_name, "units": units, **more}
+
+
+def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tuple[str, str]:
+    """The name and the units of the quantity that the model describes."""
+    name = TRANSFORMS[transform].formula.format(layout.label) if transform else layout.label
+    units = "1" if transform or standardize else layout.units
+    return ("standardised " * standardize) + name, units
+
+
+def squared(units: str) -> str:
+    return "1" if units == "1" else f"({units})^2"
+
+
+def lag_coords(terms: Terms) -> dict[str, xr.Variable]:
+    if not terms.lags:
+        return {}
+    time_lags, space_lags = (np.unique(lags) for lags in zip(*terms.lags, strict=True))
+    return {
+        "time_lag": xr.Variable("time_lag", time_lags, {"long_name": "time lag"}),
+        "space_lag": xr.Variable("space_lag", space_lags, {"long_name": "space lag"}),
+    }
+
+
+def basis_coords(basis: Basis) -> dict[str, xr.Variable]:
+    return {
+        "j": xr.Variable(
+            "basis", basis.j.copy(), {"long_name": "wavelet level (-1: the constant)"}
+        ),
+        "k": xr.Variable("basis", basis.k.copy(), {"long_name": "wavelet shift"}),
+    }
+
+
+def by_part(terms: Terms, values: np.ndarray) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+    """Rows of (term, ...) as the dimensions and values of each part, with NaN for absent lags."""
+    parts: dict[str, tuple[tuple[str, ...], np.ndarray]] = {}
+    time_lags, space_lags = (sorted({lag[i] for lag in terms.lags}) for i in (0, 1))
+    for name, lags, rows in (
+        ("phi", terms.ar, terms.ar_columns),
+        ("theta", terms.ma, terms.ma_columns),
+    ):
+        if lags:
+            table = np.full((len(time_lags), len(space_lags), *values.shape[1:]), np.nan)
+            for (s, lag), row in zip(lags, values[rows], strict=True):
+                table[time_lags.index(s), space_lags.index(lag)] = row
+            parts[name] = (("time_lag", "space_lag"), table)
+    if terms.n_exog:
+        parts["beta"] = (("covariate",), values[terms.exog_columns].copy())
+    return parts
+
+
+def curve_variables(
+    terms: Terms, time: str, values: np.ndarray, suffix: str, label: str, beta_units: str = "1"
+) -> dict[str, xr.Variable]:
+    """(term, time) values as ``phi<suffix>``, ``theta<suffix>`` and ``beta<suffix>``."""
+    variables = {}
+    for name, (dims, table) in by_part(terms, values).items():
+        attrs = described(label.format(PARTS[name]), beta_units if name == "beta" else "1")
+        if name == "theta":
+            attrs["sign_convention"] = SIGN
+        variables[name + suffix] = xr.Variable((time, *dims), np.moveaxis(table, -1, 0), attrs)
+    return variables
+
+
+def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
+    model, basis = outcome.model, outcome.basis
+    terms, time = model.terms, model.layout.time
+    each = {covariate.units for covariate in outcome.study.covariates}
+    per = each.pop() if len(each) == 1 else "unit of the covariate"
+    beta_units = units if per == "1" else f"({units})/({per})"
+    blocks = curve_blocks(outcome.uncertainty.covariance, len(terms))
+    errors = standard_errors(blocks, basis.components)
+    variables = curve_variables(terms, time, model.curves, "", "{}", beta_units)
+    variables |= curve_variables(terms, time, errors, "_se", "standard error of the {}", beta_units)
+    coefs = outcome.estimate.solution.coef @ basis.to_wavelets.T
+    for suffix, label, values in (
+        ("_coef", "wavelet expansion of the {}", coefs),
+        ("_coef_se", "standard error of the wavelet expansion of the {}",
+         standard_errors(blocks, basis.to_wavelets.T)),
+    ):  # fmt: skip
+        expansions = curve_variables(terms, "basis", values, suffix, label, beta_units)
+        variables |= {name: v.transpose(..., "basis") for name, v in expansions.items()}
+    variables["wavelets"] = xr.Variable(
+        (time, "basis"), basis.wavelets.T, described("basis function")
+    )
+    return variables
+
+
+def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
+    normal, square = outcome.uncertainty.normal, ("parameter", "parameter_2")
+    uncertainty, time = outcome.uncertainty, outcome.model.layout.time
+    table = {
+        "components": ((time, "component"), outcome.basis.components.T, "orthonormal basis"),
+        "covariance": (square, uncertainty.covariance, "covariance of the components' weights"),
+        "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
+        "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
+        "normal_vector": (square[:1], normal.target, "right side of the normal equations"),
+        "term_edf": (("term",), uncertainty.edf, "effective parameters in each curve"),
+    }
+    return {name: xr.Variable(d, v, described(label)) for name, (d, v, label) in table.items()}
+
+
+def _state(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
+    model, n = outcome.model, len(outcome.model.keep)
+    stations, scaler, terms = model.layout.stations, model.scalers[0], model.terms
+    centre_units = "1" if scaler.transform else model.layout.units
+    table = {
+        "center_coef": (("center_term",), scaler.coef, "centring coefficient", centre_units),
+        "scale": ((), np.ones(n) if scaler.scale is None else scaler.scale, "scale", centre_units),
+        "fill_slope": ((), model.slopes, "slope on the neighbours, for filling gaps", "1"),
+        "last_value": (("value_lag",), model.recent[: terms.p], "last values, latest first", units),
+        "last_shock": (("shock_lag",), model.recent[terms.p :], "last shocks, latest first", units),
+        "exog_center_coef": (
+            ("covariate", "center_term"),
+            np.array([np.broadcast_to(s.coef, scaler.coef.shape) for s in model.scalers[1:]]),
+            "centring coefficient of the covariate, in its own units",
+            "1",
+        ),
+    }
+    variables = {
+        name: stations.unflatten(dims, model.spread(values), **described(label, unit))
+        for name, (dims, values, label, unit) in table.items()
+        if values.size
+    }
+    used = np.zeros(len(stations), dtype=bool)
+    used[model.keep] = True
+    variables["used"] = stations.unflatten((), used, **described("whether the station was fitted"))
+    number = described("station's number in the weights")
+    variables["station_index"] = stations.unflatten((), np.arange(len(stations)), **number)
+    time = model.layout.time
+    variables["time_index"] = xr.Variable(time, outcome.study.positions, described("step number"))
+    return variables
+
+
+def _weights(model: Model) -> dict[str, xr.Variable]:
+    matrices, keep = model.network.matrices, model.keep.astype(np.int32)
+    if not sum(w.nnz for w in matrices):
+        return {}
+    table = {
+        "weight_space_lag": (
+            [np.full(w.nnz, i, np.int16) for i, w in enumerate(matrices, 1)],
+            "space lag",
+        ),
+        "weight_station": ([keep.repeat(np.diff(w.indptr)) for w in matrices], "row"),
+        "weight_neighbor": ([keep[w.indices] for w in matrices], "column"),
+        "weight": ([w.data for w in matrices], "value"),
+    }
+    return {
+        name: xr.Variable("link", np.concatenate(parts), described(f"spatial weight: {label}"))
+        for name, (parts, label) in table.items()
+    }
+
+
+_SCORES = {
+    "mse": "mean squared residual",
+    "loglik": "Gaussian log-likelihood, for independent shocks of one variance",
+    "aic": "Akaike information criterion",
+    "bic": "Bayesian information criterion",
+    "edf": "effective number of parameters",
+    "nobs": "number of residuals",
+    "penalty": "strength of the roughness penalty",
+    "sweeps": "sweeps of the recursion over the data",
+    "converged": "whether the estimator converged",
+    "stationary": "whether the AR part is stable at all times",
+    "invertible": "whether the MA part is invertible at all times",
+}
+
+
+def join_coords(
+    layout: Layout, ours: dict[str, xr.Variable], variables: dict[str, xr.Variable]
+) -> dict[str, xr.Variable]:
+    """The user's names win over j and k, which curvilinear grids use; other clashes yield."""
+    theirs = layout.coords()
+    for name in {"j", "k"} & {*theirs, *layout.dims}:
+        ours[f"basis_{name}"] = ours.pop(name)
+    reserved = {*ours, *variables, *(str(d) for v in variables.values() for d in v.dims)}
+    reserved -= {d for d in layout.dims if d not in ours and d not in variables}
+    for name in reserved & set(theirs):
+        theirs[f"{name}_input"] = theirs.pop(name)
+    return theirs | ours
+
+
+def to_dataset(outcome: Outcome) -> xr.Dataset:
+    study, model, basis, totals = outcome.study, outcome.model, outcome.basis, outcome.totals
+    layout, settings, terms = model.layout, study.settings, model.terms
+    quantity, units = model_scale(layout, settings.transform, bool(settings.standardize))
+    with np.errstate(invalid="ignore"):
+        variances = model.spread(totals.squares / totals.counts)
+    variables = _curves(outcome, units) | {
+        "fitted": layout.wrap(
+            outcome.fitted, **described(f"one-step prediction of {layout.label}", layout.units)
+        ),
+        "residual": layout.wrap(outcome.residual, **described(f"residual of {quantity}", units)),
+        "sigma2": layout.stations.unflatten(
+            (), variances, **described("mean squared residual", squared(units))
+        ),
+    }
+    for name, label in _SCORES.items():
+        attrs = described(label, squared(units) if name == "mse" else "1")
+        variables[name] = xr.Variable((), np.asarray(outcome.scores[name]), attrs)
+    variables |= _inference(outcome) | _state(outcome, units) | _weights(model)
+
+    ours = lag_coords(terms) | basis_coords(basis)
+    for dim, labels in (
+        ("term", term_names(terms, model.covariates)),
+        ("covariate", model.covariates),
+        ("center_term", model.centring.names(layout.axis)),
+    ):
+        if labels:
+            ours[dim] = xr.Variable(dim, np.array(labels, dtype=object))  # Zarr has no fixed text
+    coords = join_coords(layout, ours, variables)
+    stations = layout.stations
+    record = settings.describe() | {
+        "ar": terms.ar,
+        "ma": terms.ma,
+        "exog": model.covariates,
+        "J": outcome.levels,
+        "variable": layout.name,
+        "variable_attrs": layout.attrs,
+        "dims": layout.dims,
+        "time": layout.time,
+        "station_dims": stations.dims,
+        "lat": stations.lat,
+        "lon": stations.lon,
+        "never_negative": model.scalers[0].never_negative,
+        "extents": [scaler.extent for scaler in model.scalers],
+        "recursive_gaps": model.recursive_gaps,
+        "sizes": {d: size for v in variables.values() for d, size in v.sizes.items()},
+    }
+    attrs = {
+        "title": f"Time-varying STARMA model of {quantity}",
+        "xtvstarma_format": FORMAT,
+        "xtvstarma_version": __version__,
+        "xtvstarma_settings": json.dumps(record, default=float),
+        **{name: note for name, note in outcome.notes.items() if note},
+    }
+    # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
+    result = xr.Coordinates(coords | variables).to_dataset().reset_coords(list(variables))
+    result.attrs = attrs
+    return result

@@ -1,0 +1,74 @@
+"""Raw blocks to tiles on the model's scale."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..._blocks import Block
+from ..._core.filters.lagged import LaggedTile, tile_length
+from ..._core.network import Network
+from ..._core.terms import Terms
+from ..._panel.scaling import Scaler
+
+_ROW_CELLS = 2**16
+
+
+@dataclass(frozen=True)
+class Feed:
+    """The data's scaler and then each covariate's, over the stations in ``keep``."""
+
+    scalers: tuple[Scaler, ...]
+    design: np.ndarray  # (time, function)
+    keep: np.ndarray
+    gaps: bool
+
+    def load(
+        self, block: Block, start: int, stop: int, z: np.ndarray, exog: Sequence[np.ndarray]
+    ) -> np.ndarray | None:
+        """Write (time, station) arrays. Where a covariate is missing, so is z; returns where."""
+        rows = block.rows(start, stop)
+        for raw, scaler, out in zip(rows, self.scalers, [z, *exog], strict=False):
+            kept = raw[:, self.keep] if raw.shape[1] > len(self.keep) else raw
+            scaler.forward(kept, self.design[start:stop], out)
+        if not (self.gaps and len(exog)):
+            return None
+        unknown = np.any([np.isnan(x) for x in exog], axis=0)
+        z[unknown] = np.nan
+        for x in exog:
+            x[np.isnan(x)] = 0
+        return unknown
+
+    def lagged_tiles(
+        self, block: Block, terms: Terms, network: Network, slopes: np.ndarray
+    ) -> Iterator[tuple[slice, LaggedTile, np.ndarray | None]]:
+        """The block's times, their lagged columns, and where a covariate is missing.
+
+        The block needs a halo of p. One tile is reused, so copy what is to be kept.
+        """
+        halo = terms.p
+        length = tile_length(len(self.keep), halo, block.stop - block.start)
+        tile = LaggedTile(terms, network, length, slopes if self.gaps else None)
+        for start in range(block.start, block.stop, length):
+            stop, before_series = min(start + length, block.stop), max(halo - start, 0)
+            tile.data[:, :before_series] = 0
+            times = slice(before_series, halo + stop - start)
+            exog = [x[:, times].T for x in tile.exog]
+            unknown = self.load(block, max(start - halo, 0), stop, tile.data[:, times].T, exog)
+            tile.update(stop - start)
+            yield slice(start, stop), tile, None if unknown is None else unknown[start - stop :]
+
+    def row_tiles(
+        self, block: Block, start: int, stop: int
+    ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]:
+        """Times, z (time, station), covariates (time, covariate, station), and their gaps."""
+        n, n_exog = len(self.keep), len(self.scalers) - 1
+        length = max(_ROW_CELLS // n, 64)
+        z, exog = np.empty((length, n)), np.empty((length, n_exog, n))
+        for first in range(start, stop, length):
+            size = min(length, stop - first)
+            covariates = list(exog[:size].swapaxes(0, 1))
+            unknown = self.load(block, first, first + size, z[:size], covariates)
+            yield slice(first, first + size), z[:size], exog[:size], unknown

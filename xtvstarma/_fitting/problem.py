@@ -1,0 +1,129 @@
+"""A call's data and settings together, with every check that needs no values."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from .._core import checks
+from .._core.bases.basis import Basis, default_levels, make_basis
+from .._core.terms import Terms
+from .._panel.covariates import covariate_sources, read_covariate
+from .._panel.layout import Stations
+from .._panel.panel import Data, Layout, read_panel
+from ..weights._given import GivenMatrix
+from ..weights._specs import DEFAULT, Spec
+from .settings import Settings
+
+
+@dataclass(frozen=True)
+class Study:
+    """No values are held here, so that it can travel in a task graph."""
+
+    settings: Settings
+    layout: Layout
+    covariates: tuple[Layout, ...]
+    items: tuple[Any, ...]  # specs and GivenMatrix objects
+
+    @property
+    def terms(self) -> Terms:
+        return self.settings.terms(len(self.covariates))
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(len(self.layout.axis))
+
+    @property
+    def phase(self) -> np.ndarray | None:
+        period = self.settings.period
+        return None if period is None else self.layout.axis.phase(period, self.positions)
+
+    def with_settings(self, settings: Settings) -> Study:
+        stations = self.layout.stations
+        if len(stations) == 1 and settings.weights is DEFAULT:
+            settings = replace(settings, weights=[])
+        items = weight_items(settings, stations)
+        settings.centring.names(self.layout.axis)
+        # Stand-ins keep the user's arrays, which may be lazy, out of task graphs.
+        light = replace(settings, exog=None, weights=[_stand_in(w) for w in settings.items])
+        return replace(self, settings=light, items=items)
+
+    def until(self, stop: int) -> Study:
+        return replace(self, layout=self.layout.window(0, stop))
+
+    def make_basis(self) -> tuple[int, Basis]:
+        """J and the basis, once it is clear that the data can bear them."""
+        settings, axis, terms = self.settings, self.layout.axis, self.terms
+        if not len(terms):
+            raise ValueError("The model has no terms. Give ar, ma or exog.")
+        if settings.period is not None:
+            axis.steps_per_cycle(settings.period, f"period={settings.period!r}")
+        phase, n_times = self.phase, len(axis)
+        levels = default_levels(n_times, terms.reach, phase) if settings.J is None else settings.J
+        steps = max(n_times - terms.reach, 0)
+        require_enough(terms, levels, steps, steps * len(self.layout.stations))
+        if phase is not None and 2 ** (levels - 1) >= (distinct := len(np.unique(phase))):
+            raise ValueError(
+                f"J={levels} gives more parameters than a cycle of {distinct} steps can bear. "
+                "Lower J."
+            )
+        size = len(terms) * 2**levels
+        checks.require_memory(
+            8 * size * (64 * size + 3 * n_times),
+            f"A model with {size:,} parameters",
+            "Lower J or the orders.",
+        )
+        if settings.kalman and settings.kalman.innovations == "full":
+            n = len(self.layout.stations)
+            checks.require_memory(
+                24 * n * n,
+                f"The Kalman filter's full covariance for {n:,} stations",
+                "Use method=tv.Kalman(innovations='diagonal'), or least squares.",
+            )
+        return int(levels), make_basis(settings.basis, levels, n_times, phase)
+
+
+def weight_items(settings: Settings, stations: Stations) -> tuple[Any, ...]:
+    if any(isinstance(item, Spec) for item in settings.items):
+        stations.sites.check(allow_nan=True)
+    return tuple(
+        item if isinstance(item, Spec) else GivenMatrix(item, stations.labels, stations.dims)
+        for item in settings.items
+    )
+
+
+def _stand_in(item: Any) -> Any:
+    return item if isinstance(item, Spec) else np.empty((0, 0))
+
+
+def require_enough(terms: Terms, levels: int, steps: int, values: int) -> None:
+    functions = 2 ** min(int(levels), 60)
+    if functions >= steps or functions * len(terms) >= values:
+        raise ValueError(
+            f"The model has more parameters than the data can bear: {len(terms)} curves of "
+            f"{functions:,} functions each (J={levels}), from {values:,} values at {steps:,} time "
+            f"steps after the longest lag, {terms.reach}. Lower J or the orders, or use a longer "
+            "record."
+        )
+
+
+def open_study(obj: Data, var: Hashable | None, settings: Settings) -> tuple[Study, list[Any]]:
+    """The study, and its (time, column) arrays: the data and then the covariates."""
+    sources = covariate_sources(obj, settings.exog)
+    panel = read_panel(
+        obj,
+        var,
+        time=settings.time,
+        lat=settings.lat,
+        lon=settings.lon,
+        exclude=[*sources, *(name for _, name in sources.values())],
+    )
+    everyone = np.arange(len(panel.layout.stations))
+    covariates = [
+        read_covariate(x, [source], panel.layout, everyone) for x, source in sources.items()
+    ]
+    study = Study(settings, panel.layout, tuple(c.layout for c in covariates), ())
+    return study.with_settings(settings), [p.values for p in (panel, *covariates)]
