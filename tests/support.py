@@ -1,6 +1,7 @@
 """Data and plain, slow formulas that the tests share."""
 
 import numpy as np
+import pyproj
 import xarray as xr
 
 import xtvstarma as tv
@@ -81,3 +82,9 @@ def plain_residuals(fit, z):
                 )
     e[:reach] = np.nan
     return e
+
+
+def geodesics(lat, lon):
+    (a, b), (c, d) = np.meshgrid(lon, lon, indexing="ij"), np.meshgrid(lat, lat, indexing="ij")
+    bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(a, c, b, d)
+    return np.where(np.eye(len(lat)), np.inf, metres / 1000), bearing

@@ -1,7 +1,11 @@
 import ast
 import inspect
+import shutil
 import subprocess
 import sys
+from collections import Counter
+from graphlib import TopologicalSorter
+from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
@@ -12,21 +16,72 @@ ROOT = Path(tv.__file__).parent
 LAYERS = ["_plotting", "_analysis", "_fitting", "_blocks", "_io", "_panel", "weights", "_core"]
 
 
-def imported(path):
+def module_name(path):
+    return ".".join(path.relative_to(ROOT.parent).with_suffix("").parts).removesuffix(".__init__")
+
+
+MODULES = {module_name(path): path for path in ROOT.rglob("*.py")}
+
+
+def imported(name):
+    """Every module that this one imports, wherever in the file it does."""
+    path = MODULES[name]
+    package = name if path.stem == "__init__" else name.rpartition(".")[0]
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".")[0] for alias in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.level != 1:
-            yield from [node.module.split(".")[0]] if node.module else (x.name for x in node.names)
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            source = resolve_name("." * node.level + (node.module or ""), package)
+            for inner in (f"{source}.{alias.name}" for alias in node.names):
+                yield inner if inner in MODULES else source
 
 
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    banned = {"xtvstarma", "_accessor", *LAYERS[: LAYERS.index(layer)]}
+    banned = {"", "_accessor", *LAYERS[: LAYERS.index(layer)]}
     banned |= {"xarray", "dask"} if layer == "_core" else set()
-    found = {name for path in (ROOT / layer).glob("*.py") for name in imported(path)}
+    found = {
+        other.removeprefix("xtvstarma").lstrip(".").split(".")[0]
+        for name in MODULES
+        if name.startswith(f"xtvstarma.{layer}")
+        for other in imported(name)
+    }
     assert "numpy" in found
     assert not found & banned
+
+
+def test_no_imports_run_in_a_circle():
+    graph = {name: set(imported(name)) & set(MODULES) for name in MODULES}
+    assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
+
+
+def test_no_folder_has_over_twelve_modules():
+    sizes = Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
+    assert [folder for folder, size in sizes.items() if size > 12] == []
+
+
+def test_kernels_import_only_what_their_cache_is_named_by():
+    kernels = {name for name in MODULES if name.startswith("xtvstarma._core.kernels")}
+    found = {other for name in kernels for other in imported(name) if other in MODULES}
+    assert found - kernels == {"xtvstarma._core.buffers", "xtvstarma._core.records"}
+
+
+def test_editing_a_helper_compiles_the_kernels_afresh(tmp_path):
+    copy = shutil.copytree(ROOT, tmp_path / ROOT.name, ignore=shutil.ignore_patterns("__pycache__"))
+    program = (
+        "import numpy as np; from xtvstarma._core.kernels.lags import weighted_columns as f\n"
+        "out = np.zeros((1, 8)); f(np.ones((1, 1, 8)), np.zeros(1, int), np.ones((1, 8)), out)\n"
+        "print(out[0, 0])"
+    )
+
+    def answer():
+        return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))
+
+    assert answer() == 1
+    helper = copy / "_core" / "kernels" / "simd.py"
+    source = helper.read_text(encoding="utf-8")
+    helper.write_text(source.replace("args[1], args[2]]", "args[1], args[1]]"), encoding="utf-8")
+    assert answer() == 2
 
 
 def test_importing_loads_nothing_heavy_and_changes_no_filter():

@@ -25,7 +25,7 @@ class Rows(NamedTuple):
 class Network:
     """W(1), W(2), … over the fitted stations."""
 
-    def __init__(self, matrices: Sequence[Any], n_stations: int) -> None:
+    def __init__(self, matrices: Sequence[scipy.sparse.csr_array], n_stations: int) -> None:
         self.matrices = [scipy.sparse.csr_array(w, dtype=float) for w in matrices]
         self.n_stations = n_stations
 

@@ -54,6 +54,11 @@ class Terms:
     def exog_columns(self) -> slice:
         return slice(len(self.lags), len(self))
 
+    def names(self, covariates: list[str]) -> list[str]:
+        names = [f"phi[{s},{lag}]" for s, lag in self.ar]
+        names += [f"theta[{s},{lag}]" for s, lag in self.ma]
+        return names + [f"beta[{name}]" for name in covariates]
+
     def without_ma(self) -> Terms:
         return Terms(self.ar, (), self.n_exog)
 

@@ -2,31 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from typing import Any, Literal
-
 import numpy as np
 import xarray as xr
 
 from .._blocks import Blocks, Progress, split
 from .._core.bases.basis import Basis
-from .._core.bases.wavelets import Wavelet
 from .._core.checks import warn
 from .._core.dynamics.roots import Roots
 from .._core.filters.lagged import fill_slopes
-from .._core.terms import Order
+from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
 from .._panel.panel import Data
 from .._panel.timeaxis import show_time
-from ..weights._specs import DEFAULT
-from .errors import assess
-from .estimators.base import Estimate, Estimator, past_informs_gaps
-from .format.writer import Outcome, to_dataset
+from .estimators import Regression, make_estimator
+from .estimators.base import past_informs_gaps
+from .format.writer import FitResult, to_dataset
 from .model import Model
+from .passes.predictor import Predictor
 from .passes.residuals import finish
-from .problem import Study, open_study
+from .problem import Problem, open_problem
 from .sample import Eager, prepare
-from .settings import Kalman, Settings
+from .settings import Settings, taking_settings
 
 _TIMES_PER_PARAMETER = 3
 
@@ -45,13 +41,15 @@ def information_criteria(squares: float, nobs: int, edf: float) -> dict[str, flo
     }
 
 
-def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, bool], list[str]]:
+def _health(
+    problem: Problem, predictor: Predictor, estimate: Estimate, roots: Roots
+) -> tuple[dict[str, bool], list[str]]:
     """Whether the fit converged, is stable and is invertible; and a sentence for each no."""
-    terms, curves, solution = estimate.run.terms, estimate.run.curves, estimate.solution
-    flags, problems = {"converged": solution.converged}, []
-    if not solution.converged:
-        problems.append(
-            f"The fit did not converge in {solution.sweeps} sweeps. AR and MA terms may nearly "
+    terms, curves = predictor.terms, predictor.curves
+    flags, faults = {"converged": estimate.converged}, []
+    if not estimate.converged:
+        faults.append(
+            f"The fit did not converge in {estimate.sweeps} sweeps. AR and MA terms may nearly "
             "cancel: lower the orders or J, or use penalty='auto'."
         )
     for flag, lags, coefs, fault, remedy in (
@@ -63,92 +61,71 @@ def _health(study: Study, estimate: Estimate, roots: Roots) -> tuple[dict[str, b
         radii = roots.screen(lags, coefs, thorough=True)
         flags[flag] = bool(radii.max() < 1)
         if not flags[flag]:
-            worst = show_time(study.layout.axis.values[radii.argmax()])
-            problems.append(
+            worst = show_time(problem.layout.axis.values[radii.argmax()])
+            faults.append(
                 f"The {fault} at {np.count_nonzero(radii >= 1)} of {len(radii)} times; its "
                 f"spectral radius reaches {radii.max():.3f} at {worst}. {remedy}"
             )
-    if solution.at_edge and flags["invertible"]:
+    if estimate.at_edge and flags["invertible"]:
         flags["invertible"] = False
-        problems.append(
+        faults.append(
             "The best-fitting MA part is not invertible, so it was held at the edge, and its "
             "standard errors are unreliable. The data may be over-differenced, or AR and MA terms "
             "may cancel. Lower ma or J, or smooth more."
         )
-    return flags, problems
+    return flags, faults
 
 
-def fit_study(study: Study, blocks: Blocks, levels: int, basis: Basis) -> Outcome:
-    settings, terms = study.settings, study.terms
-    prepared = prepare(study, Eager(blocks))
-    estimator = Estimator(prepared, blocks, terms, terms.reach, study.phase)
-    recursive_gaps = past_informs_gaps(terms, settings)
-    estimate = estimator.estimate(terms, levels, basis, settings, recursive_gaps)
-    run, solution, feed = estimate.run, estimate.solution, prepared.feed
+def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
+    settings, terms = problem.settings, problem.terms
+    sample, recursive_gaps = prepare(problem, Eager(blocks)), past_informs_gaps(terms, settings)
+    regression = Regression(sample, blocks, terms, terms.reach, problem.phase, recursive_gaps)
+    estimator = make_estimator(regression, problem, basis)
+    estimate = estimator.estimate()
+    predictor, anomalies = estimator.predictor, sample.anomalies
 
     # Later data may have gaps where this has none, so their slopes are always measured.
-    measured = feed.gaps or not len(run.network)
+    measured = anomalies.gaps or not len(predictor.network)
     slopes_of = None if measured else "residuals" if recursive_gaps else "values"
-    n_stations = len(study.layout.stations)
-    totals, fitted, residual = finish(run, blocks, estimator.roots, slopes_of, n_stations)
+    n_stations = len(problem.layout.stations)
+    totals, fitted, residual = finish(predictor, blocks, regression.roots, slopes_of, n_stations)
     model = Model(
-        study.layout,
+        problem.layout,
         terms,
-        [covariate.name for covariate in study.covariates],
-        run.curves,
+        [covariate.name for covariate in problem.covariates],
+        predictor.curves,
         settings.period,
-        run.network,
-        feed.keep,
+        predictor.network,
+        anomalies.keep,
         settings.centring,
-        feed.scalers,
-        run.slopes if measured else fill_slopes(totals.gap_sums),
+        anomalies.scalers,
+        predictor.slopes if measured else fill_slopes(totals.gap_sums),
         recursive_gaps,
         totals.recent,
     )
 
     squares, nobs = float(totals.squares.sum()), int(totals.counts.sum())
     edf = estimate.edf
-    errors = assess(estimator, estimate, basis, settings, squares / (nobs - edf))
-    flags, problems = _health(study, estimate, estimator.roots)
-    steps = np.count_nonzero(solution.moments.count)
+    errors = estimator.uncertainty(estimate, squares / (nobs - edf))
+    flags, faults = _health(problem, predictor, estimate, regression.roots)
+    steps = np.count_nonzero(estimate.moments.count)
     if settings.errors == "robust" and steps < _TIMES_PER_PARAMETER * errors.edf.max():
-        problems.append(
+        faults.append(
             f"Robust standard errors are unreliable with {steps} time steps for "
             f"{errors.edf.max():.0f} parameters in a curve. Lower J."
         )
-    for problem in problems:
-        warn(problem)
-    scores = information_criteria(squares, nobs, edf + prepared.weights_edf) | flags
-    scores |= {"penalty": solution.strength, "sweeps": solution.sweeps}
-    notes = {"left_out": prepared.left_out, "warnings": " ".join(problems)}
-    return Outcome(
-        study, model, levels, basis, estimate, errors, totals, fitted, residual, scores, notes
+    for fault in faults:
+        warn(fault)
+    scores = information_criteria(squares, nobs, edf + sample.weights_edf) | flags
+    scores |= {"penalty": estimate.strength, "sweeps": estimate.sweeps}
+    notes = {"left_out": sample.left_out, "warnings": " ".join(faults)}
+    return FitResult(
+        problem, model, basis, estimate, errors, totals, fitted, residual, scores, notes
     )
 
 
-def fit(
-    data: Data,
-    var: Hashable | None = None,
-    *,
-    ar: Order = 1,
-    ma: Order = 0,
-    weights: Any = DEFAULT,
-    basis: str | Wavelet = "mexican_hat",
-    J: int | None = None,
-    period: Literal["year", "day"] | float | None = None,
-    method: Literal["least_squares", "kalman"] | Kalman = "least_squares",
-    penalty: Literal["auto"] | float = "auto",
-    errors: Literal["robust", "classical"] = "robust",
-    transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None,
-    center: Literal["mean", "seasonal"] | None = "mean",
-    trend: bool = False,
-    standardize: bool = False,
-    exog: Any = None,
-    time: Hashable | None = None,
-    lat: Hashable | None = None,
-    lon: Hashable | None = None,
-    progress: bool | None = None,
-) -> xr.Dataset:
+@taking_settings(Settings)
+def fit(data: Data, settings: Settings) -> xr.Dataset:
     """Fit a time-varying space-time ARMA model.
 
     With u = t/T and W(0) = I, and a plus sign on the MA terms::
@@ -213,11 +190,7 @@ def fit(
     >>> fit.phi.isel(time=0).values.round(2)
     array([[0.44, 0.14]])
     """
-    settings = Settings(
-        ar, ma, weights, basis, J, period, method, penalty, errors,
-        transform, center, trend, standardize, exog, time, lat, lon, progress,
-    )  # fmt: skip
-    with serial_blas(), Progress(progress) as bar:
-        study, sources = open_study(data, var, settings)
-        blocks = split(sources, bar, sweeps=bool(study.terms.q))
-        return to_dataset(fit_study(study, blocks, *study.make_basis()))
+    with serial_blas(), Progress(settings.progress) as bar:
+        problem, sources = open_problem(data, settings)
+        blocks = split(sources, bar, sweeps=bool(problem.terms.q))
+        return to_dataset(fit_problem(problem, blocks, problem.make_basis()))

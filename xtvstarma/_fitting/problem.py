@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -20,7 +19,7 @@ from .settings import Settings
 
 
 @dataclass(frozen=True)
-class Study:
+class Problem:
     """No values are held here, so that it can travel in a task graph."""
 
     settings: Settings
@@ -41,7 +40,7 @@ class Study:
         period = self.settings.period
         return None if period is None else self.layout.axis.phase(period, self.positions)
 
-    def with_settings(self, settings: Settings) -> Study:
+    def with_settings(self, settings: Settings) -> Problem:
         stations = self.layout.stations
         if len(stations) == 1 and settings.weights is DEFAULT:
             settings = replace(settings, weights=[])
@@ -51,11 +50,11 @@ class Study:
         light = replace(settings, exog=None, weights=[_stand_in(w) for w in settings.items])
         return replace(self, settings=light, items=items)
 
-    def until(self, stop: int) -> Study:
+    def until(self, stop: int) -> Problem:
         return replace(self, layout=self.layout.window(0, stop))
 
-    def make_basis(self) -> tuple[int, Basis]:
-        """J and the basis, once it is clear that the data can bear them."""
+    def make_basis(self) -> Basis:
+        """The basis, once it is clear that the data can bear it."""
         settings, axis, terms = self.settings, self.layout.axis, self.terms
         if not len(terms):
             raise ValueError("The model has no terms. Give ar, ma or exog.")
@@ -83,7 +82,7 @@ class Study:
                 f"The Kalman filter's full covariance for {n:,} stations",
                 "Use method=tv.Kalman(innovations='diagonal'), or least squares.",
             )
-        return int(levels), make_basis(settings.basis, levels, n_times, phase)
+        return make_basis(settings.basis, int(levels), n_times, phase)
 
 
 def weight_items(settings: Settings, stations: Stations) -> tuple[Any, ...]:
@@ -110,12 +109,12 @@ def require_enough(terms: Terms, levels: int, steps: int, values: int) -> None:
         )
 
 
-def open_study(obj: Data, var: Hashable | None, settings: Settings) -> tuple[Study, list[Any]]:
-    """The study, and its (time, column) arrays: the data and then the covariates."""
+def open_problem(obj: Data, settings: Settings) -> tuple[Problem, list[Any]]:
+    """The problem, and its (time, column) arrays: the data and then the covariates."""
     sources = covariate_sources(obj, settings.exog)
     panel = read_panel(
         obj,
-        var,
+        settings.var,
         time=settings.time,
         lat=settings.lat,
         lon=settings.lon,
@@ -125,5 +124,5 @@ def open_study(obj: Data, var: Hashable | None, settings: Settings) -> tuple[Stu
     covariates = [
         read_covariate(x, [source], panel.layout, everyone) for x, source in sources.items()
     ]
-    study = Study(settings, panel.layout, tuple(c.layout for c in covariates), ())
-    return study.with_settings(settings), [p.values for p in (panel, *covariates)]
+    problem = Problem(settings, panel.layout, tuple(c.layout for c in covariates), ())
+    return problem.with_settings(settings), [p.values for p in (panel, *covariates)]

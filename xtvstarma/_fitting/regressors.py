@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -14,9 +14,12 @@ from .._core.terms import Terms
 from .._panel.panel import Data
 from .format.writer import basis_coords, by_part, described, join_coords, lag_coords
 from .model import spread
-from .problem import open_study
-from .sample import Prepared, prepare
+from .problem import open_problem
+from .sample import Sample, prepare
 from .settings import Settings
+
+if TYPE_CHECKING:
+    from .._blocks.lazy import DaskBlocks
 
 _NOT_HERE = ("ma", "method", "penalty", "errors", "exog", "progress")
 _CHUNK_CELLS = 2**23
@@ -27,7 +30,7 @@ class _Deferred:
 
     deferred = True
 
-    def __init__(self, blocks: Any) -> None:
+    def __init__(self, blocks: DaskBlocks) -> None:
         self._blocks = blocks
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
@@ -40,13 +43,13 @@ class _Deferred:
         return blocks.joined(blocks.defer(kernel, job, halo))
 
 
-def _block_columns(terms: Terms, n_stations: int, prepared: Prepared, block: Block) -> np.ndarray:
+def _block_columns(terms: Terms, n_stations: int, sample: Sample, block: Block) -> np.ndarray:
     """X(t) as (time, station, time lag, space lag)."""
-    feed = prepared.feed
-    tiles = feed.lagged_tiles(block, terms, prepared.network, prepared.slopes)
+    anomalies = sample.anomalies
+    tiles = anomalies.lagged_tiles(block, terms, sample.network, sample.slopes)
     columns = np.concatenate([np.array(tile.columns()) for _, tile, _ in tiles], axis=2)
     columns[:, :, : max(terms.p - block.start, 0)] = np.nan
-    _, table = by_part(terms, spread(columns.mT, feed.keep, n_stations))["phi"]
+    _, table = by_part(terms, spread(columns.mT, anomalies.keep, n_stations))["phi"]
     return table.transpose(2, 3, 0, 1)
 
 
@@ -75,12 +78,12 @@ def regressors(data: Data, var: Hashable | None = None, **options: Any) -> xr.Da
     """
     import dask.array as da
 
-    study, sources = open_study(data, var, Settings.from_options(options, _NOT_HERE))
-    layout, terms, (_, basis) = study.layout, study.terms, study.make_basis()
+    problem, sources = open_problem(data, Settings.from_options(var, options, _NOT_HERE))
+    layout, terms, basis = problem.layout, problem.terms, problem.make_basis()
     blocks: Any = split(sources, lazy=True)
     n, lags = len(layout.stations), lag_coords(terms)
     kernel = functools.partial(_block_columns, terms, n)
-    parts = blocks.defer(kernel, prepare(study, _Deferred(blocks)), terms.p)
+    parts = blocks.defer(kernel, prepare(problem, _Deferred(blocks)), terms.p)
     columns = blocks.array(parts, n, *(len(coord) for coord in lags.values()))
     functions = max(1, _CHUNK_CELLS // int(np.prod(columns.chunksize)))
     wavelets = da.from_array(basis.wavelets.T, chunks=(columns.chunks[0], functions))

@@ -4,9 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
+import scipy
 
 from .._blocks import Block, Blocks
 from .._core.checks import listing, warn
@@ -23,13 +24,13 @@ from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
 from ..weights._specs import Learned
 from . import learning
-from .passes.anomalies import Feed
-from .problem import Study
+from .passes.anomalies import Anomalies
+from .problem import Problem
 
 
 @dataclass(frozen=True)
-class Prepared:
-    feed: Feed
+class Sample:
+    anomalies: Anomalies
     mean_squares: np.ndarray  # of each kept station, on the model's scale
     counts: np.ndarray
     exog_sizes: np.ndarray  # each covariate's root mean square, relative to the data's
@@ -43,13 +44,24 @@ class Prepared:
         return float(self.mean_squares @ self.counts)
 
 
-class Eager:
-    """Runs each step of ``connect`` at once. ``regressors`` has a twin that defers them."""
+class Runner(Protocol):
+    """Runs the steps of ``prepare``: at once or, for ``regressors``, as a task graph."""
 
+    deferred: bool
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any: ...
+
+    def reduce(self, kernel: Callable[..., Any], job: Any, halo: int, label: str) -> Any: ...
+
+
+class Eager:
     deferred = False
 
     def __init__(self, blocks: Blocks) -> None:
-        self.reduce = blocks.reduce
+        self._blocks = blocks
+
+    def reduce(self, kernel: Callable[..., Any], job: Any, halo: int, label: str) -> Any:
+        return self._blocks.reduce(kernel, job, halo, label)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         return function(*args)
@@ -69,16 +81,16 @@ def _count(job: tuple[np.ndarray, str | None], block: Block) -> _Censuses:
 
 
 def _centre(
-    census: Census, keep: np.ndarray, study: Study
+    census: Census, keep: np.ndarray, problem: Problem
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The centring's coefficients, the variance about it, and the mean square that is left."""
-    centred = bool(study.settings.centring.names(study.layout.axis))
+    centred = bool(problem.settings.centring.names(problem.layout.axis))
     coef, variance = census.regression(keep, centred)
     return coef, variance, variance if centred else variance + census.mean[keep] ** 2
 
 
 def _covariate_scaler(
-    census: Census, layout: Layout, keep: np.ndarray, study: Study
+    census: Census, layout: Layout, keep: np.ndarray, problem: Problem
 ) -> tuple[Scaler, float]:
     shared = len(census.count) == 1
     check_values(
@@ -88,7 +100,7 @@ def _covariate_scaler(
     if (empty := columns[census.count[columns] == 0]).size:
         where = "" if shared else f" at stations {listing(layout.stations.names(empty))}"
         raise ValueError(f"The covariate {layout.name!r} is empty{where}. Fill it, or drop those.")
-    coef, _, mean_square = _centre(census, columns, study)
+    coef, _, mean_square = _centre(census, columns, problem)
     before = census.spread[columns] / census.count[columns] + 1e-12 * census.mean[columns] ** 2
     if mean_square.sum() <= 1e-10 * before.sum():
         raise ValueError(
@@ -98,40 +110,42 @@ def _covariate_scaler(
     return Scaler(None, coef, extent=census.extent), float(mean_square.mean())
 
 
-def _scale(study: Study, design: np.ndarray, censuses: _Censuses) -> Prepared:
-    settings, layout, census = study.settings, study.layout, censuses[0]
+def _scale(problem: Problem, design: np.ndarray, censuses: _Censuses) -> Sample:
+    settings, layout, census = problem.settings, problem.layout, censuses[0]
     check_values(census, layout.name, settings.transform, layout.stations.names)
     keep, note = usable_stations(census, layout, design.shape[1])
     if not len(keep):
         raise ValueError(f"No station of {layout.name!r} can be used: {note}. Check the selection.")
     if note:
         warn(f"Stations were left out of {layout.name!r}: {note}.")
-    coef, variance, mean_squares = _centre(census, keep, study)
+    coef, variance, mean_squares = _centre(census, keep, problem)
     scale = None
     if settings.standardize:
         scale = np.sqrt(np.maximum(variance, 1e-14 * census.spread[keep] / census.count[keep]))
         mean_squares = mean_squares / scale**2
     floor = is_never_negative(census, layout, settings.transform)
     others = [
-        _covariate_scaler(*pair, keep, study)
-        for pair in zip(censuses[1:], study.covariates, strict=True)
+        _covariate_scaler(*pair, keep, problem)
+        for pair in zip(censuses[1:], problem.covariates, strict=True)
     ]
     counts = [c.count[keep] if len(c.count) > 1 else c.count for c in censuses]
     scalers = (
         Scaler(settings.transform, coef, scale, floor, census.extent),
         *(s for s, _ in others),
     )
-    feed = Feed(scalers, design, keep, any((count < len(design)).any() for count in counts))
+    anomalies = Anomalies(
+        scalers, design, keep, any((count < len(design)).any() for count in counts)
+    )
     sizes = np.sqrt(np.array([size for _, size in others]) / mean_squares.mean())
     nothing = Network([], len(keep))
-    return Prepared(feed, mean_squares, counts[0], sizes, note, nothing, np.zeros(len(keep)))
+    return Sample(anomalies, mean_squares, counts[0], sizes, note, nothing, np.zeros(len(keep)))
 
 
-def screen(study: Study, run: Any) -> Prepared:
+def screen(problem: Problem, runner: Runner) -> Sample:
     """One pass: check the values, choose the stations, and fit their centring."""
-    design = study.settings.centring.design(study.layout.axis, study.positions)
-    censuses = run.reduce(_count, (design, study.settings.transform), 0, "screening")
-    return run.call(_scale, study, design, censuses)
+    design = problem.settings.centring.design(problem.layout.axis, problem.positions)
+    censuses = runner.reduce(_count, (design, problem.settings.transform), 0, "screening")
+    return runner.call(_scale, problem, design, censuses)
 
 
 def build_network(items: tuple[Any, ...], stations: Stations, keep: np.ndarray) -> Network:
@@ -152,59 +166,65 @@ def build_network(items: tuple[Any, ...], stations: Stations, keep: np.ndarray) 
     return Network(matrices, len(keep))
 
 
-def _with_network(study: Study, prepared: Prepared) -> Prepared:
-    network = build_network(study.items, study.layout.stations, prepared.feed.keep)
-    return replace(prepared, network=network)
+def _with_network(problem: Problem, sample: Sample) -> Sample:
+    network = build_network(problem.items, problem.layout.stations, sample.anomalies.keep)
+    return replace(sample, network=network)
 
 
-def _slope_sums(prepared: Prepared, block: Block) -> np.ndarray:
-    alone = Network([], prepared.network.n_stations)
-    tiles = replace(prepared.feed, gaps=False).lagged_tiles(block, Terms(), alone, prepared.slopes)
-    return np.sum([gap_sums(prepared.network, tile.target) for _, tile, _ in tiles], axis=0)
+def _slope_sums(sample: Sample, block: Block) -> np.ndarray:
+    alone = Network([], sample.network.n_stations)
+    tiles = replace(sample.anomalies, gaps=False).lagged_tiles(block, Terms(), alone, sample.slopes)
+    return np.sum([gap_sums(sample.network, tile.target) for _, tile, _ in tiles], axis=0)
 
 
-def _with_slopes(prepared: Prepared, sums: np.ndarray) -> Prepared:
-    return replace(prepared, slopes=fill_slopes(sums))
+def _with_slopes(sample: Sample, sums: np.ndarray) -> Sample:
+    return replace(sample, slopes=fill_slopes(sums))
 
 
-def _measure_slopes(study: Study, prepared: Prepared, run: Any) -> Prepared:
-    if not study.items or not (run.deferred or prepared.feed.gaps):
-        return prepared
-    return run.call(_with_slopes, prepared, run.reduce(_slope_sums, prepared, 0, "gaps"))
+def _measure_slopes(problem: Problem, sample: Sample, runner: Runner) -> Sample:
+    if not problem.items or not (runner.deferred or sample.anomalies.gaps):
+        return sample
+    return runner.call(_with_slopes, sample, runner.reduce(_slope_sums, sample, 0, "gaps"))
 
 
-def _lesson(study: Study, prepared: Prepared, matrix: int, folds: np.ndarray) -> learning.Lesson:
-    sites = study.layout.stations.sites.subset(prepared.feed.keep)
-    return learning.make_lesson(
-        prepared.feed, prepared.network, prepared.slopes, matrix, sites, folds
+def _row_regression(
+    problem: Problem, sample: Sample, matrix: int, folds: np.ndarray
+) -> learning.RowRegression:
+    sites = problem.layout.stations.sites.subset(sample.anomalies.keep)
+    return learning.row_regression(
+        sample.anomalies, sample.network, sample.slopes, matrix, sites, folds
     )
 
 
-def _with_learned(prepared: Prepared, orders: list[int], *learned: tuple[Any, float]) -> Prepared:
-    matrices = list(prepared.network.matrices)
+def _with_learned(
+    sample: Sample, orders: list[int], *learned: tuple[scipy.sparse.csr_array, float]
+) -> Sample:
+    matrices = list(sample.network.matrices)
     for order, (matrix, _) in zip(orders, learned, strict=True):
         matrices[order] = matrix
-    network = Network(matrices, prepared.network.n_stations)
-    return replace(prepared, network=network, weights_edf=sum(edf for _, edf in learned))
+    network = Network(matrices, sample.network.n_stations)
+    return replace(sample, network=network, weights_edf=sum(edf for _, edf in learned))
 
 
-def connect(study: Study, prepared: Prepared, run: Any, hidden: Any = False) -> Prepared:
+def connect(
+    problem: Problem, sample: Sample, runner: Runner, hidden: np.ndarray | bool = False
+) -> Sample:
     """Build or learn the weights. Learning does not see the times where ``hidden`` is true."""
-    prepared = _measure_slopes(study, run.call(_with_network, study, prepared), run)
+    sample = _measure_slopes(problem, runner.call(_with_network, problem, sample), runner)
     learned = {}
-    for matrix in [i for i, item in enumerate(study.items) if isinstance(item, Learned)]:
-        folds = time_folds((study.positions > 0) & ~np.asarray(hidden))
-        lesson = run.call(_lesson, study, prepared, matrix, folds)
-        everyone = by_fold = run.reduce(learning.lesson_moments, lesson, 1, "learning weights")
-        if len(study.layout.stations) > learning.SAMPLE_STATIONS:
-            whole = run.call(learning.Lesson.for_everyone, lesson)
-            everyone = run.reduce(learning.lesson_moments, whole, 1, "learning weights")
-        learned[matrix] = run.call(learning.learned_matrix, lesson, by_fold, everyone)
+    for matrix in [i for i, item in enumerate(problem.items) if isinstance(item, Learned)]:
+        folds = time_folds((problem.positions > 0) & ~np.asarray(hidden))
+        regression = runner.call(_row_regression, problem, sample, matrix, folds)
+        everyone = by_fold = runner.reduce(learning.row_moments, regression, 1, "learning weights")
+        if len(problem.layout.stations) > learning.SAMPLE_STATIONS:
+            whole = runner.call(learning.RowRegression.for_everyone, regression)
+            everyone = runner.reduce(learning.row_moments, whole, 1, "learning weights")
+        learned[matrix] = runner.call(learning.learned_matrix, regression, by_fold, everyone)
     if not learned:
-        return prepared
-    prepared = run.call(_with_learned, prepared, list(learned), *learned.values())
-    return _measure_slopes(study, prepared, run)
+        return sample
+    sample = runner.call(_with_learned, sample, list(learned), *learned.values())
+    return _measure_slopes(problem, sample, runner)
 
 
-def prepare(study: Study, run: Any) -> Prepared:
-    return connect(study, screen(study, run), run)
+def prepare(problem: Problem, runner: Runner) -> Sample:
+    return connect(problem, screen(problem, runner), runner)

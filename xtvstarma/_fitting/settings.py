@@ -3,16 +3,22 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Hashable
+import functools
+import inspect
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 from .._core import checks
 from .._core.bases.wavelets import Wavelet, find_mother
 from .._core.records import INNOVATIONS
 from .._core.terms import Order, Terms, parse_order
+from .._panel.panel import Data
 from .._panel.scaling import TRANSFORMS, Centring
 from ..weights._specs import DEFAULT, Spec, as_items
+
+Options = ParamSpec("Options")
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
@@ -67,19 +73,21 @@ MODEL_OPTIONS = ("ar", "ma", "basis", "J", "method", "penalty", "errors", "exog"
 
 @dataclass(frozen=True, eq=False)
 class Settings:
-    """The keyword arguments of ``fit``, which documents them."""
+    """The arguments of ``fit``, which takes its signature from here and documents them."""
 
+    var: Hashable | None = None
+    _: dataclasses.KW_ONLY
     ar: Order = 1
     ma: Order = 0
     weights: Any = DEFAULT
     basis: str | Wavelet = "mexican_hat"
     J: int | None = None
-    period: str | float | None = None
-    method: str | Kalman = "least_squares"
-    penalty: str | float = "auto"
-    errors: str = "robust"
-    transform: str | None = None
-    center: str | None = "mean"
+    period: Literal["year", "day"] | float | None = None
+    method: Literal["least_squares", "kalman"] | Kalman = "least_squares"
+    penalty: Literal["auto"] | float = "auto"
+    errors: Literal["robust", "classical"] = "robust"
+    transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None
+    center: Literal["mean", "seasonal"] | None = "mean"
     trend: bool = False
     standardize: bool = False
     exog: Any = None
@@ -118,15 +126,17 @@ class Settings:
         checks.flag("standardize", self.standardize)
 
     @classmethod
-    def from_options(cls, options: dict[str, Any], without: tuple[str, ...] = ()) -> Settings:
+    def from_options(
+        cls, var: Hashable | None, options: dict[str, Any], without: tuple[str, ...] = ()
+    ) -> Settings:
         """Settings from a verb's ``**options``, of which those in ``without`` make no sense."""
-        known = [field.name for field in dataclasses.fields(cls) if field.name not in without]
+        known = [f.name for f in dataclasses.fields(cls) if f.kw_only and f.name not in without]
         if unknown := [name for name in options if name not in known]:
             raise TypeError(
                 f"Unknown option {checks.listing(unknown)}. Choose from "
                 f"{checks.listing(known, 99)}."
             )
-        return cls(**options)
+        return cls(var, **options)
 
     @property
     def items(self) -> tuple[Any, ...]:
@@ -167,3 +177,23 @@ class Settings:
             "trend": bool(self.trend),
             "standardize": bool(self.standardize),
         }
+
+
+def taking_settings(
+    make: Callable[Options, Settings],
+) -> Callable[[Callable[[Data, Settings], Result]], Callable[Concatenate[Data, Options], Result]]:
+    """Give a function of data and settings the settings' own arguments."""
+
+    def decorate(
+        verb: Callable[[Data, Settings], Result],
+    ) -> Callable[Concatenate[Data, Options], Result]:
+        @functools.wraps(verb)
+        def call(data: Data, /, *args: Options.args, **options: Options.kwargs) -> Result:
+            return verb(data, make(*args, **options))
+
+        own = inspect.signature(verb)
+        parameters = [own.parameters["data"], *inspect.signature(make).parameters.values()]
+        call.__signature__ = own.replace(parameters=parameters)  # type: ignore[attr-defined]
+        return call
+
+    return decorate

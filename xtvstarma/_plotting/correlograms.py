@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
@@ -12,8 +12,11 @@ from .._fitting.format.reader import is_fit
 from .._panel.panel import Data
 from .style import COLOURS, GREY, legend, one_axes, title
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-def _bars(table: xr.Dataset, kind: str, residual: bool, ax: Any) -> Any:
+
+def _bars(table: xr.Dataset, kind: str, residual: bool, ax: Axes | None) -> Axes:
     ax, lags = one_axes(ax), table.time_lag.values
     from matplotlib.ticker import MaxNLocator
 
@@ -41,7 +44,7 @@ def _bars(table: xr.Dataset, kind: str, residual: bool, ax: Any) -> Any:
     return ax
 
 
-def acf(data: Data, var: Hashable | None = None, *, ax: Any = None, **options: Any) -> Any:
+def acf(data: Data, var: Hashable | None = None, *, ax: Axes | None = None, **options: Any) -> Axes:
     """Draw the autocorrelation of data, or of a fit's residuals, with the bounds for white noise.
 
     Parameters
@@ -63,7 +66,9 @@ def acf(data: Data, var: Hashable | None = None, *, ax: Any = None, **options: A
     return _bars(correlograms.acf(data, var, **options), "acf", is_fit(data), ax)
 
 
-def pacf(data: Data, var: Hashable | None = None, *, ax: Any = None, **options: Any) -> Any:
+def pacf(
+    data: Data, var: Hashable | None = None, *, ax: Axes | None = None, **options: Any
+) -> Axes:
     """Draw the partial autocorrelation of data, or of a fit's residuals.
 
     Parameters

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import scipy
@@ -14,6 +14,9 @@ from .._panel.layout import Stations
 from .._panel.panel import Data
 from .style import COLOUR_MAP, COLOURS, GREY, one_axes, plain, title, with_units
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_LABELS = 25
 _LINKS_SHOWN = 4
 _MOST_LINKS = 20_000
@@ -24,7 +27,7 @@ def _unbroken(east: np.ndarray) -> np.ndarray:
     return east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
 
 
-def _base_map(ax: Any, found: Stations, keep: np.ndarray) -> tuple[Any, np.ndarray, float]:
+def _base_map(ax: Axes | None, found: Stations, keep: np.ndarray) -> tuple[Axes, np.ndarray, float]:
     """The axes, the stations' (x, y), and a marker area that suits their number."""
     ax = one_axes(ax, (6, 5))
     points = np.column_stack([_unbroken(found.sites.east[keep]), found.sites.lat[keep]])
@@ -34,22 +37,26 @@ def _base_map(ax: Any, found: Stations, keep: np.ndarray) -> tuple[Any, np.ndarr
     ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     if len(keep) <= _MOST_LABELS and found.has_ids:
         for name, point in zip(found.names(keep), points, strict=True):
-            style = {"textcoords": "offset points", "fontsize": "x-small", "ha": "center"}
+            style: dict[str, Any] = {
+                "textcoords": "offset points",
+                "fontsize": "x-small",
+                "ha": "center",
+            }
             ax.annotate(plain(name, 16), point, (0, 6), **style)
     return ax, points, float(np.clip(15_000 / len(keep), 1.5, 70))
 
 
-def _strongest(matrix: Any, each: int) -> Any:
+def _strongest(matrix: scipy.sparse.csr_array, each: int) -> tuple[np.ndarray, ...]:
     links = scipy.sparse.coo_array(abs(matrix))
     row, column, size = (x[links.row != links.col] for x in (links.row, links.col, links.data))
     order = np.lexsort((-size, row))
     rank = np.arange(len(order)) - np.searchsorted(row[order], row[order])
-    return (x[order[rank < each]] for x in (row, column, size))
+    return tuple(x[order[rank < each]] for x in (row, column, size))
 
 
 def network(
-    data: Data, weights: Any = None, *, space_lag: int = 1, ax: Any = None, **options: Any
-) -> Any:
+    data: Data, weights: Any = None, *, space_lag: int = 1, ax: Axes | None = None, **options: Any
+) -> Axes:
     """Draw the stations, each with its strongest links. It works on data and on a fit.
 
     Parameters
@@ -86,12 +93,20 @@ def network(
     ax.add_collection(
         LineCollection(segments, linewidths=widths, colors=GREY, alpha=0.6, rasterized=many)
     )
-    ax.scatter(*points.T, s=area * 0.6, color=COLOURS[0], linewidths=0, zorder=2, rasterized=many)
+    ax.scatter(
+        points[:, 0],
+        points[:, 1],
+        s=area * 0.6,
+        color=COLOURS[0],
+        linewidths=0,
+        zorder=2,
+        rasterized=many,
+    )
     title(ax, f"{len(keep):,} stations; strongest links in W({space_lag})")
     return ax
 
 
-def variance(fit: xr.Dataset, *, ax: Any = None) -> Any:
+def variance(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw a map of each station's mean squared residual.
 
     Parameters
@@ -115,7 +130,7 @@ def variance(fit: xr.Dataset, *, ax: Any = None) -> Any:
     many = len(values) > 200
     low, high = np.nanpercentile(values, [1, 99] if many else [0, 100])
     dots = ax.scatter(
-        *points.T, s=area * (1 + many), c=values, vmin=low, vmax=high,
+        points[:, 0], points[:, 1], s=area * (1 + many), c=values, vmin=low, vmax=high,
         cmap=COLOUR_MAP, linewidths=0, rasterized=many,
     )  # fmt: skip
     label = with_units("mean squared residual", fit.sigma2.attrs.get("units", "1"), 28)

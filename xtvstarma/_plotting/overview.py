@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import xarray as xr
 
@@ -10,8 +10,11 @@ from .._fitting.format.reader import SavedFit
 from . import correlograms, maps, series
 from .style import plain, pyplot
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
-def overview(fit: xr.Dataset) -> Any:
+
+def overview(fit: xr.Dataset) -> Figure:
     """Draw a fit on one page: curves, network, residual variance, correlogram and stability.
 
     Returns

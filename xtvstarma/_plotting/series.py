@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
@@ -26,6 +26,9 @@ from .style import (
     with_units,
 )
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _MOST_POINTS = 2000
 _FAN = (0.5, 0.9)
 
@@ -42,7 +45,7 @@ def curve_panels(saved: SavedFit) -> list[tuple[str, list[tuple[str, dict[str, A
     ]
 
 
-def _abscissa(ax: Any, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
+def _abscissa(ax: Axes, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
     """The positions to draw, and where: the whole record, or one cycle of a period."""
     axis, period = saved.layout.axis, saved.record["period"]
     if period is None:
@@ -60,7 +63,7 @@ def _abscissa(ax: Any, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
 
 def curves(
     fit: xr.Dataset, *, coverage: float = 0.95, simultaneous: bool = False, ax: Any = None
-) -> Any:
+) -> np.ndarray:
     """Draw the curves with their bands: over the record or, with a ``period``, over one cycle.
 
     Parameters
@@ -115,7 +118,7 @@ def curves(
     return axes
 
 
-def stability(fit: xr.Dataset, *, ax: Any = None) -> Any:
+def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the spectral radii of `~xtvstarma.Accessor.stability`.
 
     Parameters
@@ -153,8 +156,8 @@ def forecast(
     data: Data | None = None,
     exog: Any = None,
     history: int = 30,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """Draw one station's forecast as a fan of 50% and 90% intervals, after its last values.
 
     Parameters
@@ -182,7 +185,7 @@ def forecast(
     saved = SavedFit(fit)
     model, layout = saved.model, saved.layout
     pick = 0 if station is None else saved.pick(station)[0]
-    fans = [ahead.forecast(fit, steps, data, level, exog=exog) for level in _FAN]
+    fans = ahead.fans(saved, steps, data, exog, _FAN, seed=0)
     past, stop = _past(saved, data, checks.whole_number("history", history))
     ax = one_axes(ax)
     x = time_axis(ax, layout.axis.times(np.arange(stop - len(past), stop + steps)))
@@ -194,7 +197,7 @@ def forecast(
     ax.plot(before, past[:, pick], ".-", color="black", linewidth=1, label="observed")
     ax.plot(after, series(fans[0].forecast), ".-", color=COLOURS[0], label="forecast")
     for fan, level, alpha in zip(fans, _FAN, (0.35, 0.18), strict=True):
-        style = {"color": COLOURS[0], "alpha": alpha, "label": f"{level:.0%}"}
+        style: dict[str, Any] = {"color": COLOURS[0], "alpha": alpha, "label": f"{level:.0%}"}
         if steps == 1:
             ax.vlines(after, series(fan.lower), series(fan.upper), linewidth=8, **style)
         else:
@@ -223,7 +226,7 @@ def _past(saved: SavedFit, data: Data | None, count: int) -> tuple[np.ndarray, i
     return np.where((fitted == 0) & floored, np.nan, values), stop
 
 
-def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Any = None) -> Any:
+def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the time-varying spectral density.
 
     Parameters

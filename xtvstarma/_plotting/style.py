@@ -3,11 +3,14 @@
 from __future__ import annotations
 
 import textwrap
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from .._panel.clocks import read_times
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 # Okabe and Ito's palette, which survives every common form of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -26,14 +29,14 @@ def pyplot() -> Any:
     return matplotlib.pyplot
 
 
-def one_axes(ax: Any, size: tuple[float, float] = (7, 3.6)) -> Any:
+def one_axes(ax: Axes | None, size: tuple[float, float] = (7, 3.6)) -> Axes:
     if ax is None:
         _, ax = pyplot().subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
-def plain(text: Any, width: int = 70) -> str:
+def plain(text: object, width: int = 70) -> str:
     """Wrapped, with the $ that would start mathematics escaped."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
@@ -42,7 +45,7 @@ def with_units(label: str, units: str, width: int = 40) -> str:
     return plain(label if units == "1" else f"{label} [{units}]", width)
 
 
-def time_axis(ax: Any, times: np.ndarray) -> np.ndarray:
+def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
     """Label the x axis, and return the times in a form that matplotlib can draw."""
     if times.dtype.kind == "M":
         from matplotlib import dates
@@ -63,7 +66,7 @@ def time_axis(ax: Any, times: np.ndarray) -> np.ndarray:
     return ticks
 
 
-def legend(ax: Any, columns: int = 4, size: str = "small") -> None:
+def legend(ax: Axes, columns: int = 4, size: str = "small") -> None:
     """Above the axes, where it hides nothing."""
     ax.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False,
@@ -71,5 +74,5 @@ def legend(ax: Any, columns: int = 4, size: str = "small") -> None:
     )  # fmt: skip
 
 
-def title(ax: Any, text: str) -> None:
+def title(ax: Axes, text: str) -> None:
     ax.set_title(plain(text, 45), loc="left", fontsize="medium")

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import scipy
 
@@ -29,7 +27,7 @@ def _inverse_power(links: Links, alpha: float, sites: Sites) -> np.ndarray:
     return (_nearest_km(links) / links.km) ** alpha
 
 
-def distance_weights(spec: Spec, sites: Sites) -> Any:
+def distance_weights(spec: Spec, sites: Sites) -> scipy.sparse.csr_array:
     """The CSR matrix for a spec. A station with no neighbour gets a zero row."""
     # Weights are taken relative to each row's nearest station, so that no row underflows.
     if isinstance(spec, InverseDistance | Sector):

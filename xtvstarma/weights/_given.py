@@ -15,7 +15,7 @@ from .._core.text import id_keys
 _CELLS_AT_ONCE = 2**23
 
 
-def _sparse(values: Any) -> Any:
+def _sparse(values: Any) -> scipy.sparse.csr_array:
     if len(values.shape) != 2 or values.dtype.kind not in "biuf":
         raise ValueError(
             f"A weight matrix must be a 2-D table of numbers, not shape {values.shape} of "
@@ -28,7 +28,7 @@ def _sparse(values: Any) -> Any:
     return scipy.sparse.vstack([scipy.sparse.csr_array(s, dtype=float) for s in strips]).tocsr()
 
 
-def _unpack(item: Any, station_dims: tuple[str, ...]) -> tuple[Any, Any, Any]:
+def _unpack(item: Any, station_dims: tuple[str, ...]) -> tuple[scipy.sparse.csr_array, Any, Any]:
     """The matrix, and its row and column labels where it has them."""
     if isinstance(item, xr.DataArray):
         named = [dim for dim in item.dims if dim in (*station_dims, "station")]
@@ -85,7 +85,7 @@ class GivenMatrix:
                 f"stations. Give a ({n}, {n}) matrix in their order, or label it by id."
             )
 
-    def over(self, keep: np.ndarray) -> Any:
+    def over(self, keep: np.ndarray) -> scipy.sparse.csr_array:
         rows, columns = self._rows[keep], self._columns[keep]
         if (absent := (rows < 0) | (columns < 0)).any():
             raise ValueError(

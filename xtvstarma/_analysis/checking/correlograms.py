@@ -18,8 +18,8 @@ from ..._core.terms import Terms
 from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit, is_fit
 from ..._fitting.format.writer import described, lag_coords, model_scale
-from ..._fitting.passes.anomalies import Feed
-from ..._fitting.problem import open_study
+from ..._fitting.passes.anomalies import Anomalies
+from ..._fitting.problem import open_problem
 from ..._fitting.sample import Eager, prepare
 from ..._fitting.settings import MODEL_OPTIONS, Settings, is_robust
 from ..._panel.panel import Data
@@ -29,14 +29,14 @@ _USUAL_LAGS = 10
 _TILE_CELLS = 2**18
 
 
-def _block_sums(job: tuple[Feed, Correlator], block: Block) -> LagSums:
-    feed, correlator = job
+def _block_sums(job: tuple[Anomalies, Correlator], block: Block) -> LagSums:
+    anomalies, correlator = job
     halo, parts = correlator.max_lag, []
-    length = max(_TILE_CELLS // len(feed.keep), 4 * halo)
+    length = max(_TILE_CELLS // len(anomalies.keep), 4 * halo)
     for start in range(block.start, block.stop, length):
         stop = min(start + length, block.stop)
-        z = np.full((halo + stop - start, len(feed.keep)), np.nan)
-        feed.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
+        z = np.full((halo + stop - start, len(anomalies.keep)), np.nan)
+        anomalies.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
         parts.append(correlator.sums(z))
     return functools.reduce(operator.add, parts)
 
@@ -49,8 +49,12 @@ def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
     return int(max_lag)
 
 
+def data_or_fit(obj: Data) -> Data | SavedFit:
+    return SavedFit(obj) if is_fit(obj) else obj
+
+
 def measure(
-    data: Data,
+    data: Data | SavedFit,
     var: Hashable | None,
     max_lag: int | None,
     options: dict[str, Any],
@@ -61,34 +65,35 @@ def measure(
     With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
     """
     with serial_blas(), Progress(options.pop("progress", None)) as bar:
-        if is_fit(data):
+        if isinstance(data, SavedFit):
             if var not in (None, "residual") or options:
                 raise ValueError(
                     "On a fit this uses its own residuals and weights, so it takes no "
                     f"{checks.listing(options or [var])}. Call it on the data, or on fit.residual."
                 )
-            saved = SavedFit(data)
-            model, name = saved.model, f"residuals of {saved.scale_and_units[0]}"
-            residual, network = saved.residual, model.network
+            model, name = data.model, f"residuals of {data.scale_and_units[0]}"
+            residual, network = data.residual, model.network
             if clean and model.terms.p and not model.recursive_gaps:
                 rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
                 residual = np.concatenate([residual[:2], rest])
             blocks = split([residual], bar)
             last = _last_lag(max_lag, blocks.n_times, model.terms.reach)
             design = model.design_at(np.arange(blocks.n_times))
-            feed = Feed((Scaler(None, np.empty((0, 0))),), design[:, :0], model.keep, True)
+            anomalies = Anomalies(
+                (Scaler(None, np.empty((0, 0))),), design[:, :0], model.keep, True
+            )
         else:
-            settings = Settings.from_options(options, MODEL_OPTIONS)
-            study, sources = open_study(data, var, settings)
-            name, _ = model_scale(study.layout, settings.transform, settings.standardize)
+            settings = Settings.from_options(var, options, MODEL_OPTIONS)
+            problem, sources = open_problem(data, settings)
+            name, _ = model_scale(problem.layout, settings.transform, settings.standardize)
             blocks = split(sources, bar)
             last = _last_lag(max_lag, blocks.n_times, 0)
-            prepared = prepare(study, Eager(blocks))
-            feed, network, design = prepared.feed, prepared.network, prepared.feed.design
+            sample = prepare(problem, Eager(blocks))
+            anomalies, network, design = sample.anomalies, sample.network, sample.anomalies.design
         for lag in range(1, len(network) + 1):
             network.require_links(lag)
         correlator = Correlator(network, last)
-        sums = blocks.reduce(_block_sums, (feed, correlator), last, "correlations")
+        sums = blocks.reduce(_block_sums, (anomalies, correlator), last, "correlations")
     covariances = correlator.covariances(sums)
     if (empty := np.flatnonzero(covariances.pairs == 0)).size:
         raise ValueError(
@@ -107,7 +112,7 @@ def _correlogram(
     options: dict[str, Any],
 ) -> xr.Dataset:
     factor, robust = normal_factor(coverage), is_robust(errors)
-    covariances, _, name = measure(data, var, max_lag, options)
+    covariances, _, name = measure(data_or_fit(data), var, max_lag, options)
     values, error = getattr(covariances, kind)(robust)
     label, dims = f"{'partial ' * (kind == 'pacf')}autocorrelation", ("time_lag", "space_lag")
     variables = {kind: (dims, values, described(f"{label} of {name}"))}

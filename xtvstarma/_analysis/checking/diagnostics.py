@@ -11,12 +11,12 @@ import xarray as xr
 
 from ..._core.dynamics.response import estimation_effects
 from ..._core.statistics.inference import constancy_statistic
-from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.reader import SavedFit
 from ..._fitting.format.writer import described
 from ..._fitting.settings import is_robust
 from ..._panel.panel import Data
 from ..forecasting.resampling import sample_days
-from .correlograms import measure
+from .correlograms import data_or_fit, measure
 
 _PROBE_CELLS = 2**19
 
@@ -69,8 +69,9 @@ def test_whiteness(
     >>> int(fit.tvstarma.test_whiteness(max_lag=5).df)
     8
     """
-    robust, saved = is_robust(errors), SavedFit(data) if is_fit(data) else None
-    covariances, design, name = measure(data, var, max_lag, options, clean=robust)
+    robust, source = is_robust(errors), data_or_fit(data)
+    saved = source if isinstance(source, SavedFit) else None
+    covariances, design, name = measure(source, var, max_lag, options, clean=robust)
     last, size = len(covariances.scale), covariances.scale.size
     if robust:
         effects = _effects(saved, last) if saved else np.empty((size, 0))

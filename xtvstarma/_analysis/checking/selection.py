@@ -14,14 +14,14 @@ import pandas as pd
 from ..._blocks import Blocks, Progress, split
 from ..._core import checks
 from ..._core.bases.basis import Basis
-from ..._core.solvers.gauss_newton import Solution
-from ..._core.solvers.regression import Normal, time_blocks, time_folds
+from ..._core.solvers.regression import Estimate, Normal, time_blocks, time_folds
 from ..._core.terms import Terms
 from ..._core.threads import serial_blas
-from ..._fitting.estimators.base import Estimator, past_informs_gaps
+from ..._fitting.estimators import Regression, make_estimator
+from ..._fitting.estimators.base import past_informs_gaps
 from ..._fitting.fit import information_criteria
-from ..._fitting.problem import Study, open_study
-from ..._fitting.sample import Eager, Prepared, connect, screen
+from ..._fitting.problem import Problem, open_problem
+from ..._fitting.sample import Eager, Sample, connect, screen
 from ..._fitting.settings import Settings
 from ..._panel.panel import Data
 from ...weights._specs import DEFAULT, Learned
@@ -45,8 +45,7 @@ class Selection:
 class _Candidate:
     arguments: dict[str, Any]
     group: int  # candidates with the same weights share their passes
-    study: Study = field(init=False)
-    levels: int = field(init=False)
+    problem: Problem = field(init=False)
     basis: Basis = field(init=False)
     error: str = ""
     scores: dict[str, Any] = field(default_factory=dict)
@@ -71,54 +70,55 @@ def _standing(candidates: list[_Candidate]) -> list[_Candidate]:
     return standing
 
 
-def _held_out_errors(solution: Solution, components: np.ndarray) -> np.ndarray:
+def _held_out_errors(estimate: Estimate, components: np.ndarray) -> np.ndarray:
     """Each time's squared errors under the curves fitted without its fold."""
-    folds = time_folds(solution.moments.count)
-    curves = np.zeros((len(solution.coef), len(folds)))
-    coefs = Normal(solution.moments, components, by_fold=True).held_out(solution.penalty)
+    folds = time_folds(estimate.moments.count)
+    curves = np.zeros((len(estimate.coef), len(folds)))
+    coefs = Normal(estimate.moments, components, by_fold=True).held_out(estimate.penalty)
     for fold, coef in enumerate(coefs):
         curves[:, folds == fold] = coef @ components[:, folds == fold]
-    return solution.moments.squared_errors(curves)
+    return estimate.moments.squared_errors(curves)
 
 
 class _Contest:
-    def __init__(self, candidates: list[_Candidate], screened: Prepared, blocks: Blocks) -> None:
+    def __init__(self, candidates: list[_Candidate], screened: Sample, blocks: Blocks) -> None:
         self.screened, self.blocks = screened, blocks
-        self.first_time = max(c.study.terms.reach for c in candidates)
+        self.first_time = max(c.problem.terms.reach for c in candidates)
         # All fill their gaps in one way, or the filling would decide between them.
-        self.recursive = any(past_informs_gaps(c.study.terms, c.study.settings) for c in candidates)
+        self.recursive = any(
+            past_informs_gaps(c.problem.terms, c.problem.settings) for c in candidates
+        )
 
     def _fits(
-        self, group: list[_Candidate], hidden: Any
-    ) -> Iterator[tuple[_Candidate, Solution, float]]:
-        prepared = connect(group[0].study, self.screened, Eager(self.blocks), hidden)
-        lags = tuple(sorted({lag for c in group for lag in c.study.terms.ar}))
-        largest = Terms(lags, (), group[0].study.terms.n_exog)
-        estimator = Estimator(prepared, self.blocks, largest, self.first_time, group[0].study.phase)
+        self, group: list[_Candidate], hidden: np.ndarray | bool
+    ) -> Iterator[tuple[_Candidate, Estimate, float]]:
+        sample = connect(group[0].problem, self.screened, Eager(self.blocks), hidden)
+        lags = tuple(sorted({lag for c in group for lag in c.problem.terms.ar}))
+        largest = Terms(lags, (), group[0].problem.terms.n_exog)
+        regression = Regression(
+            sample, self.blocks, largest, self.first_time, group[0].problem.phase, self.recursive
+        )
         for c in (c for c in group if not c.error):
             with _noting_failure(c):
-                study = c.study
-                fit = estimator.estimate(
-                    study.terms, c.levels, c.basis, study.settings, self.recursive
-                )
-                yield c, fit.solution, fit.edf + prepared.weights_edf
+                estimate = make_estimator(regression, c.problem, c.basis).estimate()
+                yield c, estimate, estimate.edf + sample.weights_edf
 
     def score(self, group: list[_Candidate], relearn: bool) -> None:
-        for c, solution, edf in self._fits(group, False):
-            moments, components = solution.moments, c.basis.components
-            squares = float(moments.squared_errors(solution.coef @ components).sum())
+        for c, estimate, edf in self._fits(group, False):
+            moments, components = estimate.moments, c.basis.components
+            squares = float(moments.squared_errors(estimate.coef @ components).sum())
             c.scores = information_criteria(squares, int(moments.count.sum()), edf)
-            c.scores["converged"] = solution.converged
-            c.count, c.held_out = moments.count, _held_out_errors(solution, components)
+            c.scores["converged"] = estimate.converged
+            c.count, c.held_out = moments.count, _held_out_errors(estimate, components)
         done = [c for c in group if not c.error]
-        if done and any(isinstance(item, Learned) for item in done[0].study.items):
+        if done and any(isinstance(item, Learned) for item in done[0].problem.items):
             # Learned weights have seen every fold, so an honest score learns them again.
             folds = time_folds(done[0].count)
             for c in done:
                 c.held_out[:] = 0.0 if relearn else np.nan
             for hidden in (folds == fold for fold in range((folds.max() + 1) * relearn)):
-                for c, solution, _ in self._fits(done, hidden):
-                    c.held_out[hidden] = _held_out_errors(solution, c.basis.components)[hidden]
+                for c, estimate, _ in self._fits(done, hidden):
+                    c.held_out[hidden] = _held_out_errors(estimate, c.basis.components)[hidden]
 
 
 def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
@@ -131,14 +131,14 @@ def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
     if criterion != "cv":
         return min(candidates, key=lambda c: c.scores[criterion])
     close = [c for c, gap in zip(candidates, excess, strict=True) if gap.sum() <= c.scores["cv_se"]]
-    return min(close, key=lambda c: (len(c.study.terms), c.levels, c.scores["cv"]))
+    return min(close, key=lambda c: (len(c.problem.terms), c.basis.levels, c.scores["cv"]))
 
 
 def _row(candidate: _Candidate, best: _Candidate) -> dict[str, Any]:
     row = dict(candidate.arguments)
-    if hasattr(candidate, "levels"):
-        record = candidate.study.settings.describe()
-        row |= {"weights": "; ".join(record["weights"]) or "none", "J": candidate.levels}
+    if hasattr(candidate, "basis"):
+        record = candidate.problem.settings.describe()
+        row |= {"weights": "; ".join(record["weights"]) or "none", "J": candidate.basis.levels}
     else:
         row["weights"] = f"{row['weights']!r:.80}"
     row["basis"] = getattr(row["basis"], "__name__", row["basis"])
@@ -199,7 +199,7 @@ def select(
     >>> fit = ds.tvstarma.fit(**choice.best)
     """
     checks.one_of("criterion", criterion, ("cv", "aic", "bic"))
-    shared = replace(Settings.from_options(options, ("method",)), weights=[])
+    shared = replace(Settings.from_options(var, options, ("method",)), weights=[])
     grid = {"ar": ar, "ma": ma, "basis": basis, "J": J}
     rivals, lists = _listed("weights", weights), [_listed(*item) for item in grid.items()]
     candidates = [
@@ -207,13 +207,13 @@ def select(
         for (group, rival), *values in itertools.product(enumerate(rivals), *lists)
     ]
     with serial_blas(), Progress(shared.progress) as bar:
-        study, sources = open_study(data, var, shared)
+        problem, sources = open_problem(data, shared)
         for c in candidates:
             with _noting_failure(c):
-                c.study = study.with_settings(replace(shared, **c.arguments))
-                c.levels, c.basis = c.study.make_basis()
+                c.problem = problem.with_settings(replace(shared, **c.arguments))
+                c.basis = c.problem.make_basis()
         standing, blocks = _standing(candidates), split(sources, bar)
-        contest = _Contest(standing, screen(study, Eager(blocks)), blocks)
+        contest = _Contest(standing, screen(problem, Eager(blocks)), blocks)
         for _, members in itertools.groupby(standing, lambda c: c.group):
             with _noting_failure(*(group := list(members))):
                 contest.score(group, relearn=criterion == "cv")
@@ -226,4 +226,4 @@ def select(
     table = pd.DataFrame([_row(c, best) for c in candidates])
     table = table.sort_values(criterion, kind="stable", ignore_index=True)
     # J is fixed, because its default depends on the orders; the other arguments are as given.
-    return Selection(table, {"var": var, **options, **best.arguments, "J": best.levels})
+    return Selection(table, {"var": var, **options, **best.arguments, "J": best.basis.levels})

@@ -16,7 +16,7 @@ from ..._blocks import split
 from ..._core.checks import whole_number
 from ..._fitting.format.reader import SavedFit, is_fit
 from ..._fitting.format.writer import described
-from ..._fitting.problem import open_study, weight_items
+from ..._fitting.problem import open_problem, weight_items
 from ..._fitting.sample import Eager, build_network, prepare, screen
 from ..._fitting.settings import MODEL_OPTIONS, Settings
 from ..._panel.layout import Stations
@@ -65,11 +65,11 @@ def stations(
     return frame.rename_axis(found.dims[0] if found.has_ids else "station")
 
 
-def _dense_rows(rows: Any) -> np.ndarray:
+def _dense_rows(rows: scipy.sparse.csr_array) -> np.ndarray:
     return rows.toarray()
 
 
-def _labelled(matrix: Any, keep: np.ndarray, found: Stations) -> xr.DataArray:
+def _labelled(matrix: scipy.sparse.csr_array, keep: np.ndarray, found: Stations) -> xr.DataArray:
     n, links = len(found), matrix.tocoo()
     matrix = scipy.sparse.csr_array((links.data, (keep[links.row], keep[links.col])), shape=(n, n))
     if n <= _DENSE_STATIONS:
@@ -123,18 +123,18 @@ def weights(
 
 def sparse_weights(
     data: Data, spec: Any, var: Hashable | None, space_lag: int, options: dict[str, Any]
-) -> tuple[Any, np.ndarray, Stations]:
+) -> tuple[scipy.sparse.csr_array, np.ndarray, Stations]:
     """The matrix over the stations in use, their numbers, and all the stations."""
-    settings = Settings.from_options(options, (*MODEL_OPTIONS, "weights"))
+    settings = Settings.from_options(var, options, (*MODEL_OPTIONS, "weights"))
     settings = replace(settings, weights=DEFAULT if spec is None else spec)
     if is_fit(data):
         saved = SavedFit(data)
         found, keep = saved.stations, saved.keep
         network = saved.network if spec is None else None
     elif var is not None or any(isinstance(item, Learned) for item in settings.items):
-        study, sources = open_study(data, var, settings)
-        prepared = prepare(study, Eager(split(sources)))
-        found, keep, network = study.layout.stations, prepared.feed.keep, prepared.network
+        problem, sources = open_problem(data, settings)
+        sample = prepare(problem, Eager(split(sources)))
+        found, keep, network = problem.layout.stations, sample.anomalies.keep, sample.network
     else:
         found, keep = _stations_in_use(data, settings)
         network = None
@@ -151,7 +151,7 @@ def _stations_in_use(data: Data, settings: Settings) -> tuple[Stations, np.ndarr
     """Those that a fit would keep or, where the data would not make a fit, all of them."""
     with contextlib.suppress(ValueError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        study, sources = open_study(data, None, settings)
-        return study.layout.stations, screen(study, Eager(split(sources))).feed.keep
+        problem, sources = open_problem(data, settings)
+        return problem.layout.stations, screen(problem, Eager(split(sources))).anomalies.keep
     found = read_sites(data, time=settings.time, lat=settings.lat, lon=settings.lon)
     return found, np.arange(len(found))

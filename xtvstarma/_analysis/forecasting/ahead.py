@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,7 +20,7 @@ from ..._fitting.passes.residuals import residual_totals
 from ..._panel.panel import Data
 from ..._panel.timeaxis import show_time
 from ..simulating.simulation import BURN_IN, Seed
-from .prediction import check_arrays, read_covariates, read_new, run_at, warm_up
+from .prediction import check_arrays, predictor_at, read_covariates, read_new, warm_up
 from .resampling import ShockPool
 
 _PATH_CELLS = 2**23
@@ -37,7 +37,7 @@ def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.nd
             f"The model looks back {model.terms.reach} steps, and data has {len(new.values)}. "
             "Pass a longer stretch."
         )
-    first = max(new.stop - max(warm_up(run_at(model, new.first, new.stop)), 1), new.first)
+    first = max(new.stop - max(warm_up(predictor_at(model, new.first, new.stop)), 1), new.first)
     covariates = read_covariates(model, data, exog, first, new.stop)
     arrays = [np.asarray(x) for x in (new.values[first - new.first :], *covariates)]
     check_arrays(model, arrays)
@@ -47,8 +47,8 @@ def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.nd
                 f"The covariate {name!r} is missing near the end of data, so the data at those "
                 "times counts as a gap. Give it over the past as well."
             )
-    run = run_at(model, first, new.stop)
-    return new.stop, residual_totals(run, split(arrays), Roots(model.network), None)[0].recent
+    predictor = predictor_at(model, first, new.stop)
+    return new.stop, residual_totals(predictor, split(arrays), Roots(model.network), None)[0].recent
 
 
 def _forcing(model: Model, data: Data | None, exog: Any, positions: np.ndarray) -> np.ndarray:
@@ -83,17 +83,17 @@ def noise_paths(
 
 
 def error_limits(
-    pool: ShockPool, positions: np.ndarray, coverage: float, rng: np.random.Generator
+    pool: ShockPool, positions: np.ndarray, coverages: Sequence[float], rng: np.random.Generator
 ) -> np.ndarray:
-    """The forecast error's quantiles as (side, time, station). They do not depend on the state."""
+    """The forecast error's quantiles as (limit, time, station), two for each coverage."""
     draws = int(np.clip(_PATH_CELLS // len(pool.days), 200, 2000))
-    levels = [(1 - coverage) / 2, (1 + coverage) / 2]
+    levels = [(1 + side * coverage) / 2 for coverage in coverages for side in (-1, 1)]
     paths = noise_paths(pool, positions, draws, rng)
     return np.stack([np.quantile(x, levels, axis=1, method="hazen") for x in paths], axis=1)
 
 
 @dataclass(frozen=True)
-class _Course:
+class _MeanPath:
     """The model's path without new shocks."""
 
     model: Model
@@ -103,7 +103,7 @@ class _Course:
     @classmethod
     def follow(
         cls, model: Model, positions: np.ndarray, recent: np.ndarray, forcing: np.ndarray
-    ) -> _Course:
+    ) -> _MeanPath:
         p, nothing = model.terms.p, np.zeros(len(model.keep))
         process = Process(model.terms, model.network, recent[:p], recent[p:])
         curves = model.curves_at(positions).T
@@ -111,18 +111,38 @@ class _Course:
         return cls(model, positions, np.array(z))
 
     @classmethod
-    def ahead(cls, model: Model, steps: int, data: Data | None, exog: Any) -> _Course:
+    def ahead(cls, model: Model, steps: int, data: Data | None, exog: Any) -> _MeanPath:
         steps = checks.whole_number("steps", steps, 1)
         first, recent = _state_after(model, data, exog)
         positions = first + np.arange(steps)
         return cls.follow(model, positions, recent, _forcing(model, data, exog, positions))
 
-    def labelled(self, noise: Any, label: str, *leading: str) -> xr.DataArray:
+    def labelled(self, noise: np.ndarray | float, label: str, *leading: str) -> xr.DataArray:
         model, positions = self.model, self.positions
         layout = model.layout.window(positions[0], positions[-1] + 1)
         values = model.scalers[0].inverse(self.z + noise, model.design_at(positions))
         attrs = described(f"{label} {layout.label}", layout.units)
         return xr.DataArray(layout.wrap(model.spread(values), *leading, **attrs), layout.coords())
+
+
+def fans(
+    saved: SavedFit,
+    steps: int,
+    data: Data | None,
+    exog: Any,
+    coverages: Sequence[float],
+    seed: Seed,
+) -> list[xr.Dataset]:
+    """One forecast, with intervals of each coverage."""
+    path, rng = _MeanPath.ahead(saved.model, steps, data, exog), np.random.default_rng(seed)
+    limits = iter(error_limits(ShockPool.of(saved), path.positions, coverages, rng))
+    lead = xr.Variable(saved.time, np.arange(1, steps + 1), described("steps ahead"))
+    variables, results = {"forecast": path.labelled(0.0, "forecast of")}, []
+    for coverage in coverages:
+        for side in ("lower", "upper"):
+            variables[side] = path.labelled(next(limits), f"{side} {100 * coverage:g}% limit of")
+        results.append(xr.Dataset(variables, attrs={"coverage": coverage}).assign_coords(lead=lead))
+    return results
 
 
 def forecast(
@@ -163,16 +183,9 @@ def forecast(
     >>> fit.tvstarma.forecast(2).time.dt.strftime("%F").values.tolist()
     ['1979-01-01', '1979-01-02']
     """
-    saved, coverage = SavedFit(fit), checks.probability("coverage", coverage)
-    course = _Course.ahead(saved.model, steps, data, exog)
-    limits = error_limits(
-        ShockPool.of(saved), course.positions, coverage, np.random.default_rng(seed)
-    )
-    variables = {"forecast": course.labelled(0.0, "forecast of")}
-    for side, limit in zip(("lower", "upper"), limits, strict=True):
-        variables[side] = course.labelled(limit, f"{side} {100 * coverage:g}% limit of")
-    lead = xr.Variable(saved.time, np.arange(1, steps + 1), described("steps ahead"))
-    return xr.Dataset(variables, attrs={"coverage": coverage}).assign_coords(lead=lead)
+    return fans(SavedFit(fit), steps, data, exog, [checks.probability("coverage", coverage)], seed)[
+        0
+    ]
 
 
 def simulate(
@@ -211,17 +224,17 @@ def simulate(
     saved, draws = SavedFit(fit), checks.whole_number("draws", draws, 1)
     model, burn_in = saved.model, BURN_IN if steps is None else 0
     if steps is not None:
-        course = _Course.ahead(model, steps, data, exog)
+        path = _MeanPath.ahead(model, steps, data, exog)
     elif data is not None:
         raise ValueError("data says where a future begins, so it needs steps. Give both.")
     else:
         positions = np.arange(len(model.layout.axis))
         forcing = _forcing(model, None, exog, positions)
-        course = _Course.follow(model, positions, np.zeros_like(model.recent), forcing)
+        path = _MeanPath.follow(model, positions, np.zeros_like(model.recent), forcing)
     checks.require_memory(
-        32 * draws * course.z.size, f"{draws:,} paths", "Ask for fewer draws or steps."
+        32 * draws * path.z.size, f"{draws:,} paths", "Ask for fewer draws or steps."
     )
-    positions = np.arange(course.positions[0] - burn_in, course.positions[-1] + 1)
+    positions = np.arange(path.positions[0] - burn_in, path.positions[-1] + 1)
     paths = list(noise_paths(ShockPool.of(saved), positions, draws, np.random.default_rng(seed)))
-    result = course.labelled(np.array(paths[burn_in:]).transpose(2, 0, 1), "simulated", "draw")
+    result = path.labelled(np.array(paths[burn_in:]).transpose(2, 0, 1), "simulated", "draw")
     return result.rename(model.layout.name).assign_coords(draw=np.arange(draws))

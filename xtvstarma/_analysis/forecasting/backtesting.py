@@ -14,18 +14,18 @@ from ..._blocks import Block, Progress, split
 from ..._core import checks
 from ..._core.dynamics.propagate import Process
 from ..._core.threads import serial_blas
-from ..._fitting.fit import fit_study
+from ..._fitting.fit import fit_problem
 from ..._fitting.format.writer import described, model_scale, squared
 from ..._fitting.model import Model
-from ..._fitting.passes.predictor import Run, Walk
-from ..._fitting.problem import Study, open_study
+from ..._fitting.passes.predictor import BlockFilter, Predictor
+from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Settings
-from ..._panel.census import take_census
+from ..._panel.census import Census, take_census
 from ..._panel.panel import Data, take_columns
 from ..._panel.timeaxis import TimeAxis, show_time
 from ..simulating.simulation import Seed
 from .ahead import error_limits
-from .prediction import check_arrays, run_at, warm_up
+from .prediction import check_arrays, predictor_at, warm_up
 from .resampling import ShockPool
 
 _METHODS = ("model", "climatology", "persistence")
@@ -40,7 +40,7 @@ class _Trial:
     """One fit, and the origins that it forecasts from. Times count from the start of the run."""
 
     model: Model
-    run: Run
+    predictor: Predictor
     origins: range  # the last time that each forecast has seen
     climate: np.ndarray  # each station's mean z in the past
     limits: np.ndarray  # (season, side, lead, station)
@@ -51,9 +51,9 @@ class _Trial:
         return self.limits.shape[2]
 
 
-def _history(run: Run, block: Block) -> tuple[np.ndarray, np.ndarray]:
+def _history(predictor: Predictor, block: Block) -> tuple[np.ndarray, np.ndarray]:
     """The values and the shocks at the block's times, as in a ``Step``."""
-    steps = Walk(run, block, None, derivatives=False).steps(with_state=True)
+    steps = BlockFilter(predictor, block, None, derivatives=False).steps(with_state=True)
     values, shocks = zip(*((s.values.copy(), s.shocks.copy()) for s in steps), strict=True)
     return np.concatenate(values, axis=1), np.concatenate(shocks, axis=1)
 
@@ -66,8 +66,8 @@ def _known_at(history: np.ndarray, rows: np.ndarray, order: int) -> Iterator[np.
 
 def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
     """Sums over the targets in this block."""
-    run, terms, scaler = trial.run, trial.run.terms, trial.model.scalers[0]
-    n, design = len(run.feed.keep), run.feed.design
+    predictor, terms, scaler = trial.predictor, trial.predictor.terms, trial.model.scalers[0]
+    n, design = len(predictor.anomalies.keep), predictor.anomalies.design
     sums = np.zeros((_COUNT + 1, trial.steps, n))
     origins = range(
         max(trial.origins.start, block.start - trial.steps), min(trial.origins.stop, block.stop - 1)
@@ -76,20 +76,24 @@ def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
         return sums
     check_arrays(trial.model, block.arrays)
     base = origins.start - max(terms.reach - 1, 0)
-    filled, shocks = _history(run, block._replace(start=base))
+    filled, shocks = _history(predictor, block._replace(start=base))
     exog = np.empty((terms.n_exog, *filled.shape[1:]))
     raw = block.rows(base, block.stop)[0]
     z = np.empty(filled.shape[1:])
-    run.feed.load(block, base, block.stop, z, list(exog))
+    predictor.anomalies.load(block, base, block.stop, z, list(exog))
     for first in range(origins.start, origins.stop, length := max(_TILE_CELLS // n, 1)):
         now = np.arange(first, min(first + length, origins.stop))
         values = _known_at(filled, now - base, terms.p)
         past_shocks = _known_at(shocks, now - base, terms.q)
-        process, last = Process(terms, run.network, values, past_shocks), raw[now - base]
+        process, last = Process(terms, predictor.network, values, past_shocks), raw[now - base]
         for lead in range(trial.steps):
             due = now + lead + 1
             target = np.minimum(due, block.stop - 1)
-            curves, truth, actual = run.curves[:, target], z[target - base], raw[target - base]
+            curves, truth, actual = (
+                predictor.curves[:, target],
+                z[target - base],
+                raw[target - base],
+            )
             forcing = np.einsum("xt,xti->it", curves[terms.exog_columns], exog[:, target - base])
             guesses = np.empty((len(_METHODS), len(now), n))
             guesses[0], guesses[1] = process.step(curves, 0 * forcing, forcing).T, trial.climate
@@ -105,43 +109,45 @@ def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
     return sums
 
 
-def _past_mean(model: Model, block: Block) -> Any:
+def _past_mean(model: Model, block: Block) -> Census:
     raw = block.arrays[0][:, model.keep]
     return take_census(raw, np.empty((len(raw), 0)), model.scalers[0].transform)
 
 
 def _trial_sums(
-    study: Study,
+    problem: Problem,
     sources: list[Any],
     origins: range,
     steps: int,
     coverage: float,
-    rng: Any,
+    rng: np.random.Generator,
     bar: Progress,
 ) -> np.ndarray:
-    cut, stop = origins.start + 1, min(origins.stop + steps, len(study.layout.axis))
-    past, blocks = study.until(cut), split([source[:cut] for source in sources], bar)
-    outcome = fit_study(past, blocks, *past.make_basis())
-    model, totals = outcome.model, outcome.totals
+    cut, stop = origins.start + 1, min(origins.stop + steps, len(problem.layout.axis))
+    past, blocks = problem.until(cut), split([source[:cut] for source in sources], bar)
+    result = fit_problem(past, blocks, past.make_basis())
+    model, totals = result.model, result.totals
     climate, scale = np.zeros(len(model.keep)), model.scalers[0].scale
     if not len(model.scalers[0].coef):
         climate = blocks.reduce(_past_mean, model, 0, "climatology").mean
         climate = climate if scale is None else climate / scale
 
-    share = outcome.scores["edf"] / outcome.scores["nobs"]
-    pool = ShockPool.gather(model, outcome.residual, totals.squares / totals.counts, share)
+    share = result.scores["edf"] / result.scores["nobs"]
+    pool = ShockPool.gather(model, result.residual, totals.squares / totals.counts, share)
     phases = model.phase_at(np.arange(stop))
     seasons = np.zeros(stop, dtype=int) if phases is None else (phases * _SEASONS).astype(int)
     limits = np.zeros((seasons.max() + 1, 2, steps, len(model.keep)))
     for season in np.unique(seasons[origins]):
         members = origins.start + np.flatnonzero(seasons[origins] == season)
         typical = members[0 if phases is None else np.argsort(phases[members])[len(members) // 2]]
-        limits[season] = error_limits(pool, typical + 1 + np.arange(steps), coverage, rng)
+        limits[season] = error_limits(pool, typical + 1 + np.arange(steps), [coverage], rng)
 
-    halo = warm_up(run_at(model, 0, stop)) + steps
+    halo = warm_up(predictor_at(model, 0, stop)) + steps
     first = max(cut - halo, 0)
     shifted = range(origins.start - first, origins.stop - first)
-    trial = _Trial(model, run_at(model, first, stop), shifted, climate, limits, seasons[first:])
+    trial = _Trial(
+        model, predictor_at(model, first, stop), shifted, climate, limits, seasons[first:]
+    )
     arrays = [
         take_columns(x[first:stop], model.keep) if x.shape[1] > 1 else x[first:stop]
         for x in sources
@@ -208,15 +214,15 @@ def backtest(
     >>> scores.mse.sel(lead=1).mean("station").idxmin().item()
     'model'
     """
-    settings, rng = Settings.from_options(options), np.random.default_rng(seed)
+    settings, rng = Settings.from_options(var, options), np.random.default_rng(seed)
     steps, coverage = (
         checks.whole_number("steps", steps, 1),
         checks.probability("coverage", coverage),
     )
     refits = checks.whole_number("refits", refits, 1)
     with serial_blas(), Progress(settings.progress) as bar:
-        study, sources = open_study(data, var, settings)
-        layout = study.layout
+        problem, sources = open_problem(data, settings)
+        layout = problem.layout
         first, n_times = _first_target(layout.axis, start), len(layout.axis)
         if steps > n_times - first:
             raise ValueError(
@@ -226,7 +232,7 @@ def backtest(
         edges = np.unique(np.linspace(first - 1, n_times - 1, refits + 1).astype(int)).tolist()
         trials = (range(*span) for span in itertools.pairwise(edges))
         sums = np.sum(
-            [_trial_sums(study, sources, t, steps, coverage, rng, bar) for t in trials], 0
+            [_trial_sums(problem, sources, t, steps, coverage, rng, bar) for t in trials], 0
         )
     quantity, units = model_scale(layout, settings.transform, settings.standardize)
     means, both = sums / np.where(sums[_COUNT] > 0, sums[_COUNT], np.nan), ("method", "lead")

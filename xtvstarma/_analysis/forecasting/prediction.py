@@ -17,8 +17,8 @@ from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.format.writer import described
 from ..._fitting.model import Model
-from ..._fitting.passes.anomalies import Feed
-from ..._fitting.passes.predictor import Run
+from ..._fitting.passes.anomalies import Anomalies
+from ..._fitting.passes.predictor import Predictor
 from ..._fitting.passes.residuals import deferred_sheets, finish
 from ..._panel.census import take_census
 from ..._panel.covariates import covariate_sources, read_covariate
@@ -28,18 +28,25 @@ from ..._panel.screening import check_values
 _WARM_UP_CELLS = 2**24
 
 
-def run_at(model: Model, first: int, stop: int) -> Run:
+def predictor_at(model: Model, first: int, stop: int) -> Predictor:
     """The model over these positions of its time axis, for arrays of its fitted stations."""
     positions, terms = np.arange(first, stop), model.terms
-    feed = Feed(model.scalers, model.design_at(positions), np.arange(len(model.keep)), gaps=True)
+    anomalies = Anomalies(
+        model.scalers, model.design_at(positions), np.arange(len(model.keep)), gaps=True
+    )
     curves = model.curves_at(positions)
-    return Run(feed, terms, model.network, model.slopes, terms.reach, model.recursive_gaps, curves)
+    return Predictor(
+        anomalies, terms, model.network, model.slopes, terms.reach, model.recursive_gaps, curves
+    )
 
 
-def warm_up(run: Run) -> int:
+def warm_up(predictor: Predictor) -> int:
     """How many earlier steps settle the run's state."""
-    longest = np.clip(_WARM_UP_CELLS // run.network.n_stations, 500, 5000)
-    return int(min(run.halo(Roots(run.network), sure=True), longest)) + run.terms.reach
+    longest = np.clip(_WARM_UP_CELLS // predictor.network.n_stations, 500, 5000)
+    return (
+        int(min(predictor.halo(Roots(predictor.network), sure=True), longest))
+        + predictor.terms.reach
+    )
 
 
 def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bool = False) -> None:
@@ -162,15 +169,21 @@ def predict(
     model = SavedFit(fit).model
     new = read_new(model, data, var)
     blocks = split([new.values, *read_covariates(model, data, exog, new.first, new.stop)])
-    run, roots, n = run_at(model, new.first, new.stop), Roots(model.network), len(model.keep)
+    predictor, roots, n = (
+        predictor_at(model, new.first, new.stop),
+        Roots(model.network),
+        len(model.keep),
+    )
     if blocks.lazy:
-        halo = run.halo(roots, sure=True)
-        usable = int(halo) if not run.recursive or blocks.suits(halo) else None
-        values, _ = deferred_sheets(run, blocks, usable, n, functools.partial(_check_block, model))
+        halo = predictor.halo(roots, sure=True)
+        usable = int(halo) if not predictor.recursive or blocks.suits(halo) else None
+        values, _ = deferred_sheets(
+            predictor, blocks, usable, n, functools.partial(_check_block, model)
+        )
     else:
         check_arrays(model, blocks.sources)
         with serial_blas():
-            _, values, _ = finish(run, blocks, roots, None, n)
+            _, values, _ = finish(predictor, blocks, roots, None, n)
     values = on_axis(values.T, new.columns, len(new.layout.stations)).T
     attrs = described(f"one-step prediction of {model.layout.label}", model.layout.units)
     result = xr.DataArray(new.layout.wrap(values, **attrs), new.layout.coords(), name="prediction")

@@ -78,7 +78,9 @@ def _evaluate(name: str, curve: Any, u: np.ndarray) -> np.ndarray:
     return np.broadcast_to(values, u.shape)
 
 
-def _shock_root(found: Stations, range_km: float | None, correlation: Any) -> np.ndarray | None:
+def _shock_root(
+    found: Stations, range_km: float | None, correlation: ArrayLike | None
+) -> np.ndarray | None:
     if range_km is None and correlation is None:
         return None
     if range_km is not None and correlation is not None:
@@ -98,7 +100,9 @@ def _shock_root(found: Stations, range_km: float | None, correlation: Any) -> np
     return matrix_power(matrix, 0.5)
 
 
-def _shocks(seed: Seed, steps: int, sigma: np.ndarray, root: Any) -> Iterator[np.ndarray]:
+def _shocks(
+    seed: Seed, steps: int, sigma: np.ndarray, root: np.ndarray | None
+) -> Iterator[np.ndarray]:
     rng, batch = np.random.default_rng(seed), max(1, _SHOCK_CELLS // len(sigma))
     for first in range(0, steps, batch):
         draws = rng.standard_normal((min(batch, steps - first), len(sigma)))

@@ -30,6 +30,11 @@ class Basis:
     to_wavelets: np.ndarray  # (function, component)
     roughness: np.ndarray
 
+    @property
+    def levels(self) -> int:
+        """The paper's J."""
+        return int(self.j.max()) + 1
+
 
 def default_levels(n_times: int, reach: int, phase: np.ndarray | None) -> int:
     """4, or less where the rule 2^(J−1) ≤ √T, the usable times or the cycle allow only less.

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import deque
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
@@ -32,7 +31,9 @@ class Process:
             past = self._values if k < len(terms.ar) else self._shocks
             self._by_space_lag.setdefault(lag, []).append((k, past, s - 1))
 
-    def step(self, coef: np.ndarray, shock: np.ndarray, forcing: Any = 0.0) -> np.ndarray:
+    def step(
+        self, coef: np.ndarray, shock: np.ndarray, forcing: np.ndarray | float = 0.0
+    ) -> np.ndarray:
         """The next z. ``coef`` is (term,) or (term, path); ``forcing`` is the covariates' part."""
         value = shock + forcing
         for lag, terms in self._by_space_lag.items():

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES, aligned_zeros, round_up
-from ..records import DIAGONAL, FULL, INNOVATIONS, Filter, Plan, State
+from ..records import DIAGONAL, FULL, INNOVATIONS, SCALAR, Filter, Plan, State
 from .recursion import renumbered
 
 

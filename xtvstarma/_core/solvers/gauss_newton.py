@@ -8,9 +8,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .invertibility import Fence
+from .invertibility import Invertibility
 from .penalty import Smoothing, cross_validate
-from .regression import Moments, Normal, inverse
+from .regression import Estimate, Moments, Normal, inverse
 
 MAX_SWEEPS = 200
 # Steps are measured in squared standard errors, so these suit any amount of data.
@@ -23,18 +23,6 @@ _SMOOTHEST = 5
 _SECANT_PAIRS = 12
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]
-
-
-@dataclass(frozen=True)
-class Solution:
-    coef: np.ndarray  # (curve, component)
-    moments: Moments
-    normal: Normal
-    strength: float
-    penalty: np.ndarray  # the matrix added to Ψ′Ψ
-    converged: bool = True
-    sweeps: int = 0
-    at_edge: bool = False  # of invertibility
 
 
 @dataclass(frozen=True)
@@ -70,16 +58,19 @@ def _secant_solve(bread: np.ndarray, pairs: Pairs, right: np.ndarray) -> np.ndar
 
 class _Search:
     def __init__(
-        self, sweep: Callable[[np.ndarray], Moments], fence: Fence, components: np.ndarray
+        self,
+        sweep: Callable[[np.ndarray], Moments],
+        constraint: Invertibility,
+        components: np.ndarray,
     ) -> None:
-        self.sweep, self.fence, self.components = sweep, fence, components
+        self.sweep, self.constraint, self.components = sweep, constraint, components
         self.sweeps, self.choosing = 0, False
 
     def curves(self, coef: np.ndarray) -> np.ndarray:
         return coef.reshape(-1, len(self.components)) @ self.components
 
     def visit(self, coef: np.ndarray) -> _Point | None:
-        if self.sweeps >= MAX_SWEEPS or not self.fence.allows(coef):
+        if self.sweeps >= MAX_SWEEPS or not self.constraint.allows(coef):
             return None
         self.sweeps += 1
         moments = self.sweep(curves := self.curves(coef))
@@ -126,17 +117,17 @@ class _Search:
 
 def minimise(
     sweep: Callable[[np.ndarray], Moments],
-    fence: Fence,
+    constraint: Invertibility,
     start: np.ndarray,
     components: np.ndarray,
     smoothing: Smoothing,
     strength: float | None,
-) -> Solution:
+) -> Estimate:
     """Minimise the penalised sum of squares; a ``strength`` of None is cross-validated.
 
     ``sweep`` gives the moments at curves of shape (curve, time).
     """
-    search = _Search(sweep, fence, components)
+    search = _Search(sweep, constraint, components)
     search.choosing, choices, chosen = strength is None, 0, strength or 0.0
     point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
@@ -154,12 +145,12 @@ def minimise(
         penalty = family(chosen)
         bread, descent = inverse(point.normal.gram + penalty), point.descent(penalty)
         solve = functools.partial(_secant_solve, bread, pairs)
-        step, force = fence.confine(point.coef, solve(descent), solve)
+        step, force = constraint.confine(point.coef, solve(descent), solve)
         noise = max(point.squares, floor) / point.moments.count.sum()
         size = float((descent - force) @ step) / noise
         # Where steps shrink fast, what would remain after this one is already negligible.
         if converged := size * min(1.0, 4 * size / previous if previous else 1.0) < _TOLERANCE:
-            coef = point.coef + step * fence.allows(point.coef + step)
+            coef = point.coef + step * constraint.allows(point.coef + step)
             break
         search.choosing &= size > _SETTLED and choices < _MOST_CHOICES
         if (trial := search.improve(point, step, penalty, bread, force)) is None:
@@ -172,12 +163,13 @@ def minimise(
         if size < _SETTLED and moved @ changed > 0:
             pairs = [*pairs[1 - _SECANT_PAIRS :], (moved, changed)]
         point, previous = trial, size
-    return Solution(
+    return Estimate(
         coef.reshape(start.shape),
         point.moments,
         point.normal,
         chosen,
         penalty,
+        bread,
         bool(converged),
         search.sweeps,
         bool(force.any()),

@@ -15,7 +15,7 @@ _ROUNDS = 25
 _CUTS_PER_ROUND = 16
 
 
-class Fence:
+class Invertibility:
     """Works on flat (curve, component) coefficients."""
 
     def __init__(self, roots: Roots, terms: Terms, components: np.ndarray) -> None:

@@ -87,6 +87,25 @@ class Normal:
         return np.reshape(coefs, (-1, *self.shape))
 
 
+@dataclass(frozen=True)
+class Estimate:
+    """What every estimator returns."""
+
+    coef: np.ndarray  # (curve, component)
+    moments: Moments
+    normal: Normal
+    strength: float
+    penalty: np.ndarray  # the matrix added to Ψ′Ψ
+    bread: np.ndarray  # (Ψ′Ψ + penalty)⁻¹, or the Kalman filter's P
+    converged: bool = True
+    sweeps: int = 0
+    at_edge: bool = False  # of invertibility
+
+    @property
+    def edf(self) -> float:
+        return float(np.sum(self.bread * self.normal.gram))
+
+
 def _equilibrated_spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     diagonal = np.diagonal(matrix)
     scale = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))

@@ -19,9 +19,9 @@ from ..._panel.panel import Data, Layout
 from ..._panel.portable import portable_variable
 from ..._panel.scaling import Centring, Scaler
 from ..._panel.timeaxis import infer_axis
-from ..estimators.base import term_names
 from ..model import Model
-from .writer import FORMAT, model_scale
+from .migrations import upgrade
+from .writer import model_scale
 
 
 def is_fit(obj: Data) -> bool:
@@ -44,23 +44,17 @@ class SavedFit:
                 "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
                 "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
             )
-        version = fit.attrs["xtvstarma_format"]
-        if version != FORMAT:
-            raise ValueError(
-                f"This fit has format {version}, and this xtvstarma reads format {FORMAT}. A "
-                "newer release wrote it: upgrade xtvstarma."
-            )
-        self.dataset = fit
         try:
-            self.record: dict[str, Any] = json.loads(fit.attrs["xtvstarma_settings"])
+            record = json.loads(fit.attrs["xtvstarma_settings"])
         except (KeyError, ValueError):
             _cut("the attribute 'xtvstarma_settings' is missing or damaged")
+        self.dataset, self.record = upgrade(fit, record)
         self.time: str = self.record["time"]
         self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])
         self.covariates: list[str] = self.record["exog"]
         ar, ma = (tuple(map(tuple, self.record[part])) for part in ("ar", "ma"))
         self.terms = Terms(ar, ma, len(self.covariates))
-        self.term_names = term_names(self.terms, self.covariates)
+        self.term_names = self.terms.names(self.covariates)
 
     def need(self, name: str) -> xr.DataArray:
         if name not in self.dataset.variables:
@@ -210,7 +204,7 @@ class SavedFit:
         """A matrix over the flattened (term, component) coefficients."""
         return self.whole(name, "parameter", "parameter_2").values
 
-    @property
+    @cached_property
     def residual(self) -> Any:
         """(time, station) over all the stations; lazy if it was."""
         values = self.whole("residual", self.time, *self.station_dims).data

@@ -1,4 +1,4 @@
-"""Write a fit as a plain Dataset. ``saved`` reads it back, and docs/format.md describes it."""
+"""Write a fit as a plain Dataset. ``reader`` reads it back, and docs/format.md describes it."""
 
 from __future__ import annotations
 
@@ -10,17 +10,17 @@ import numpy as np
 import xarray as xr
 
 from ..._core.bases.basis import Basis
+from ..._core.solvers.regression import Estimate
 from ..._core.statistics.inference import Uncertainty, curve_blocks, standard_errors
 from ..._core.terms import Terms
 from ..._panel.panel import Layout
 from ..._panel.scaling import TRANSFORMS
 from ..._version import __version__
-from ..estimators.base import Estimate, term_names
 from ..model import Model
 from ..passes.residuals import Totals
-from ..problem import Study
+from ..problem import Problem
+from .migrations import FORMAT
 
-FORMAT = 1
 PARTS = {
     "phi": "autoregressive coefficient",
     "theta": "moving-average coefficient",
@@ -30,12 +30,11 @@ SIGN = "MA terms have a plus sign: z(t) = sum phi W z(t-s) + sum theta W e(t-s) 
 
 
 @dataclass(frozen=True)
-class Outcome:
+class FitResult:
     """What a fit found, before it is labelled."""
 
-    study: Study
+    problem: Problem
     model: Model
-    levels: int
     basis: Basis
     estimate: Estimate
     uncertainty: Uncertainty
@@ -111,17 +110,17 @@ def curve_variables(
     return variables
 
 
-def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
-    model, basis = outcome.model, outcome.basis
+def _curves(result: FitResult, units: str) -> dict[str, xr.Variable]:
+    model, basis = result.model, result.basis
     terms, time = model.terms, model.layout.time
-    each = {covariate.units for covariate in outcome.study.covariates}
+    each = {covariate.units for covariate in result.problem.covariates}
     per = each.pop() if len(each) == 1 else "unit of the covariate"
     beta_units = units if per == "1" else f"({units})/({per})"
-    blocks = curve_blocks(outcome.uncertainty.covariance, len(terms))
+    blocks = curve_blocks(result.uncertainty.covariance, len(terms))
     errors = standard_errors(blocks, basis.components)
     variables = curve_variables(terms, time, model.curves, "", "{}", beta_units)
     variables |= curve_variables(terms, time, errors, "_se", "standard error of the {}", beta_units)
-    coefs = outcome.estimate.solution.coef @ basis.to_wavelets.T
+    coefs = result.estimate.coef @ basis.to_wavelets.T
     for suffix, label, values in (
         ("_coef", "wavelet expansion of the {}", coefs),
         ("_coef_se", "standard error of the wavelet expansion of the {}",
@@ -135,11 +134,11 @@ def _curves(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
     return variables
 
 
-def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
-    normal, square = outcome.uncertainty.normal, ("parameter", "parameter_2")
-    uncertainty, time = outcome.uncertainty, outcome.model.layout.time
+def _inference(result: FitResult) -> dict[str, xr.Variable]:
+    normal, square = result.uncertainty.normal, ("parameter", "parameter_2")
+    uncertainty, time = result.uncertainty, result.model.layout.time
     table = {
-        "components": ((time, "component"), outcome.basis.components.T, "orthonormal basis"),
+        "components": ((time, "component"), result.basis.components.T, "orthonormal basis"),
         "covariance": (square, uncertainty.covariance, "covariance of the components' weights"),
         "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
         "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
@@ -149,8 +148,8 @@ def _inference(outcome: Outcome) -> dict[str, xr.Variable]:
     return {name: xr.Variable(d, v, described(label)) for name, (d, v, label) in table.items()}
 
 
-def _state(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
-    model, n = outcome.model, len(outcome.model.keep)
+def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
+    model, n = result.model, len(result.model.keep)
     stations, scaler, terms = model.layout.stations, model.scalers[0], model.terms
     centre_units = "1" if scaler.transform else model.layout.units
     table = {
@@ -177,7 +176,7 @@ def _state(outcome: Outcome, units: str) -> dict[str, xr.Variable]:
     number = described("station's number in the weights")
     variables["station_index"] = stations.unflatten((), np.arange(len(stations)), **number)
     time = model.layout.time
-    variables["time_index"] = xr.Variable(time, outcome.study.positions, described("step number"))
+    variables["time_index"] = xr.Variable(time, result.problem.positions, described("step number"))
     return variables
 
 
@@ -229,29 +228,29 @@ def join_coords(
     return theirs | ours
 
 
-def to_dataset(outcome: Outcome) -> xr.Dataset:
-    study, model, basis, totals = outcome.study, outcome.model, outcome.basis, outcome.totals
-    layout, settings, terms = model.layout, study.settings, model.terms
+def to_dataset(result: FitResult) -> xr.Dataset:
+    problem, model, basis, totals = result.problem, result.model, result.basis, result.totals
+    layout, settings, terms = model.layout, problem.settings, model.terms
     quantity, units = model_scale(layout, settings.transform, bool(settings.standardize))
     with np.errstate(invalid="ignore"):
         variances = model.spread(totals.squares / totals.counts)
-    variables = _curves(outcome, units) | {
+    variables = _curves(result, units) | {
         "fitted": layout.wrap(
-            outcome.fitted, **described(f"one-step prediction of {layout.label}", layout.units)
+            result.fitted, **described(f"one-step prediction of {layout.label}", layout.units)
         ),
-        "residual": layout.wrap(outcome.residual, **described(f"residual of {quantity}", units)),
+        "residual": layout.wrap(result.residual, **described(f"residual of {quantity}", units)),
         "sigma2": layout.stations.unflatten(
             (), variances, **described("mean squared residual", squared(units))
         ),
     }
     for name, label in _SCORES.items():
         attrs = described(label, squared(units) if name == "mse" else "1")
-        variables[name] = xr.Variable((), np.asarray(outcome.scores[name]), attrs)
-    variables |= _inference(outcome) | _state(outcome, units) | _weights(model)
+        variables[name] = xr.Variable((), np.asarray(result.scores[name]), attrs)
+    variables |= _inference(result) | _state(result, units) | _weights(model)
 
     ours = lag_coords(terms) | basis_coords(basis)
     for dim, labels in (
-        ("term", term_names(terms, model.covariates)),
+        ("term", terms.names(model.covariates)),
         ("covariate", model.covariates),
         ("center_term", model.centring.names(layout.axis)),
     ):
@@ -263,7 +262,7 @@ def to_dataset(outcome: Outcome) -> xr.Dataset:
         "ar": terms.ar,
         "ma": terms.ma,
         "exog": model.covariates,
-        "J": outcome.levels,
+        "J": basis.levels,
         "variable": layout.name,
         "variable_attrs": layout.attrs,
         "dims": layout.dims,
@@ -281,9 +280,9 @@ def to_dataset(outcome: Outcome) -> xr.Dataset:
         "xtvstarma_format": FORMAT,
         "xtvstarma_version": __version__,
         "xtvstarma_settings": json.dumps(record, default=float),
-        **{name: note for name, note in outcome.notes.items() if note},
+        **{name: note for name, note in result.notes.items() if note},
     }
     # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
-    result = xr.Coordinates(coords | variables).to_dataset().reset_coords(list(variables))
-    result.attrs = attrs
-    return result
+    dataset = xr.Coordinates(coords | variables).to_dataset().reset_coords(list(variables))
+    dataset.attrs = attrs
+    return dataset

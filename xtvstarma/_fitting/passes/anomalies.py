@@ -17,7 +17,7 @@ _ROW_CELLS = 2**16
 
 
 @dataclass(frozen=True)
-class Feed:
+class Anomalies:
     """The data's scaler and then each covariate's, over the stations in ``keep``."""
 
     scalers: tuple[Scaler, ...]

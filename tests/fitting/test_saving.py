@@ -7,7 +7,7 @@ from support import ESTIMATORS, close, panel
 
 import xtvstarma as tv
 
-FIXTURES = Path(__file__).with_name("data")
+FIXTURES = Path(__file__).parents[1] / "data"
 
 
 def answers(fit, data):

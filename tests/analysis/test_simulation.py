@@ -1,8 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
-from support import close, sites
-from test_weights import geodesics
+from support import close, geodesics, sites
 
 import xtvstarma as tv
 

@@ -1,12 +1,11 @@
 import libpysal
 import numpy as np
-import pyproj
 import pytest
 import scipy.sparse
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AR, close, panel, same_curves
+from support import AR, close, geodesics, panel, same_curves
 
 import xtvstarma as tv
 from xtvstarma.weights import (
@@ -21,12 +20,6 @@ from xtvstarma.weights import (
 
 def network(lat, lon):
     return xr.Dataset(coords={"lat": ("station", lat), "lon": ("station", lon)})
-
-
-def geodesics(lat, lon):
-    (a, b), (c, d) = np.meshgrid(lon, lon, indexing="ij"), np.meshgrid(lat, lat, indexing="ij")
-    bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(a, c, b, d)
-    return np.where(np.eye(len(lat)), np.inf, metres / 1000), bearing
 
 
 @pytest.mark.filterwarnings("ignore:Stations with no neighbour")

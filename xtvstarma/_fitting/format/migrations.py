@@ -1,0 +1,26 @@
+"""Bring a fit that an earlier release wrote to today's format, one step at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import xarray as xr
+
+Record = dict[str, Any]  # the attribute ``xtvstarma_settings``
+
+# Each takes a fit from the format of its key to the next, and leaves the user's object alone.
+_MIGRATIONS: dict[int, Callable[[xr.Dataset, Record], tuple[xr.Dataset, Record]]] = {}
+FORMAT = len(_MIGRATIONS) + 1
+
+
+def upgrade(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
+    version = fit.attrs["xtvstarma_format"]
+    if version not in range(1, FORMAT + 1):
+        raise ValueError(
+            f"This fit has format {version}, and this xtvstarma reads formats up to {FORMAT}. A "
+            "newer release wrote it: upgrade xtvstarma."
+        )
+    for step in range(int(version), FORMAT):
+        fit, record = _MIGRATIONS[step](fit, record)
+    return fit, record
