@@ -5,7 +5,7 @@ import scipy.sparse
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AR, close, geodesics, panel, same_curves
+from support import AR, close, geodesics, operator, panel, same_curves
 
 import xtvstarma as tv
 from xtvstarma.weights import (
@@ -104,6 +104,47 @@ def test_learned_weights_stay_sparse_and_do_not_overfit_a_short_record():
     fit = data[:120].tvstarma.fit(weights=Learned(k=8))
     assert fit.sizes["link"] == 700 * 9
     assert ((fit.tvstarma.predict(data) - data)[120:] ** 2).mean() < 1.08
+
+
+def test_each_learned_lag_finds_its_own_links(tmp_path):
+    truths = [0.3 * np.eye(8) + 0.3 * np.eye(8, k=-1), 0.3 * np.roll(np.eye(8), 2, 1)]
+    data = panel(8, 6000, phi={(1, 1): 1.0, (2, 2): 1.0}, weights=truths)
+    fit = data.tvstarma.fit(weights=[Learned(lags=2), Nearest(2)], J=0)
+    assert list(fit.term.values) == ["phi[1,0]", "phi[1,1]", "phi[1,2]", "phi[2,3]"]
+    fit.to_netcdf(tmp_path / "fit.nc")
+    again = xr.load_dataset(tmp_path / "fit.nc")
+    close([operator(again, "phi", 0, s) for s in (1, 2)], truths, 0.05)
+    close(again.tvstarma.predict(data), fit.fitted)
+
+
+def test_far_stations_carry_what_the_near_ones_miss():
+    lat, lon, truth = np.zeros(30), np.arange(30.0), np.zeros((30, 30))
+    truth[:, 0] = 0.7
+    data = tv.simulate(lat, lon, 1500, phi={(1, 1): 1.0}, weights=truth).z
+    found = data.tvstarma.weights(Learned(k=3, far=2))
+    assert ((found != 0).sum("neighbor") == 6).all()
+    close(found, truth, 0.1)
+    close(data[:, ::-1].tvstarma.weights(Learned(k=3, far=2))[::-1, ::-1], found)
+
+
+def test_learned_lags_do_not_depend_on_the_chunks():
+    data, spec = panel(45, 300, gaps=0.05), Learned(k=4, lags=3, far=2)
+    same_curves(*(x.tvstarma.fit(weights=spec) for x in (data, data.chunk(time=70))), 1e-7)
+
+
+def test_needless_lags_and_stations_cost_little_on_a_short_record():
+    data = panel(80, 500, phi=[0.4, 0.3], weights=Nearest(4))
+    errors = [
+        ((data[:200].tvstarma.fit(weights=w, J=0).tvstarma.predict(data) - data)[200:] ** 2).mean()
+        for w in (Learned(k=15, lags=3, far=12), Nearest(4))
+    ]
+    assert errors[0] < 1.04 * errors[1]
+
+
+@pytest.mark.parametrize("bad", [{"lags": 0}, {"lags": 10**9}, {"far": -1}, {"far": 1.5}])
+def test_learned_options_are_checked(bad):
+    with pytest.raises(ValueError, match=f"Learned's {next(iter(bad))}"):
+        Learned(**bad)
 
 
 def test_stations_are_a_geodataframe(wind):

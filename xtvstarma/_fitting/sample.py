@@ -192,16 +192,17 @@ def _row_regression(
 ) -> learning.RowRegression:
     sites = problem.layout.stations.sites.subset(sample.anomalies.keep)
     return learning.row_regression(
-        sample.anomalies, sample.network, sample.slopes, matrix, sites, folds
+        sample.anomalies, sample.network, sample.slopes, problem.items[matrix], matrix, sites, folds
     )
 
 
 def _with_learned(
-    sample: Sample, orders: list[int], *learned: tuple[scipy.sparse.csr_array, float]
+    sample: Sample, orders: list[int], *learned: tuple[list[scipy.sparse.csr_array], float]
 ) -> Sample:
     matrices = list(sample.network.matrices)
-    for order, (matrix, _) in zip(orders, learned, strict=True):
-        matrices[order] = matrix
+    for order, ((first, *later), _) in zip(orders, learned, strict=True):
+        matrices[order] = first
+        matrices += later
     network = Network(matrices, sample.network.n_stations)
     return replace(sample, network=network, weights_edf=sum(edf for _, edf in learned))
 
@@ -213,13 +214,16 @@ def connect(
     sample = _measure_slopes(problem, runner.call(_with_network, problem, sample), runner)
     learned = {}
     for matrix in [i for i, item in enumerate(problem.items) if isinstance(item, Learned)]:
-        folds = time_folds((problem.positions > 0) & ~np.asarray(hidden))
+        spec = problem.items[matrix]
+        folds = time_folds((problem.positions >= spec.lags) & ~np.asarray(hidden))
         regression = runner.call(_row_regression, problem, sample, matrix, folds)
-        everyone = by_fold = runner.reduce(learning.row_moments, regression, 1, "learning weights")
-        if len(problem.layout.stations) > learning.SAMPLE_STATIONS:
+        everyone = by_fold = runner.reduce(
+            learning.row_moments, regression, spec.lags, "learning weights"
+        )
+        if len(problem.layout.stations) > learning.sample_size(spec):
             whole = runner.call(learning.RowRegression.for_everyone, regression)
-            everyone = runner.reduce(learning.row_moments, whole, 1, "learning weights")
-        learned[matrix] = runner.call(learning.learned_matrix, regression, by_fold, everyone)
+            everyone = runner.reduce(learning.row_moments, whole, spec.lags, "learning weights")
+        learned[matrix] = runner.call(learning.learned_matrices, regression, by_fold, everyone)
     if not learned:
         return sample
     sample = runner.call(_with_learned, sample, list(learned), *learned.values())

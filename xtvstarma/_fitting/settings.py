@@ -15,7 +15,7 @@ from .._core.records import INNOVATIONS
 from .._core.terms import Order, Terms, parse_order
 from .._panel.panel import Data
 from .._panel.scaling import TRANSFORMS, Centring
-from ..weights._specs import DEFAULT, Spec, as_items
+from ..weights._specs import DEFAULT, Spec, as_items, later_lags, with_learned_lags
 
 Options = ParamSpec("Options")
 Result = TypeVar("Result")
@@ -159,13 +159,16 @@ class Settings:
 
     def terms(self, n_exog: int) -> Terms:
         n = len(self.items)
-        return Terms(parse_order("ar", self.ar, n), parse_order("ma", self.ma, n), n_exog)
+        ar = with_learned_lags(parse_order("ar", self.ar, n), self.items)
+        return Terms(ar, parse_order("ma", self.ma, n), n_exog)
 
     def describe(self) -> dict[str, Any]:
         """The settings as plain values, for the record in a result."""
         name = getattr(self.basis, "__name__", "function") if callable(self.basis) else self.basis
+        weights = [repr(w) if isinstance(w, Spec) else "given matrix" for w in self.items]
+        weights += [f"time lag {s} of W({order})" for s, order in later_lags(self.items)]
         return {
-            "weights": [repr(w) if isinstance(w, Spec) else "given matrix" for w in self.items],
+            "weights": weights,
             "basis": str(name),
             "period": self.period if isinstance(self.period, str | None) else float(self.period),
             "method": "kalman" if self.kalman else "least_squares",

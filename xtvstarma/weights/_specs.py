@@ -6,8 +6,10 @@ from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
 
 from .._core import checks
+from .._core.terms import Lags
 
 Metric = Literal["geodesic", "great_circle"]
+_MOST_LAGS = 48
 
 
 class Spec:
@@ -23,8 +25,8 @@ class Spec:
                 checks.one_of("metric", value, ("geodesic", "great_circle"))
             elif value is None and field.default is None:
                 continue
-            elif name in ("k", "skip"):
-                value = checks.whole_number(label, value, int(name == "k"))
+            elif name in ("k", "skip", "lags", "far"):
+                value = checks.whole_number(label, value, int(name in ("k", "lags")))
             elif name != "bearing":
                 value = checks.positive(label, value, or_zero=name in ("alpha", "min_km"))
             elif checks.is_number(value):
@@ -199,6 +201,12 @@ class Learned(Spec):
     ----------
     k : int
         The number of neighbours.
+    lags : int
+        Regress on this many previous steps. Each gets a matrix of its own, which joins the model
+        at that time lag; the later ones are numbered after all the other matrices.
+    far : int
+        Add this many stations, spread over the network, to every row. In a dense network they
+        see the weather that is still on its way.
     metric : {"geodesic", "great_circle"}
 
     Examples
@@ -208,11 +216,23 @@ class Learned(Spec):
     >>> learned = wind.tvstarma.fit(weights=tv.weights.Learned())
     >>> bool(learned.mse < wind.tvstarma.fit().mse)
     True
+    >>> wind.tvstarma.fit(weights=tv.weights.Learned(lags=3)).term.values.tolist()
+    ['phi[1,0]', 'phi[1,1]', 'phi[2,2]', 'phi[3,3]']
     """
 
     k: int = 30
+    lags: int = 1
+    far: int = 0
     _: KW_ONLY
     metric: Metric = "geodesic"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.lags > _MOST_LAGS:
+            raise ValueError(
+                f"Learned's lags must be at most {_MOST_LAGS}, not {self.lags}. Give a distant "
+                "lag through ar, as in ar={1: [0, 1], 365: [0]}."
+            )
 
 
 DEFAULT = InverseDistance(k=64)
@@ -232,3 +252,20 @@ def as_items(weights: Any) -> tuple[Any, ...]:
                 "libpysal; or [] for no spatial term."
             )
     return items
+
+
+def later_lags(items: tuple[Any, ...]) -> Lags:
+    """The (time lag, item's space lag) of each matrix that is learned beyond the items' own."""
+    learned = [(order, item) for order, item in enumerate(items, 1) if isinstance(item, Learned)]
+    return tuple((s, order) for order, item in learned for s in range(2, item.lags + 1))
+
+
+def with_learned_lags(ar: Lags, items: tuple[Any, ...]) -> Lags:
+    """AR terms in which every lag of a ``Learned(lags=...)`` is present, with its own matrix.
+
+    >>> with_learned_lags(((1, 0), (1, 1), (2, 0), (2, 1)), (Learned(lags=3),))
+    ((1, 0), (1, 1), (2, 0), (2, 2), (3, 3))
+    """
+    own = {lag: (lag[0], i) for i, lag in enumerate(later_lags(items), len(items) + 1)}
+    wanted = {*ar, *own, *((1, order) for _, order in own)}
+    return tuple(sorted(own.get(lag, lag) for lag in wanted))
