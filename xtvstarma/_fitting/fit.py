@@ -13,7 +13,7 @@ from .._core.filters.lagged import fill_slopes
 from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
 from .._panel.panel import Data
-from .._panel.timeaxis import show_time
+from .._panel.times.timeaxis import show_time
 from .estimators import Regression, make_estimator
 from .estimators.base import past_informs_gaps
 from .format.writer import FitResult, to_dataset
@@ -159,8 +159,9 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
         Robust standard errors allow for shocks that hit stations together.
     transform : {"log10p1", "log1p", "log", "sqrt"}, optional
         Applied first.
-    center : {"mean", "seasonal", None}
-        Remove each station's mean, or its mean and three annual harmonics.
+    center : {"mean", "seasonal", "climatology", None}
+        Remove each station's mean; its mean and three annual harmonics; or its mean and every
+        cycle that the record can bear: annual, daily, and the daily one's change through the year.
     trend, standardize : bool
         Remove each station's least-squares line; divide by its standard deviation.
     exog : name, DataArray, Dataset, or a list or mapping of them, optional

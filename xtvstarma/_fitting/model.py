@@ -9,7 +9,8 @@ import numpy as np
 from .._core.network import Network
 from .._core.terms import Terms
 from .._panel.panel import Layout
-from .._panel.scaling import Centring, Scaler
+from .._panel.values.centring import Centring
+from .._panel.values.scaling import Scaler
 
 
 @dataclass(frozen=True)
@@ -45,7 +46,8 @@ class Model:
         axis = self.layout.axis
         if self.period is not None:
             return axis.phase(self.period, positions)
-        return axis.phase("year", positions) if self.centring.center == "seasonal" else None
+        cycles = self.centring.cycles(axis)
+        return axis.phase(cycles[0], positions) if cycles else None
 
     def design_at(self, positions: np.ndarray) -> np.ndarray:
         return self.centring.design(self.layout.axis, positions)

@@ -11,8 +11,9 @@ import xarray as xr
 
 from .._blocks import Block, split
 from .._core.terms import Terms
+from .._panel.labelling import STATION, TIME, described, labelled
 from .._panel.panel import Data
-from .format.writer import basis_coords, by_part, described, join_coords, lag_coords
+from .format.writer import basis_coords, by_part, lag_coords
 from .model import spread
 from .problem import open_problem
 from .sample import Sample, prepare
@@ -88,8 +89,5 @@ def regressors(data: Data, var: Hashable | None = None, **options: Any) -> xr.Da
     functions = max(1, _CHUNK_CELLS // int(np.prod(columns.chunksize)))
     wavelets = da.from_array(basis.wavelets.T, chunks=(columns.chunks[0], functions))
     psi = columns[..., None] * wavelets[:, None, None, None, :]
-    psi = psi.reshape(len(psi), *layout.stations.shape, *psi.shape[2:])
-    dims = (layout.time, *layout.stations.dims, *lags, "basis")
-    variable = xr.Variable(dims, psi, described("regressor"))
-    coords = join_coords(layout, lags | basis_coords(basis), {"regressors": variable})
-    return xr.DataArray(variable, coords, name="regressors")
+    variable = ((TIME, STATION, *lags, "basis"), psi, described("regressor"))
+    return labelled(layout, {"regressors": variable}, lags | basis_coords(basis, layout)).regressors

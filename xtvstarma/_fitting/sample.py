@@ -15,11 +15,11 @@ from .._core.filters.lagged import fill_slopes, gap_sums
 from .._core.network import Network
 from .._core.solvers.regression import time_folds
 from .._core.terms import Terms
-from .._panel.census import Census, take_census
 from .._panel.layout import Stations
 from .._panel.panel import Layout
-from .._panel.scaling import Scaler
-from .._panel.screening import check_values, is_never_negative, usable_stations
+from .._panel.values.census import Census, take_census
+from .._panel.values.scaling import Scaler
+from .._panel.values.screening import check_values, is_never_negative, usable_stations
 from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
 from ..weights._specs import Learned

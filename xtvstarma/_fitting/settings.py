@@ -14,7 +14,8 @@ from .._core.bases.wavelets import Wavelet, find_mother
 from .._core.records import INNOVATIONS
 from .._core.terms import Order, Terms, parse_order
 from .._panel.panel import Data
-from .._panel.scaling import TRANSFORMS, Centring
+from .._panel.values.centring import CENTERS, Centring
+from .._panel.values.scaling import TRANSFORMS
 from ..weights._specs import DEFAULT, Spec, as_items, later_lags, with_learned_lags
 
 Options = ParamSpec("Options")
@@ -87,7 +88,7 @@ class Settings:
     penalty: Literal["auto"] | float = "auto"
     errors: Literal["robust", "classical"] = "robust"
     transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None
-    center: Literal["mean", "seasonal"] | None = "mean"
+    center: Literal["mean", "seasonal", "climatology"] | None = "mean"
     trend: bool = False
     standardize: bool = False
     exog: Any = None
@@ -121,7 +122,7 @@ class Settings:
                 )
         is_robust(self.errors)
         checks.one_of("transform", self.transform, (None, *TRANSFORMS))
-        checks.one_of("center", self.center, ("mean", "seasonal", None))
+        checks.one_of("center", self.center, CENTERS)
         checks.flag("trend", self.trend)
         checks.flag("standardize", self.standardize)
 

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._core import checks
 from .._core.text import as_text
-from .._panel.ragged import scatter
+from .._panel.cf.ragged import scatter
 from .cells import Spelling, plain_name
 from .columns import find_column, matching, number_stations, per_station, station_facts
 from .row_times import looks_dated, row_times

@@ -13,8 +13,8 @@ import pandas as pd
 
 from .._core.checks import warn
 from .._core.text import as_text
-from .._panel.clocks import holds_dates
 from .._panel.finding import USUAL_NAMES
+from .._panel.times.clocks import holds_dates
 
 POSITION_NAMES = USUAL_NAMES["latitude"] | USUAL_NAMES["longitude"]
 _MISSING = {"", "na", "n/a", "nan", "null", "none", "#n/a", "-", "--", "–", "—", ".", "<na>"}

@@ -12,8 +12,8 @@ import pandas as pd
 import xarray as xr
 
 from .._core import checks
+from .._panel.cf.ragged import scatter
 from .._panel.layout import POSITION_ATTRS
-from .._panel.ragged import scatter
 from .cells import Spelling
 from .files import Location, find_files, read_text
 from .ghcn_elements import CORE, attributes, kind_of

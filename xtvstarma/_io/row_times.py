@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from .._core.text import as_text
-from .._panel.clocks import holds_dates
+from .._panel.times.clocks import holds_dates
 from .cells import Spelling
 from .columns import find_column, matching
 

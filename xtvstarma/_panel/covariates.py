@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from .panel import Data, Layout, Panel, on_axis, read_panel, take_columns
-from .timeaxis import show_time
+from .times.timeaxis import show_time
 
 Source = tuple[Data, str | None]  # an object, and the variable in it
 

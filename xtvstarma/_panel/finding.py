@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from .._core.checks import listing, warn
-from .clocks import holds_dates
+from .times.clocks import holds_dates
 
 USUAL_NAMES = {
     "latitude": {"lat", "latitude", "lats", "nav_lat", "xlat", "station_lat", "station_latitude"},

@@ -15,9 +15,9 @@ import xarray as xr
 from .._core.checks import listing
 from .._core.text import as_text, id_keys
 from ..weights._geodesy import Sites
-from .clocks import holds_dates
+from .cf.portable import portable_variable
 from .finding import USUAL_NAMES, find_position, geometry_positions, is_geometry
-from .portable import portable_variable
+from .times.clocks import holds_dates
 
 _STILL_DEGREES = 1e-5
 _SAME_PLACE_DEGREES = 1e-4
@@ -60,9 +60,16 @@ class Stations:
         full = variable.set_dims(other | dict(zip(self.dims, self.shape, strict=True)))
         return full.values.reshape(*other.values(), len(self))
 
-    def unflatten(self, leading: Sequence[str], values: Any, **attrs: Any) -> xr.Variable:
-        values = values.reshape(*values.shape[:-1], *self.shape)
-        return xr.Variable((*leading, *self.dims), values, attrs)
+    def renamed(self, names: Mapping[str, str]) -> Stations:
+        def new(name: Any) -> Any:
+            return names.get(name, name)
+
+        coords = {
+            new(name): xr.Variable([new(dim) for dim in v.dims], v.data, v.attrs)
+            for name, v in self.coords.items()
+        }
+        dims = tuple(map(new, self.dims))
+        return Stations(dims, self.shape, coords, new(self.lat), new(self.lon))
 
     def names(self, which: np.ndarray) -> list[object]:
         if self.has_ids or self.lat is None:

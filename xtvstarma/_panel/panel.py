@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 
 from .._core.checks import listing
+from .cf.portable import portable_attrs
+from .cf.ragged import unpack_ragged
 from .finding import find_time, find_variable, series_names
 from .layout import Stations, find_positions, read_stations
-from .portable import portable_attrs
-from .ragged import unpack_ragged
-from .timeaxis import TimeAxis, infer_axis
+from .times.timeaxis import TimeAxis, infer_axis
 
 Data = xr.Dataset | xr.DataArray
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
@@ -44,15 +44,6 @@ class Layout:
     def time_coord(self) -> dict[str, xr.Variable]:
         zone = {"time_zone": self.axis.zone} if self.axis.zone else {}
         return {self.time: xr.Variable(self.time, self.axis.values.copy(), self.time_attrs | zone)}
-
-    def coords(self) -> dict[str, xr.Variable]:
-        copies = {name: variable.copy() for name, variable in self.stations.coords.items()}
-        return copies | self.time_coord()
-
-    def wrap(self, values: Any, *leading: str, **attrs: Any) -> xr.Variable:
-        """(..., time, station) values in the user's own dimensions and order."""
-        variable = self.stations.unflatten((*leading, self.time), values, **attrs)
-        return variable.transpose(*leading, *self.dims)
 
     def window(self, first: int, stop: int) -> Layout:
         return replace(self, axis=self.axis.window(first, stop))

@@ -17,13 +17,14 @@ from ..._core.statistics.inference import normal_factor
 from ..._core.terms import Terms
 from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit, is_fit
-from ..._fitting.format.writer import described, lag_coords, model_scale
+from ..._fitting.format.writer import lag_coords, model_scale
 from ..._fitting.passes.anomalies import Anomalies
 from ..._fitting.problem import open_problem
 from ..._fitting.sample import Eager, prepare
 from ..._fitting.settings import MODEL_OPTIONS, Settings, is_robust
+from ..._panel.labelling import described
 from ..._panel.panel import Data
-from ..._panel.scaling import Scaler
+from ..._panel.values.scaling import Scaler
 
 _USUAL_LAGS = 10
 _TILE_CELLS = 2**18

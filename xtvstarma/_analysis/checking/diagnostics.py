@@ -12,8 +12,8 @@ import xarray as xr
 from ..._core.dynamics.response import estimation_effects
 from ..._core.statistics.inference import constancy_statistic
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import described
 from ..._fitting.settings import is_robust
+from ..._panel.labelling import described
 from ..._panel.panel import Data
 from ..forecasting.resampling import sample_days
 from .correlograms import data_or_fit, measure

@@ -14,14 +14,16 @@ from ..._core.dynamics.roots import Roots
 from ..._core.solvers.regression import matrix_power
 from ..._core.threads import serial_blas, thread_map
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import described, squared
-from ..._panel.timeaxis import show_time
+from ..._fitting.format.writer import squared
+from ..._panel.labelling import STATION, TIME, described, free_names, labelled
+from ..._panel.times.timeaxis import show_time
 from ..forecasting.resampling import sample_days
 
 _RADIUS_WORK = 2e8
 _EXACT_STATIONS = 256
 _PROBE_CELLS = 2**17
 _GROUP_CELLS = 2**23
+_PICKED = "<picked>"
 
 
 def stability(fit: xr.Dataset) -> xr.Dataset:
@@ -53,8 +55,8 @@ def stability(fit: xr.Dataset) -> xr.Dataset:
     ):
         radii = roots.profile(lags, coefs, _RADIUS_WORK)
         label = described(f"spectral radius of the {part.upper()} part")
-        variables[f"{part}_radius"] = xr.Variable(saved.time, radii, label)
-    return xr.Dataset(variables, saved.layout.time_coord())
+        variables[f"{part}_radius"] = xr.Variable(TIME, radii, label)
+    return labelled(saved.layout, variables)
 
 
 def _shock_root(saved: SavedFit) -> np.ndarray:
@@ -125,15 +127,16 @@ def spectrum(
             f"{show_time(axis.values[positions[unstable][0]])}, so its spectrum there is NaN."
         )
     stations = saved.stations
-    dim = stations.flat_dim
+    dim = free_names([stations.flat_dim], ["frequency", "spectrum"])[stations.flat_dim]
     coords: dict[str, Any] = {
-        saved.time: model.layout.time_coord()[saved.time][positions],
+        TIME: (TIME, axis.values[positions], model.layout.time_coord()[saved.time].attrs),
         "frequency": ("frequency", np.linspace(0, np.pi, size), described("frequency", "rad/step")),
     }
-    if picks is not None:
-        coords[dim] = stations.labels[model.keep[picks]]
     attrs = described(f"spectral density of {quantity}", f"{squared(units)}/(rad/step)")
-    result = xr.DataArray(values, coords, (saved.time, "frequency", dim), "spectrum", attrs)
+    variable = ((TIME, "frequency", _PICKED), values, attrs)
+    result = labelled(model.layout, {"spectrum": variable}, coords).spectrum.rename({_PICKED: dim})
+    if picks is not None:
+        result = result.assign_coords({dim: stations.labels[model.keep[picks]]})
     return result if np.ndim(station) else result.isel({dim: 0})
 
 
@@ -176,9 +179,9 @@ def impulse_response(
     process = Process(model.terms, model.network)
     values = np.array(list(map(process.step, model.curves_at(positions).T, shocks)))
     label = f"response to a unit shock at {stations.names(model.keep[picks])[0]}"
-    coords = {name: variable.copy() for name, variable in stations.coords.items()} | {
-        "step": xr.Variable("step", numbers, described("steps after the shock")),
-        saved.time: xr.Variable("step", axis.times(positions)),
+    coords = {
+        "step": ("step", numbers, described("steps after the shock")),
+        TIME: ("step", axis.times(positions)),
     }
-    variable = stations.unflatten(("step",), model.spread(values), **described(label))
-    return xr.DataArray(variable, coords, name="response")
+    variable = (("step", STATION), model.spread(values), described(label))
+    return labelled(model.layout, {"response": variable}, coords).response

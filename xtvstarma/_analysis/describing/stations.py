@@ -15,10 +15,10 @@ import xarray as xr
 from ..._blocks import split
 from ..._core.checks import whole_number
 from ..._fitting.format.reader import SavedFit, is_fit
-from ..._fitting.format.writer import described
 from ..._fitting.problem import open_problem, weight_items
 from ..._fitting.sample import Eager, build_network, prepare, screen
 from ..._fitting.settings import MODEL_OPTIONS, Settings
+from ..._panel.labelling import described, free_names
 from ..._panel.layout import Stations
 from ..._panel.panel import Data, read_sites
 from ...weights._specs import DEFAULT, Learned
@@ -53,11 +53,12 @@ def stations(
     """
     import geopandas
 
-    found = SavedFit(data).stations if is_fit(data) else read_sites(data, lat=lat, lon=lon)
-    variables = {name: v for name, v in found.coords.items() if v.ndim}
-    if is_fit(data):
-        variables |= {name: data[name].variable for name in ("sigma2", "used") if name in data}
-    table = {name: found.flat(variable).copy() for name, variable in variables.items()}
+    saved = SavedFit(data) if is_fit(data) else None
+    found = saved.stations if saved else read_sites(data, lat=lat, lon=lon)
+    table = {name: found.flat(v).copy() for name, v in found.coords.items() if v.ndim}
+    for name in ("sigma2", "used"):
+        if saved and name in data:
+            table[name] = saved.whole(name, *saved.station_dims).values.flatten()
     points = geopandas.points_from_xy(found.sites.east, found.sites.lat, crs=4326)
     index = table.pop(found.dims[0]) if found.has_ids else None
     table.pop("geometry", None)
@@ -83,7 +84,7 @@ def _labelled(matrix: scipy.sparse.csr_array, keep: np.ndarray, found: Stations)
         values = da.concatenate(
             [da.from_delayed(dask.delayed(_dense_rows)(s), s.shape, float) for s in strips]
         )
-    dim = found.flat_dim
+    dim = free_names([found.flat_dim], ["neighbor", "weight"])[found.flat_dim]
     coords = {dim: found.labels.copy(), "neighbor": found.labels.copy()}
     return xr.DataArray(values, coords, (dim, "neighbor"), "weight", described("spatial weight"))
 

@@ -10,7 +10,7 @@ import xarray as xr
 
 from ..._core.statistics.inference import curve_blocks
 from ..._fitting.format.reader import SavedFit
-from ..._panel.timeaxis import show_time
+from ..._panel.times.timeaxis import show_time
 from ..checking.diagnostics import constancy_tests
 
 _HEADER = ("curve", "mean", "s.e.", "min", "max", "edf", "p(constant)")
@@ -67,8 +67,7 @@ def _estimator(saved: SavedFit) -> str:
 
 def _facts(saved: SavedFit) -> list[tuple[str, str]]:
     record, times, number = saved.record, saved.layout.axis.values, saved.scalar
-    removed = {"mean": ["mean"], "seasonal": ["mean", "seasonal cycle"], None: []}[record["center"]]
-    removed = [*(removed or ["mean"]), "trend"] if record["trend"] else removed
+    removed = saved.centring.parts(saved.layout.axis)
     cycle = "" if record["period"] is None else f", period {record['period']}"
     flags = [f"{'not ' * (not number(x))}{x}" for x in ("converged", "stationary", "invertible")]
     return [

@@ -14,13 +14,15 @@ from ..._core import checks
 from ..._core.dynamics.propagate import Process
 from ..._core.dynamics.roots import Roots
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import described
 from ..._fitting.model import Model
 from ..._fitting.passes.residuals import residual_totals
-from ..._panel.panel import Data
-from ..._panel.timeaxis import show_time
+from ..._panel.cf.portable import portable_name
+from ..._panel.labelling import STATION, TIME, described, labelled
+from ..._panel.panel import Data, Layout
+from ..._panel.times.timeaxis import show_time
+from ..new_data import check_arrays, read_covariates, read_new
 from ..simulating.simulation import BURN_IN, Seed
-from .prediction import check_arrays, predictor_at, read_covariates, read_new, warm_up
+from .prediction import predictor_at, warm_up
 from .resampling import ShockPool
 
 _PATH_CELLS = 2**23
@@ -117,12 +119,15 @@ class _MeanPath:
         positions = first + np.arange(steps)
         return cls.follow(model, positions, recent, _forcing(model, data, exog, positions))
 
-    def labelled(self, noise: np.ndarray | float, label: str, *leading: str) -> xr.DataArray:
-        model, positions = self.model, self.positions
-        layout = model.layout.window(positions[0], positions[-1] + 1)
-        values = model.scalers[0].inverse(self.z + noise, model.design_at(positions))
-        attrs = described(f"{label} {layout.label}", layout.units)
-        return xr.DataArray(layout.wrap(model.spread(values), *leading, **attrs), layout.coords())
+    @property
+    def layout(self) -> Layout:
+        return self.model.layout.window(self.positions[0], self.positions[-1] + 1)
+
+    def variable(self, noise: np.ndarray | float, label: str, *leading: str) -> xr.Variable:
+        model = self.model
+        values = model.scalers[0].inverse(self.z + noise, model.design_at(self.positions))
+        attrs = described(f"{label} {model.layout.label}", model.layout.units)
+        return xr.Variable((*leading, TIME, STATION), model.spread(values), attrs)
 
 
 def fans(
@@ -136,12 +141,12 @@ def fans(
     """One forecast, with intervals of each coverage."""
     path, rng = _MeanPath.ahead(saved.model, steps, data, exog), np.random.default_rng(seed)
     limits = iter(error_limits(ShockPool.of(saved), path.positions, coverages, rng))
-    lead = xr.Variable(saved.time, np.arange(1, steps + 1), described("steps ahead"))
-    variables, results = {"forecast": path.labelled(0.0, "forecast of")}, []
+    lead = xr.Variable(TIME, np.arange(1, steps + 1), described("steps ahead"))
+    variables, results = {"forecast": path.variable(0.0, "forecast of")}, []
     for coverage in coverages:
         for side in ("lower", "upper"):
-            variables[side] = path.labelled(next(limits), f"{side} {100 * coverage:g}% limit of")
-        results.append(xr.Dataset(variables, attrs={"coverage": coverage}).assign_coords(lead=lead))
+            variables[side] = path.variable(next(limits), f"{side} {100 * coverage:g}% limit of")
+        results.append(labelled(path.layout, variables, {"lead": lead}, {"coverage": coverage}))
     return results
 
 
@@ -236,5 +241,6 @@ def simulate(
     )
     positions = np.arange(path.positions[0] - burn_in, path.positions[-1] + 1)
     paths = list(noise_paths(ShockPool.of(saved), positions, draws, np.random.default_rng(seed)))
-    result = path.labelled(np.array(paths[burn_in:]).transpose(2, 0, 1), "simulated", "draw")
-    return result.rename(model.layout.name).assign_coords(draw=np.arange(draws))
+    result = path.variable(np.array(paths[burn_in:]).transpose(2, 0, 1), "simulated", "draw")
+    name = portable_name(model.layout.name)
+    return labelled(path.layout, {name: result}, {"draw": ("draw", np.arange(draws))})[name]

@@ -15,17 +15,19 @@ from ..._core import checks
 from ..._core.dynamics.propagate import Process
 from ..._core.threads import serial_blas
 from ..._fitting.fit import fit_problem
-from ..._fitting.format.writer import described, model_scale, squared
+from ..._fitting.format.writer import model_scale, squared
 from ..._fitting.model import Model
 from ..._fitting.passes.predictor import BlockFilter, Predictor
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Settings
-from ..._panel.census import Census, take_census
+from ..._panel.labelling import STATION, described, labelled
 from ..._panel.panel import Data, take_columns
-from ..._panel.timeaxis import TimeAxis, show_time
+from ..._panel.times.timeaxis import TimeAxis, show_time
+from ..._panel.values.census import Census, take_census
+from ..new_data import check_arrays
 from ..simulating.simulation import Seed
 from .ahead import error_limits
-from .prediction import check_arrays, predictor_at, warm_up
+from .prediction import predictor_at, warm_up
 from .resampling import ShockPool
 
 _METHODS = ("model", "climatology", "persistence")
@@ -243,8 +245,8 @@ def backtest(
         "count": (both[1:], sums[_COUNT].astype(int), "forecasts scored", "1"),
     }
     variables = {
-        name: layout.stations.unflatten(dims, values, **described(label, unit))
+        name: ((*dims, STATION), values, described(label, unit))
         for name, (dims, values, label, unit) in table.items()
     }
-    coords = {"method": list(_METHODS), "lead": np.arange(1, steps + 1), **layout.stations.coords}
-    return xr.Dataset(variables, coords, {"start": show_time(layout.axis.values[first])})
+    coords = {"method": ("method", list(_METHODS)), "lead": ("lead", np.arange(1, steps + 1))}
+    return labelled(layout, variables, coords, {"start": show_time(layout.axis.values[first])})

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from ..._core import checks
-from ..._fitting.format.writer import described
+from ..._panel.labelling import described
 from .simulation import Seed, daily_times, synthetic_stations
 
 _DOUBLINGS = 4

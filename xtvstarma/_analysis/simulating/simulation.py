@@ -16,10 +16,11 @@ from ..._core.dynamics.propagate import Process
 from ..._core.dynamics.roots import Roots
 from ..._core.solvers.regression import matrix_power
 from ..._core.terms import Terms, parse_order
-from ..._fitting.format.writer import curve_variables, described, lag_coords
+from ..._fitting.format.writer import curve_variables, lag_coords
 from ..._fitting.problem import weight_items
 from ..._fitting.sample import build_network
 from ..._fitting.settings import Settings
+from ..._panel.labelling import described
 from ..._panel.layout import POSITION_ATTRS, Stations
 from ..._panel.panel import read_sites
 from ...weights._specs import DEFAULT, Learned

@@ -9,8 +9,15 @@ import xarray as xr
 
 Record = dict[str, Any]  # the attribute ``xtvstarma_settings``
 
+
+def _to_format_2(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
+    return fit, record | {"station_coords": [], "own_dims": {}}
+
+
 # Each takes a fit from the format of its key to the next, and leaves the user's object alone.
-_MIGRATIONS: dict[int, Callable[[xr.Dataset, Record], tuple[xr.Dataset, Record]]] = {}
+_MIGRATIONS: dict[int, Callable[[xr.Dataset, Record], tuple[xr.Dataset, Record]]] = {
+    1: _to_format_2,
+}
 FORMAT = len(_MIGRATIONS) + 1
 
 

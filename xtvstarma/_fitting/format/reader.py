@@ -14,11 +14,12 @@ import xarray as xr
 from ..._core.checks import listing
 from ..._core.network import Network
 from ..._core.terms import Terms
+from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
 from ..._panel.panel import Data, Layout
-from ..._panel.portable import portable_variable
-from ..._panel.scaling import Centring, Scaler
-from ..._panel.timeaxis import infer_axis
+from ..._panel.times.timeaxis import infer_axis
+from ..._panel.values.centring import Centring
+from ..._panel.values.scaling import Scaler
 from ..model import Model
 from .migrations import upgrade
 from .writer import model_scale
@@ -108,13 +109,16 @@ class SavedFit:
     @cached_property
     def stations(self) -> Stations:
         shape = self.whole("station_index", *self.station_dims).shape
+        # A coordinate with a space in its name comes back from a file as a data variable.
+        names = {*self.dataset.coords, *self.record["station_coords"]}
         coords = {
-            str(name): portable_variable(coord.variable)
-            for name, coord in self.dataset.coords.items()
-            if set(coord.dims) <= set(self.station_dims)
+            str(name): portable_variable(variable)
+            for name, variable in self.dataset.variables.items()
+            if name in names and set(variable.dims) <= set(self.station_dims)
         }
         lat, lon = (self.record[k] if self.record[k] in coords else None for k in ("lat", "lon"))
-        return Stations(self.station_dims, shape, coords, lat and lon and lat, lat and lon)
+        stations = Stations(self.station_dims, shape, coords, lat and lon and lat, lat and lon)
+        return stations.renamed(self.record["own_dims"])
 
     def pick(self, station: Any) -> np.ndarray:
         """Where the stations that a user names stand among the fitted ones."""
@@ -139,7 +143,7 @@ class SavedFit:
             self.time,
             axis,
             dict(clock.attrs),
-            tuple(record["dims"]),
+            tuple(record["own_dims"].get(dim, dim) for dim in record["dims"]),
         )
 
     @property
@@ -165,10 +169,13 @@ class SavedFit:
             self.per_station(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
         )
 
+    @property
+    def centring(self) -> Centring:
+        return Centring(self.record["center"], self.record["trend"], self.record["period"])
+
     @cached_property
     def model(self) -> Model:
-        record = self.record
-        centring = Centring(record["center"], record["trend"], record["period"])
+        record, centring = self.record, self.centring
         names = centring.names(self.layout.axis)
         if names and list(self.whole("center_term", "center_term").values) != names:
             _cut("it was reordered along center_term")

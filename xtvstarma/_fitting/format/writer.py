@@ -13,8 +13,9 @@ from ..._core.bases.basis import Basis
 from ..._core.solvers.regression import Estimate
 from ..._core.statistics.inference import Uncertainty, curve_blocks, standard_errors
 from ..._core.terms import Terms
+from ..._panel.labelling import STATION, TIME, described, labelled, result_names
 from ..._panel.panel import Layout
-from ..._panel.scaling import TRANSFORMS
+from ..._panel.values.scaling import TRANSFORMS
 from ..._version import __version__
 from ..model import Model
 from ..passes.residuals import Totals
@@ -45,10 +46,6 @@ class FitResult:
     notes: dict[str, str]
 
 
-def described(long_name: str, units: str = "1", **more: Any) -> dict[str, Any]:
-    return {"long_name": long_name, "units": units, **more}
-
-
 def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tuple[str, str]:
     """The name and the units of the quantity that the model describes."""
     name = TRANSFORMS[transform].formula.format(layout.label) if transform else layout.label
@@ -70,12 +67,13 @@ def lag_coords(terms: Terms) -> dict[str, xr.Variable]:
     }
 
 
-def basis_coords(basis: Basis) -> dict[str, xr.Variable]:
+def basis_coords(basis: Basis, layout: Layout) -> dict[str, xr.Variable]:
+    """The user's names win over j and k, which curvilinear grids use."""
+    theirs = {*layout.dims, *layout.stations.coords}
+    table = {"j": (basis.j, "wavelet level (-1: the constant)"), "k": (basis.k, "wavelet shift")}
     return {
-        "j": xr.Variable(
-            "basis", basis.j.copy(), {"long_name": "wavelet level (-1: the constant)"}
-        ),
-        "k": xr.Variable("basis", basis.k.copy(), {"long_name": "wavelet shift"}),
+        "basis_" * (name in theirs) + name: xr.Variable("basis", x.copy(), {"long_name": label})
+        for name, (x, label) in table.items()
     }
 
 
@@ -112,14 +110,14 @@ def curve_variables(
 
 def _curves(result: FitResult, units: str) -> dict[str, xr.Variable]:
     model, basis = result.model, result.basis
-    terms, time = model.terms, model.layout.time
+    terms = model.terms
     each = {covariate.units for covariate in result.problem.covariates}
     per = each.pop() if len(each) == 1 else "unit of the covariate"
     beta_units = units if per == "1" else f"({units})/({per})"
     blocks = curve_blocks(result.uncertainty.covariance, len(terms))
     errors = standard_errors(blocks, basis.components)
-    variables = curve_variables(terms, time, model.curves, "", "{}", beta_units)
-    variables |= curve_variables(terms, time, errors, "_se", "standard error of the {}", beta_units)
+    variables = curve_variables(terms, TIME, model.curves, "", "{}", beta_units)
+    variables |= curve_variables(terms, TIME, errors, "_se", "standard error of the {}", beta_units)
     coefs = result.estimate.coef @ basis.to_wavelets.T
     for suffix, label, values in (
         ("_coef", "wavelet expansion of the {}", coefs),
@@ -129,16 +127,16 @@ def _curves(result: FitResult, units: str) -> dict[str, xr.Variable]:
         expansions = curve_variables(terms, "basis", values, suffix, label, beta_units)
         variables |= {name: v.transpose(..., "basis") for name, v in expansions.items()}
     variables["wavelets"] = xr.Variable(
-        (time, "basis"), basis.wavelets.T, described("basis function")
+        (TIME, "basis"), basis.wavelets.T, described("basis function")
     )
     return variables
 
 
 def _inference(result: FitResult) -> dict[str, xr.Variable]:
     normal, square = result.uncertainty.normal, ("parameter", "parameter_2")
-    uncertainty, time = result.uncertainty, result.model.layout.time
+    uncertainty = result.uncertainty
     table = {
-        "components": ((time, "component"), result.basis.components.T, "orthonormal basis"),
+        "components": ((TIME, "component"), result.basis.components.T, "orthonormal basis"),
         "covariance": (square, uncertainty.covariance, "covariance of the components' weights"),
         "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
         "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
@@ -166,17 +164,16 @@ def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
         ),
     }
     variables = {
-        name: stations.unflatten(dims, model.spread(values), **described(label, unit))
+        name: xr.Variable((*dims, STATION), model.spread(values), described(label, unit))
         for name, (dims, values, label, unit) in table.items()
         if values.size
     }
     used = np.zeros(len(stations), dtype=bool)
     used[model.keep] = True
-    variables["used"] = stations.unflatten((), used, **described("whether the station was fitted"))
+    variables["used"] = xr.Variable(STATION, used, described("whether the station was fitted"))
     number = described("station's number in the weights")
-    variables["station_index"] = stations.unflatten((), np.arange(len(stations)), **number)
-    time = model.layout.time
-    variables["time_index"] = xr.Variable(time, result.problem.positions, described("step number"))
+    variables["station_index"] = xr.Variable(STATION, np.arange(len(stations)), number)
+    variables["time_index"] = xr.Variable(TIME, result.problem.positions, described("step number"))
     return variables
 
 
@@ -214,20 +211,6 @@ _SCORES = {
 }
 
 
-def join_coords(
-    layout: Layout, ours: dict[str, xr.Variable], variables: dict[str, xr.Variable]
-) -> dict[str, xr.Variable]:
-    """The user's names win over j and k, which curvilinear grids use; other clashes yield."""
-    theirs = layout.coords()
-    for name in {"j", "k"} & {*theirs, *layout.dims}:
-        ours[f"basis_{name}"] = ours.pop(name)
-    reserved = {*ours, *variables, *(str(d) for v in variables.values() for d in v.dims)}
-    reserved -= {d for d in layout.dims if d not in ours and d not in variables}
-    for name in reserved & set(theirs):
-        theirs[f"{name}_input"] = theirs.pop(name)
-    return theirs | ours
-
-
 def to_dataset(result: FitResult) -> xr.Dataset:
     problem, model, basis, totals = result.problem, result.model, result.basis, result.totals
     layout, settings, terms = model.layout, problem.settings, model.terms
@@ -235,12 +218,16 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     with np.errstate(invalid="ignore"):
         variances = model.spread(totals.squares / totals.counts)
     variables = _curves(result, units) | {
-        "fitted": layout.wrap(
-            result.fitted, **described(f"one-step prediction of {layout.label}", layout.units)
+        "fitted": xr.Variable(
+            (TIME, STATION),
+            result.fitted,
+            described(f"one-step prediction of {layout.label}", layout.units),
         ),
-        "residual": layout.wrap(result.residual, **described(f"residual of {quantity}", units)),
-        "sigma2": layout.stations.unflatten(
-            (), variances, **described("mean squared residual", squared(units))
+        "residual": xr.Variable(
+            (TIME, STATION), result.residual, described(f"residual of {quantity}", units)
+        ),
+        "sigma2": xr.Variable(
+            STATION, variances, described("mean squared residual", squared(units))
         ),
     }
     for name, label in _SCORES.items():
@@ -248,7 +235,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         variables[name] = xr.Variable((), np.asarray(result.scores[name]), attrs)
     variables |= _inference(result) | _state(result, units) | _weights(model)
 
-    ours = lag_coords(terms) | basis_coords(basis)
+    ours = lag_coords(terms) | basis_coords(basis, layout)
     for dim, labels in (
         ("term", terms.names(model.covariates)),
         ("covariate", model.covariates),
@@ -256,8 +243,8 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     ):
         if labels:
             ours[dim] = xr.Variable(dim, np.array(labels, dtype=object))  # Zarr has no fixed text
-    coords = join_coords(layout, ours, variables)
-    stations = layout.stations
+    dataset, names = labelled(layout, variables, ours), result_names(layout, variables, ours)
+    stations = layout.stations.renamed(names)
     record = settings.describe() | {
         "ar": terms.ar,
         "ma": terms.ma,
@@ -265,24 +252,23 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "J": basis.levels,
         "variable": layout.name,
         "variable_attrs": layout.attrs,
-        "dims": layout.dims,
-        "time": layout.time,
+        "dims": [names[dim] for dim in layout.dims],
+        "time": names[layout.time],
         "station_dims": stations.dims,
+        "station_coords": list(stations.coords),
+        "own_dims": {names[dim]: dim for dim in layout.stations.dims},
         "lat": stations.lat,
         "lon": stations.lon,
         "never_negative": model.scalers[0].never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
         "recursive_gaps": model.recursive_gaps,
-        "sizes": {d: size for v in variables.values() for d, size in v.sizes.items()},
+        "sizes": dict(dataset.sizes),
     }
-    attrs = {
+    dataset.attrs = {
         "title": f"Time-varying STARMA model of {quantity}",
         "xtvstarma_format": FORMAT,
         "xtvstarma_version": __version__,
         "xtvstarma_settings": json.dumps(record, default=float),
         **{name: note for name, note in result.notes.items() if note},
     }
-    # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
-    dataset = xr.Coordinates(coords | variables).to_dataset().reset_coords(list(variables))
-    dataset.attrs = attrs
     return dataset

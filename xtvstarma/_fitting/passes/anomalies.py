@@ -11,7 +11,7 @@ from ..._blocks import Block
 from ..._core.filters.lagged import LaggedTile, tile_length
 from ..._core.network import Network
 from ..._core.terms import Terms
-from ..._panel.scaling import Scaler
+from ..._panel.values.scaling import Scaler
 
 _ROW_CELLS = 2**16
 

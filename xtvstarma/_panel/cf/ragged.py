@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.text import as_text
-from .clocks import holds_dates
-from .finding import find_time
-from .timeaxis import show_time
+from ..._core.text import as_text
+from ..finding import find_time
+from ..times.clocks import holds_dates
+from ..times.timeaxis import show_time
 
 
 def scatter(

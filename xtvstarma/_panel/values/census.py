@@ -9,6 +9,7 @@ import numpy as np
 from .scaling import transformed
 
 _TILE_CELLS = 2**17
+_PAIR_CELLS = 2**20
 _WEAKEST_DIRECTION = 1e-4
 _LEAST_SHARE = 0.2  # of the information that the network's times hold, value for value
 FILL_VALUES = np.array(
@@ -88,17 +89,17 @@ def _tile(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
         extremes[2:, suspect] = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
     values, count = transformed(raw, transform), np.full(raw.shape[1], len(raw))
     design = design[:, : design.shape[1] * (design.shape[1] > 1)]
-    pairs = design[:, :, None] * design[:, None, :]
     with np.errstate(invalid="ignore", over="ignore"):
         total = values.sum(axis=0)
         if np.isnan(total).any():
             seen = ~np.isnan(raw)
             values, count = np.where(seen, values, 0.0), seen.sum(axis=0)
             mean = values.sum(axis=0) / np.maximum(count, 1)
+            pairs = design[:, :, None] * design[:, None, :]
             deviations, gram = (values - mean) * seen, np.tensordot(pairs, seen, (0, 0))
         else:
             mean = total / count
-            deviations, gram = values - mean, pairs.sum(axis=0)[..., None].repeat(len(mean), -1)
+            deviations, gram = values - mean, (design.T @ design)[..., None].repeat(len(mean), -1)
         spread = np.einsum("ti,ti->i", deviations, deviations)
         return Census(count, extremes, mean, spread, gram, design.T @ values)
 
@@ -109,12 +110,13 @@ def take_census(raw: np.ndarray, design: np.ndarray, transform: str | None) -> C
     time_major = abs(raw.strides[0]) >= abs(raw.strides[1])
     width = min(n, 1024 if time_major else max(1, _TILE_CELLS // length))
     height = max(1, _TILE_CELLS // width) if time_major else length
+    height = min(height, max(_PAIR_CELLS // max(design.shape[1], 1) ** 2, 1))
     strips = []
     for i in range(0, n, width):
-        tiles = [
+        tiles = (
             _tile(raw[t : t + height, i : i + width], design[t : t + height], transform)
             for t in range(0, length, height)
-        ]
-        strips.append(sum(tiles[1:], tiles[0]))
+        )
+        strips.append(sum(tiles, next(tiles)))
     columns = zip(*(vars(strip).values() for strip in strips), strict=True)
     return Census(*(np.concatenate(parts, axis=-1) for parts in columns))

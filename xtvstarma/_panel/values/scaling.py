@@ -8,10 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .timeaxis import TimeAxis
-
-_HARMONICS = 3
-
 
 class Transform(NamedTuple):
     forward: Callable[[np.ndarray], np.ndarray]
@@ -38,39 +34,6 @@ def transformed(raw: np.ndarray, transform: str | None) -> np.ndarray:
         return raw
     with np.errstate(invalid="ignore", divide="ignore"):  # the screening names such values
         return TRANSFORMS[transform].forward(raw.astype(float, copy=False))
-
-
-@dataclass(frozen=True)
-class Centring:
-    """The functions of time that are removed from each station."""
-
-    center: str | None
-    trend: bool
-    period: str | float | None
-
-    def _cycle(self, axis: TimeAxis) -> str | float:
-        undated = axis.clock.calendar is None and isinstance(self.period, int | float)
-        return self.period if undated and self.period else "year"
-
-    def names(self, axis: TimeAxis) -> list[str]:
-        names = ["mean"] * (self.center is not None or self.trend)
-        if self.center == "seasonal":
-            steps = axis.steps_per_cycle(self._cycle(axis), "center='seasonal'")
-            for h in range(1, min(_HARMONICS, int(steps / 2)) + 1):
-                names += [f"cos{h}", f"sin{h}"]
-        return names + ["trend"] * self.trend
-
-    def design(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
-        """(time, function) at any positions on the fitted ``axis``; the constant is first."""
-        names = self.names(axis)
-        design = np.ones((len(positions), len(names)))
-        if self.center == "seasonal":
-            angle = 2 * np.pi * axis.phase(self._cycle(axis), positions)
-            for h in range(1, (len(names) - self.trend + 1) // 2):
-                design[:, 2 * h - 1], design[:, 2 * h] = np.cos(h * angle), np.sin(h * angle)
-        if self.trend:
-            design[:, -1] = (positions + 0.5) / len(axis) - 0.5
-        return design
 
 
 @dataclass(frozen=True)

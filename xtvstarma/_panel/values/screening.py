@@ -7,9 +7,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._core.checks import listing
+from ..._core.checks import listing
+from ..panel import Layout
 from .census import Census, looks_like_fill
-from .panel import Layout
 from .scaling import TRANSFORMS, transformed
 
 _ENOUGH_VALUES = 30

@@ -129,6 +129,15 @@ class TimeAxis:
         start, end = self.clock.month_starts(january), self.clock.month_starts(january + 12)
         return (middle - start) / (end - start)
 
+    def cycle_length(self, period: str | float) -> float:
+        days = {"year": 365.25, "day": 1.0}
+        return days[period] / self.days_per_step if isinstance(period, str) else period
+
+    def bears(self, period: str | float, count: int = 1) -> bool:
+        """Whether the steps resolve this cycle, and the record holds ``count`` of it."""
+        steps = self.cycle_length(period)
+        return steps >= 2 and len(self) >= 0.98 * count * steps
+
     def steps_per_cycle(self, period: str | float, asked_by: str) -> float:
         """Check that the data can follow this cycle, and return its length."""
         if isinstance(period, str) and self.clock.calendar is None:
@@ -136,9 +145,8 @@ class TimeAxis:
                 f"{asked_by} needs dates, and the times are plain numbers. Give the cycle's "
                 "length in steps as period=, or assign dates to the time coordinate."
             )
-        days = {"year": 365.25, "day": 1.0}
-        steps = days[period] / self.days_per_step if isinstance(period, str) else period
-        if steps < 2 or len(self) < 0.98 * steps:
+        steps = self.cycle_length(period)
+        if not self.bears(period):
             raise ValueError(
                 f"{asked_by} needs a cycle of at least 2 steps, and data for one whole cycle; "
                 f"here a cycle is {steps:.4g} steps and there are {len(self)}. Leave it out."

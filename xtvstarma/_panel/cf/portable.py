@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import re
+import unicodedata
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,9 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.text import as_text
-from .clocks import holds_dates, read_times
+from ..._core.text import as_text
+from ..times.clocks import holds_dates, read_times
 
+_LONGEST_NAME = 200  # bytes
 # These point to variables that a result lacks, or would make xarray decode it on reopening.
 _DROPPED = {
     *("bounds", "climatology", "coordinates", "grid_mapping", "geometry", "ancillary_variables"),
@@ -33,6 +35,16 @@ def _flat(value: Any) -> Any:
         return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
     except (TypeError, ValueError):
         return str(value)
+
+
+def portable_name(name: str) -> str:
+    """A name that NetCDF and Zarr accept.
+
+    >>> portable_name("Height (m/asl) ")
+    'Height (m_asl)'
+    """
+    name = re.sub(r"^\W|[/\\\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", name))
+    return name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip() or "unnamed"
 
 
 def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:

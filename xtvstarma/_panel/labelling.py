@@ -1,0 +1,90 @@
+"""Arrays to a labelled result, whatever the user's coordinates are called."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import xarray as xr
+
+from .cf.portable import portable_name
+from .panel import Layout
+
+# In what is given to ``labelled``, these stand for the user's own dimensions.
+TIME, STATION = "<time>", "<station>"
+
+Parts = Mapping[str, xr.Variable | tuple[Any, ...]]
+
+
+def described(long_name: str, units: str = "1", **more: Any) -> dict[str, Any]:
+    return {"long_name": long_name, "units": units, **more}
+
+
+def free_names(names: Collection[str], taken: Collection[str]) -> dict[str, str]:
+    """What each of the user's names becomes, so that it can be saved beside the ``taken`` ones.
+
+    >>> free_names(["lead", "m/s", "lat"], ["lead"])
+    {'lead': 'lead_input', 'm/s': 'm_s', 'lat': 'lat'}
+    """
+    free: dict[str, str] = {}
+    for name in names:
+        new = portable_name(name)
+        while new in taken or new in free.values() or (new != name and new in names):
+            new += "_input"
+        free[name] = new
+    return free
+
+
+def result_names(layout: Layout, variables: Parts, coords: Parts) -> dict[str, str]:
+    """The name that each of the user's dimensions and coordinates has in this result."""
+    parts = [_variable(part) for part in (*variables.values(), *coords.values())]
+    taken = {*variables, *coords, *(str(dim) for part in parts for dim in part.dims)}
+    return free_names(dict.fromkeys([*layout.dims, *layout.stations.coords]), taken)
+
+
+def _variable(part: xr.Variable | tuple[Any, ...]) -> xr.Variable:
+    return part if isinstance(part, xr.Variable) else xr.Variable(*part)
+
+
+def _laid_out(variable: xr.Variable, layout: Layout, names: dict[str, str]) -> xr.Variable:
+    dims, values, stations = variable.dims, variable.data, layout.stations
+    if STATION in dims:
+        at = dims.index(STATION)
+        values = values.reshape(*values.shape[:at], *stations.shape, *values.shape[at + 1 :])
+        dims = (*dims[:at], *(names[dim] for dim in stations.dims), *dims[at + 1 :])
+    dims = tuple(names[layout.time] if dim == TIME else dim for dim in dims)
+    result = xr.Variable(dims, values, variable.attrs)
+    if variable.dims[-2:] == (TIME, STATION):
+        return result.transpose(..., *(names[dim] for dim in layout.dims))
+    return result
+
+
+def labelled(
+    layout: Layout,
+    variables: Parts,
+    coords: Parts | None = None,
+    attrs: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """A result on the user's times and stations. Each part is a Variable or (dims, values, attrs).
+
+    ``STATION`` is all the stations, flattened. Dimensions that end in ``(TIME, STATION)`` come
+    back in the user's order. A coordinate named ``TIME`` replaces the layout's times. A name of
+    the user's that the result needs gains the suffix ``_input``.
+    """
+    names = result_names(layout, variables, coords or {})
+    ours = {name: _variable(part) for name, part in {**(coords or {}), **variables}.items()}
+    used = {dim for variable in ours.values() for dim in variable.dims}
+    theirs = dict(layout.stations.coords) if STATION in used else {}
+    if TIME in used and TIME not in ours:
+        theirs |= layout.time_coord()
+    everything = {
+        names[name]: xr.Variable([names[str(dim)] for dim in v.dims], v.values.copy(), v.attrs)
+        for name, v in theirs.items()
+    }
+    for name, variable in ours.items():
+        key = names[layout.time] if name == TIME else name
+        everything[key] = _laid_out(variable, layout, names)
+    # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
+    dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(variables))
+    dataset.attrs = dict(attrs or {})
+    return dataset

@@ -1,0 +1,1 @@
+"""Dates on any calendar, and the regular axis through them."""

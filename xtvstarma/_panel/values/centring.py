@@ -1,0 +1,71 @@
+"""The functions of time that are removed from each station: its mean, cycles and trend."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..times.timeaxis import TimeAxis
+
+CENTERS = ("mean", "seasonal", "climatology", None)
+_HARMONICS = 3
+_CROSSED = 4  # waves of the day, and of the year, whose products change the day with the season
+_LEAST_DAYS = 4  # of fewer, the daily cycle would take much of the weather with it
+
+Cycle = str | float
+
+
+@dataclass(frozen=True)
+class Centring:
+    center: str | None
+    trend: bool
+    period: Cycle | None
+
+    def cycles(self, axis: TimeAxis) -> tuple[Cycle, ...]:
+        """The cycles that are removed on this axis, longest first, as its ``phase`` takes them."""
+        if self.center not in ("seasonal", "climatology"):
+            return ()
+        undated = axis.clock.calendar is None
+        if undated or self.center == "seasonal":
+            cycle = self.period if undated and self.period else "year"
+            axis.steps_per_cycle(cycle, f"center={self.center!r}")
+            return (cycle,)
+        needed = {"year": 1, "day": _LEAST_DAYS}
+        return tuple(cycle for cycle, count in needed.items() if axis.bears(cycle, count))
+
+    def parts(self, axis: TimeAxis) -> list[str]:
+        """What is removed, in words."""
+        cycles = [f"{'daily' if c == 'day' else 'seasonal'} cycle" for c in self.cycles(axis)]
+        return ["mean"] * (self.center is not None or self.trend) + cycles + ["trend"] * self.trend
+
+    def _waves(self, axis: TimeAxis) -> list[tuple[Cycle, list[str]]]:
+        waves = []
+        for cycle in self.cycles(axis):
+            harmonics = range(1, min(_HARMONICS, int(axis.cycle_length(cycle) / 2)) + 1)
+            prefix = "day_" * (cycle == "day")
+            waves.append((cycle, [f"{prefix}{f}{h}" for h in harmonics for f in ("cos", "sin")]))
+        return waves
+
+    def names(self, axis: TimeAxis) -> list[str]:
+        each = [names for _, names in self._waves(axis)]
+        if len(each) == 2:
+            each.append([f"{a}*{b}" for a in each[0][:_CROSSED] for b in each[1][:_CROSSED]])
+        mean = ["mean"] * (self.center is not None or self.trend)
+        return mean + [name for names in each for name in names] + ["trend"] * self.trend
+
+    def design(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
+        """(time, function) at any positions on the fitted ``axis``; the constant is first."""
+        each = []
+        for cycle, names in self._waves(axis):
+            angle = 2 * np.pi * axis.phase(cycle, positions)
+            harmonics = range(1, len(names) // 2 + 1)
+            each.append([wave(h * angle) for h in harmonics for wave in (np.cos, np.sin)])
+        if len(each) == 2:
+            each.append([a * b for a in each[0][:_CROSSED] for b in each[1][:_CROSSED]])
+        design = np.ones((len(positions), len(self.names(axis))))
+        for number, column in enumerate((x for columns in each for x in columns), 1):
+            design[:, number] = column
+        if self.trend:
+            design[:, -1] = (positions + 0.5) / len(axis) - 0.5
+        return design
