@@ -29,7 +29,8 @@ def test_page(page, tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name", ["paper_simulations", "paper_weights", "paper_propositions", "accuracy", "skill"]
+    "name",
+    ["paper_simulations", "paper_weights", "paper_propositions", "accuracy", "skill", "gaps"],
 )
 def test_study(name, tmp_path):
     run(tmp_path, HERE / f"{name}.py", "--quick")

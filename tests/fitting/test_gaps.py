@@ -1,28 +1,73 @@
 import numpy as np
-from support import AR, close, operator, panel
+import pytest
+from gaps import MODELS, PATTERNS, SHOCKS, trial
+from hypothesis import given
+from hypothesis import strategies as st
+from support import AR, CORRELATED, close, geodesics, panel
+
+import xtvstarma as tv
 
 
-def test_a_missing_lag_is_the_neighbours_mean_times_its_slope():
-    data = panel(gaps=0.2, correlation_km=1500, **AR)
-    fit = data.tvstarma.fit(center=None, J=0, penalty=0)
-    z, w, seen = data.fillna(0).values, fit.tvstarma.weights().values, data.notnull().values
-    means = z @ w.T / np.maximum(seen @ w.T, 1e-300)
-    close(fit.fill_slope, (z * means).sum(0) / (seen * means**2).sum(0), 0.03)
-    filled = np.where(seen, z, fit.fill_slope.values * means)[:-1]
-    columns = np.stack([filled, filled @ w.T], -1)[seen[1:]]
-    close(fit.phi[0, 0], np.linalg.lstsq(columns, z[1:][seen[1:]], rcond=None)[0])
+@pytest.mark.parametrize("pattern", PATTERNS)
+@pytest.mark.parametrize("shocks", SHOCKS)
+@pytest.mark.parametrize("model", ["AR(2)", "ARMA(1,1)"])
+def test_predictions_are_as_good_as_the_exact_filters(model, shocks, pattern):
+    ratio, _ = trial(MODELS[model], SHOCKS[shocks], PATTERNS[pattern], runs=1)
+    assert 0.99 < ratio < 1.02
 
 
-def test_arma_predictions_are_near_those_of_an_exact_state_space_filter():
-    data = panel(8, 1500, gaps=0.25)
-    fit = data.tvstarma.fit(ma=1, J=0, center=None)
-    fit["fill_slope"] *= 0  # the exact filter knows that these shocks are independent
-    step = np.hstack([operator(fit, "phi", 0), operator(fit, "theta", 0)])
-    one, state, doubt, exact = np.eye(8), np.zeros(16), np.zeros((16, 16)), []
-    for z in data.values:
-        state, seen = np.r_[step @ state, np.zeros(8)], np.flatnonzero(~np.isnan(z))
-        doubt = np.block([[step @ doubt @ step.T + one, one], [one, one]])
-        exact.append(state[:8])
-        gain = doubt[:, seen] @ np.linalg.inv(doubt[np.ix_(seen, seen)])
-        state, doubt = state + gain @ (z[seen] - state[seen]), doubt - gain @ doubt[seen]
-    assert (fit.tvstarma.predict(data) - exact)[20:].std() < 0.01
+def test_the_prediction_is_carried_through_days_when_nobody_reports():
+    data = panel(**AR)
+    fit = data.tvstarma.fit(J=0)
+    holed = data.where(data.time < data.time[-5])
+    close(fit.tvstarma.predict(holed)[-5:], fit.tvstarma.forecast(5, data[:-5]).forecast)
+
+
+def test_fill_slope_says_how_much_a_shock_shares():
+    data = panel(steps=4000, **AR, **CORRELATED)
+    km = np.nan_to_num(geodesics(data.lat, data.lon)[0], posinf=0)
+    precision = np.linalg.inv(np.exp(-km / 1500))
+    close(data.tvstarma.fit().fill_slope, 1 - precision.sum(axis=1) / np.diag(precision), 0.05)
+
+
+def fit_of(w, seed):
+    """A record from the matrix, and a fit of it."""
+    data = panel(len(w), 900, seed, phi=[0.0, 0.0])
+    for t in range(1, len(data)):
+        data.values[t] += w @ data.values[t - 1]
+    return data, data.tvstarma.fit(weights=w, ar={1: [1]}, J=0)
+
+
+def test_later_observations_hold_a_station_that_is_unstable_by_itself():
+    data, fit = fit_of(np.array([[1.3, -0.9, 0], [0.9, 0, 0], [0, 0.3, 0.3]]), 0)
+    holed = data.copy()
+    holed[300:800, 0] = np.nan
+    assert (fit.tvstarma.predict(holed) - data)[300:800, 0].std() < 0.8 * data[:, 0].std()
+
+
+def test_a_fill_that_cannot_be_held_is_named():
+    data, fit = fit_of(np.array([[1.3, -9.0], [0.09, 0]]), 0)
+    holed = data.copy()
+    holed[300:800, 0] = np.nan
+    with pytest.warns(tv.FitWarning, match="ran beyond the range"):
+        assert abs(fit.tvstarma.predict(holed)).max() < 5 * abs(data).max()
+
+
+@pytest.mark.filterwarnings("ignore::xtvstarma.FitWarning")
+@given(st.integers(0, 10**6), st.integers(3, 7))
+def test_a_stable_model_stays_bounded_whichever_stations_are_absent(seed, n):
+    rng = np.random.default_rng(seed)
+    w = rng.standard_normal((n, n))
+    data, fit = fit_of(0.95 * w / np.abs(np.linalg.eigvals(w)).max(), seed)
+    holed = data.copy()
+    holed[100:, rng.random(n) < 0.5] = np.nan
+    assert abs(fit.tvstarma.predict(holed)).max() < 10 * abs(data).max()
+
+
+def test_predictions_that_diverge_are_named():
+    data = panel()
+    fit = data.tvstarma.fit(ma=1, J=0)
+    fit["theta"] = fit.theta * 5
+    for source in (data, data.chunk(time=100)):
+        with pytest.warns(tv.FitWarning, match="diverged"):
+            fit.tvstarma.predict(source).compute()

@@ -48,8 +48,11 @@ def test_the_format_1_file_still_opens_and_answers():
     assert fit.attrs["xtvstarma_format"] == 1
     assert all(answer.sizes or "pvalue" in answer for answer in answers(fit, data))
     predicted = fit.tvstarma.predict(data.isel(time=slice(120)))
-    close(predicted, fit.fitted)
-    close(fit.tvstarma.forecast(1, exog=data.x).forecast[0], fit.tvstarma.predict(data)[120])
+    # Gaps are filled in a better way than they were, which the next few predictions show.
+    lately = data.z.isnull().any("station").rolling(time=3, min_periods=1).max().shift(time=1)
+    close(predicted.where(lately == 0), fit.fitted.where(lately == 0), 0.02)
+    assert (predicted - data.z).std() < 1.01 * (fit.fitted - data.z).std()
+    close(fit.tvstarma.forecast(1, exog=data.x).forecast[0], fit.tvstarma.predict(data)[120], 0.02)
 
 
 def test_every_variable_is_described():

@@ -22,6 +22,18 @@ class Rows(NamedTuple):
     visit: np.ndarray  # neighbours follow each other, so what they read is still in the cache
 
 
+def stack_rows(
+    matrices: Sequence[scipy.sparse.csr_array], n_stations: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The starts as (matrix, station + 1), and the columns and weights that they index."""
+    start, offset = np.empty((len(matrices), n_stations + 1), dtype=np.int64), 0
+    for row, matrix in zip(start, matrices, strict=True):
+        row[:], offset = matrix.indptr.astype(np.int64) + offset, offset + len(matrix.data)
+    columns = [np.empty(0, np.uint32), *(w.indices for w in matrices)]
+    weights = np.concatenate([np.empty(0), *(w.data for w in matrices)])
+    return start, np.concatenate(columns, dtype=np.uint32, casting="unsafe"), weights
+
+
 class Network:
     """W(1), W(2), … over the fitted stations."""
 
@@ -36,33 +48,13 @@ class Network:
         return Network, (self.matrices, self.n_stations)  # the cached forms stay at home
 
     @cached_property
-    def fills_with_first(self) -> bool:
-        """Whether W(1) itself says which neighbours stand in for a missing value."""
-        if len(self) != 1:
-            return False
-        only = self.matrices[0]
-        return bool((only.data >= 0).all() and not only.diagonal().any())
-
-    @cached_property
     def rows(self) -> Rows:
-        """W(1), W(2), …; the last matrix is always the one that fills gaps."""
-        stack = list(self.matrices)
-        if not self.fills_with_first:
-            links = sum(map(abs, stack), scipy.sparse.csr_array((self.n_stations,) * 2))
-            links = (links - scipy.sparse.diags_array(links.diagonal())).tocsr()
-            links.eliminate_zeros()
-            stack.append(links)
-        visit = np.arange(self.n_stations)
-        if self.n_stations > _CACHED_STATIONS:
-            visit = scipy.sparse.csgraph.reverse_cuthill_mckee(stack[-1]).astype(np.int64)
+        stack, visit = self.matrices, np.arange(self.n_stations)
+        if stack and self.n_stations > _CACHED_STATIONS:
+            links = sum(map(abs, stack[1:]), stack[0])
+            visit = scipy.sparse.csgraph.reverse_cuthill_mckee(links).astype(np.int64)
             stack = [w[visit] for w in stack]
-        offsets = np.cumsum([0] + [w.nnz for w in stack[:-1]])
-        return Rows(
-            np.stack([w.indptr.astype(np.int64) + o for w, o in zip(stack, offsets, strict=True)]),
-            np.concatenate([w.indices for w in stack]).astype(np.uint32),
-            np.concatenate([w.data for w in stack]),
-            visit,
-        )
+        return Rows(*stack_rows(stack, self.n_stations), visit)
 
     @cached_property
     def row_sizes(self) -> np.ndarray:

@@ -8,6 +8,8 @@ import numpy as np
 
 INNOVATIONS = ("full", "diagonal", "scalar")
 FULL, DIAGONAL, SCALAR = range(3)
+PREDICTION, INNOVATION, PULL, EFFECT, WHITE, WHITE_EFFECT, REVISION = range(7)  # of State.work
+SOLUTION, RESIDUAL, PRECONDITIONER = range(3)  # rows of System.vectors
 
 
 class Plan(NamedTuple):
@@ -16,35 +18,39 @@ class Plan(NamedTuple):
     p: int
     q: int
     first_time: int  # earlier times have no prediction, and a shock of zero
-    tracked_ar: int
+    whiten: bool  # whether the moments are of L e, and not of e
     table: np.ndarray  # rows of (curve, is MA, time lag, space lag), sorted by space lag
     bounds: np.ndarray  # the table's rows for space lag l are bounds[l]:bounds[l + 1]
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative
-    own_curve: np.ndarray  # for each tracked lag, its own-station curve, or −1
-    spatial_curve: np.ndarray  # (matrix, tracked lag): the same for each space lag
-    # The recursion numbers the stations in the network's order of visit, and so do these.
-    visit: np.ndarray
-    place: np.ndarray  # of each station in ``visit``
+    # W(1), W(2), … and then, given a model of the shocks, L, L′, W(1)′, W(2)′, …
     link_start: np.ndarray
-    link_column: np.ndarray
     link_offset: np.ndarray  # column × lanes
     link_weight: np.ndarray
-    dense: np.ndarray  # the same matrices in full, where that is faster; else empty
-    gaps: bool
-    slopes: np.ndarray  # of a station's innovation on its neighbours' mean
+    dense: np.ndarray  # the W in full, where that is faster; else empty
 
 
 class State(NamedTuple):
     """What the recursion carries from one time to the next, and its scratch space."""
 
     history: np.ndarray  # (p + q, station, lane): two rings, indexed by time modulo p and q
-    doubt: np.ndarray  # (station, lag, lag): error covariance of the tracked lags after gaps
-    prediction: np.ndarray  # (station, lane)
-    innovation: np.ndarray  # (station, lane)
-    scratch: np.ndarray
-    sums: np.ndarray  # (4, station)
+    missing: np.ndarray  # a ring of the last times: a count, then that many missing stations
+    work: np.ndarray  # (row, station, lane): the prediction, the innovation, then scratch
     slots: np.ndarray
-    implied: np.ndarray  # each innovation's mean given the others, where a filter supplies it
+    held: np.ndarray  # how many fills were held back from running away
+
+
+class System(NamedTuple):
+    """Q = Σ⁻¹, and room to solve with its rows and columns for some stations."""
+
+    start: np.ndarray
+    column: np.ndarray
+    weight: np.ndarray
+    inverse_diagonal: np.ndarray
+    place: np.ndarray  # of each station among those chosen; −1 between uses
+    sub_start: np.ndarray
+    sub_offset: np.ndarray
+    sub_weight: np.ndarray
+    vectors: np.ndarray  # (row, chosen station, lane)
 
 
 class Filter(NamedTuple):
@@ -55,7 +61,6 @@ class Filter(NamedTuple):
     covariance: np.ndarray  # P, with rows padded to whole vectors
     precision: np.ndarray  # Σ⁻¹ as (station, station), or its diagonal as (1, station)
     marginal: np.ndarray  # the same over the observed stations alone
-    pivots: np.ndarray  # each missing station's row when it was swept out
     weight: np.ndarray  # the observations behind each variance
     weighted: np.ndarray  # Σ⁻¹ [z X] as (station, lane)
     gain: np.ndarray  # (curve, coefficient): b′P, then the same after the s × s solve

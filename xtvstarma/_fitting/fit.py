@@ -9,17 +9,15 @@ from .._blocks import Blocks, Progress, split
 from .._core.bases.basis import Basis
 from .._core.checks import warn
 from .._core.dynamics.roots import Roots
-from .._core.filters.lagged import fill_slopes
 from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
 from .._panel.panel import Data
 from .._panel.times.timeaxis import show_time
 from .estimators import Regression, make_estimator
-from .estimators.base import past_informs_gaps
 from .format.writer import FitResult, to_dataset
 from .model import Model
 from .passes.predictor import Predictor
-from .passes.residuals import finish
+from .passes.residuals import NO_TIMES, finish, runaway
 from .problem import Problem, open_problem
 from .sample import Eager, prepare
 from .settings import Settings, taking_settings
@@ -78,17 +76,18 @@ def _health(
 
 def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
     settings, terms = problem.settings, problem.terms
-    sample, recursive_gaps = prepare(problem, Eager(blocks)), past_informs_gaps(terms, settings)
-    regression = Regression(sample, blocks, terms, terms.reach, problem.phase, recursive_gaps)
+    sample = prepare(problem, Eager(blocks))
+    regression = Regression(sample, blocks, terms, terms.reach, problem.phase)
     estimator = make_estimator(regression, problem, basis)
     estimate = estimator.estimate()
     predictor, anomalies = estimator.predictor, sample.anomalies
 
-    # Later data may have gaps where this has none, so their slopes are always measured.
-    measured = anomalies.gaps or not len(predictor.network)
-    slopes_of = None if measured else "residuals" if recursive_gaps else "values"
+    # Later data may have gaps where this has none, so the shocks are always modelled.
+    shocks, fitter = predictor.shocks if predictor.recursive else None, sample.shock_fitter
+    times = NO_TIMES if shocks else fitter.times(terms.reach, blocks.n_times, anomalies.gaps)
     n_stations = len(problem.layout.stations)
-    totals, fitted, residual = finish(predictor, blocks, regression.roots, slopes_of, n_stations)
+    totals, fitted, residual = finish(predictor, blocks, regression.roots, n_stations, times)
+    shocks = shocks or fitter.of_residuals(times, np.concatenate(totals.sampled))
     model = Model(
         problem.layout,
         terms,
@@ -99,8 +98,7 @@ def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
         anomalies.keep,
         settings.centring,
         anomalies.scalers,
-        predictor.slopes if measured else fill_slopes(totals.gap_sums),
-        recursive_gaps,
+        shocks,
         totals.recent,
     )
 
@@ -108,6 +106,8 @@ def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
     edf = estimate.edf
     errors = estimator.uncertainty(estimate, squares / (nobs - edf))
     flags, faults = _health(problem, predictor, estimate, regression.roots)
+    if all(flags.values()) and (fault := runaway(predictor, totals)):
+        faults.append(fault)
     steps = np.count_nonzero(estimate.moments.count)
     if settings.errors == "robust" and steps < _TIMES_PER_PARAMETER * errors.edf.max():
         faults.append(

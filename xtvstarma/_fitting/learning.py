@@ -10,6 +10,7 @@ import scipy
 from .._blocks import Block
 from .._core import checks
 from .._core.network import Network
+from .._core.shocks.model import ShockModel
 from .._core.solvers import ridge
 from .._core.solvers.regression import N_FOLDS
 from .._core.terms import Terms
@@ -23,7 +24,7 @@ _SAMPLE_WITH_LAGS, _FOLDS_WITH_LAGS = 40, 4
 
 
 def candidate_links(spec: Learned, sites: Sites) -> scipy.sparse.csr_array:
-    """Each station's neighbours, weighted by rank: the matrix that fills gaps while learning."""
+    """Each station's neighbours, weighted by rank."""
     if len(sites) < 2:
         raise ValueError("Learned weights need at least two stations. Use weights=[] for one.")
     links = find_neighbours(sites, spec.metric, spec.k)
@@ -49,7 +50,7 @@ def _far_sources(sites: Sites, taken: np.ndarray, count: int) -> np.ndarray:
 class RowRegression:
     anomalies: Anomalies
     network: Network
-    slopes: np.ndarray
+    filler: ShockModel | None
     row: ridge.Row
     sources: np.ndarray  # each station, and then its near and far sources
     stations: np.ndarray  # those to regress
@@ -67,7 +68,7 @@ def sample_size(spec: Learned) -> int:
 def row_regression(
     anomalies: Anomalies,
     network: Network,
-    slopes: np.ndarray,
+    filler: ShockModel | None,
     spec: Learned,
     matrix: int,
     sites: Sites,
@@ -92,14 +93,14 @@ def row_regression(
         used = folds >= 0
         folds = np.where(used, (np.cumsum(used) - 1) * _FOLDS_WITH_LAGS // max(used.sum(), 1), -1)
     chosen = np.sort(sites.order[np.linspace(0, n - 1, sampled).astype(int)])
-    return RowRegression(anomalies, network, slopes, row, sources, chosen, folds)
+    return RowRegression(anomalies, network, filler, row, sources, chosen, folds)
 
 
 def row_moments(regression: RowRegression, block: Block) -> np.ndarray:
     n_folds = min(max(regression.folds.max(), 0) + 1, N_FOLDS)
     out = np.zeros((n_folds, len(regression.stations), regression.row.packed_size))
     terms = Terms(tuple((s + 1, 0) for s in range(regression.row.lags)))
-    tiles = regression.anomalies.lagged_tiles(block, terms, regression.network, regression.slopes)
+    tiles = regression.anomalies.lagged_tiles(block, terms, regression.network, regression.filler)
     for times, tile, _ in tiles:
         folds = regression.folds[times]
         for fold in np.unique(folds[folds >= 0]):

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._core.network import Network
+from .._core.shocks.model import ShockModel
 from .._core.terms import Terms
 from .._panel.panel import Layout
 from .._panel.values.centring import Centring
@@ -24,8 +25,7 @@ class Model:
     keep: np.ndarray  # the stations that were fitted; all arrays below cover only these
     centring: Centring
     scalers: tuple[Scaler, ...]  # the data's, then each covariate's
-    slopes: np.ndarray
-    recursive_gaps: bool
+    shocks: ShockModel
     recent: np.ndarray  # the last p values and q shocks, as (lag, station)
 
     def curves_at(self, positions: np.ndarray) -> np.ndarray:

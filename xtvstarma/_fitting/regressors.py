@@ -47,7 +47,7 @@ class _Deferred:
 def _block_columns(terms: Terms, n_stations: int, sample: Sample, block: Block) -> np.ndarray:
     """X(t) as (time, station, time lag, space lag)."""
     anomalies = sample.anomalies
-    tiles = anomalies.lagged_tiles(block, terms, sample.network, sample.slopes)
+    tiles = anomalies.lagged_tiles(block, terms, sample.network, sample.filler)
     columns = np.concatenate([np.array(tile.columns()) for _, tile, _ in tiles], axis=2)
     columns[:, :, : max(terms.p - block.start, 0)] = np.nan
     _, table = by_part(terms, spread(columns.mT, anomalies.keep, n_stations))["phi"]

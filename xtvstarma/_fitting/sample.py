@@ -11,10 +11,9 @@ import scipy
 
 from .._blocks import Block, Blocks
 from .._core.checks import listing, warn
-from .._core.filters.lagged import fill_slopes, gap_sums
 from .._core.network import Network
+from .._core.shocks.model import ShockModel
 from .._core.solvers.regression import time_folds
-from .._core.terms import Terms
 from .._panel.layout import Stations
 from .._panel.panel import Layout
 from .._panel.values.census import Census, take_census
@@ -26,6 +25,7 @@ from ..weights._specs import Learned
 from . import learning
 from .passes.anomalies import Anomalies
 from .problem import Problem
+from .shocks import ShockFitter
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,8 @@ class Sample:
     exog_sizes: np.ndarray  # each covariate's root mean square, relative to the data's
     left_out: str
     network: Network
-    slopes: np.ndarray  # of each station on its neighbours' mean; zero until measured
+    shock_fitter: ShockFitter
+    filler: ShockModel | None = None  # of the values, to fill gaps before there is a model
     weights_edf: float = 0.0
 
     @property
@@ -138,7 +139,9 @@ def _scale(problem: Problem, design: np.ndarray, censuses: _Censuses) -> Sample:
     )
     sizes = np.sqrt(np.array([size for _, size in others]) / mean_squares.mean())
     nothing = Network([], len(keep))
-    return Sample(anomalies, mean_squares, counts[0], sizes, note, nothing, np.zeros(len(keep)))
+    return Sample(
+        anomalies, mean_squares, counts[0], sizes, note, nothing, ShockFitter(layout.stations, keep)
+    )
 
 
 def screen(problem: Problem, runner: Runner) -> Sample:
@@ -171,20 +174,19 @@ def _with_network(problem: Problem, sample: Sample) -> Sample:
     return replace(sample, network=network)
 
 
-def _slope_sums(sample: Sample, block: Block) -> np.ndarray:
-    alone = Network([], sample.network.n_stations)
-    tiles = replace(sample.anomalies, gaps=False).lagged_tiles(block, Terms(), alone, sample.slopes)
-    return np.sum([gap_sums(sample.network, tile.target) for _, tile, _ in tiles], axis=0)
+def _sample_values(sample: Sample, block: Block) -> list[np.ndarray]:
+    times = sample.shock_fitter.times(0, len(sample.anomalies.design), gaps=False)
+    return sample.anomalies.at_times(times, block)
 
 
-def _with_slopes(sample: Sample, sums: np.ndarray) -> Sample:
-    return replace(sample, slopes=fill_slopes(sums))
+def _with_filler(sample: Sample, values: list[np.ndarray]) -> Sample:
+    return replace(sample, filler=sample.shock_fitter.of_values(np.concatenate(values)))
 
 
-def _measure_slopes(problem: Problem, sample: Sample, runner: Runner) -> Sample:
-    if not problem.items or not (runner.deferred or sample.anomalies.gaps):
+def _measure_filler(sample: Sample, runner: Runner) -> Sample:
+    if not (runner.deferred or sample.anomalies.gaps):
         return sample
-    return runner.call(_with_slopes, sample, runner.reduce(_slope_sums, sample, 0, "gaps"))
+    return runner.call(_with_filler, sample, runner.reduce(_sample_values, sample, 0, "gaps"))
 
 
 def _row_regression(
@@ -192,7 +194,7 @@ def _row_regression(
 ) -> learning.RowRegression:
     sites = problem.layout.stations.sites.subset(sample.anomalies.keep)
     return learning.row_regression(
-        sample.anomalies, sample.network, sample.slopes, problem.items[matrix], matrix, sites, folds
+        sample.anomalies, sample.network, sample.filler, problem.items[matrix], matrix, sites, folds
     )
 
 
@@ -211,7 +213,7 @@ def connect(
     problem: Problem, sample: Sample, runner: Runner, hidden: np.ndarray | bool = False
 ) -> Sample:
     """Build or learn the weights. Learning does not see the times where ``hidden`` is true."""
-    sample = _measure_slopes(problem, runner.call(_with_network, problem, sample), runner)
+    sample = _measure_filler(runner.call(_with_network, problem, sample), runner)
     learned = {}
     for matrix in [i for i, item in enumerate(problem.items) if isinstance(item, Learned)]:
         spec = problem.items[matrix]
@@ -226,8 +228,7 @@ def connect(
         learned[matrix] = runner.call(learning.learned_matrices, regression, by_fold, everyone)
     if not learned:
         return sample
-    sample = runner.call(_with_learned, sample, list(learned), *learned.values())
-    return _measure_slopes(problem, sample, runner)
+    return runner.call(_with_learned, sample, list(learned), *learned.values())
 
 
 def prepare(problem: Problem, runner: Runner) -> Sample:

@@ -74,7 +74,7 @@ def measure(
                 )
             model, name = data.model, f"residuals of {data.scale_and_units[0]}"
             residual, network = data.residual, model.network
-            if clean and model.terms.p and not model.recursive_gaps:
+            if clean and model.terms.p:
                 rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
                 residual = np.concatenate([residual[:2], rest])
             blocks = split([residual], bar)

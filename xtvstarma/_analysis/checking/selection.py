@@ -18,7 +18,6 @@ from ..._core.solvers.regression import Estimate, Normal, time_blocks, time_fold
 from ..._core.terms import Terms
 from ..._core.threads import serial_blas
 from ..._fitting.estimators import Regression, make_estimator
-from ..._fitting.estimators.base import past_informs_gaps
 from ..._fitting.fit import information_criteria
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.sample import Eager, Sample, connect, screen
@@ -84,10 +83,6 @@ class _Contest:
     def __init__(self, candidates: list[_Candidate], screened: Sample, blocks: Blocks) -> None:
         self.screened, self.blocks = screened, blocks
         self.first_time = max(c.problem.terms.reach for c in candidates)
-        # All fill their gaps in one way, or the filling would decide between them.
-        self.recursive = any(
-            past_informs_gaps(c.problem.terms, c.problem.settings) for c in candidates
-        )
 
     def _fits(
         self, group: list[_Candidate], hidden: np.ndarray | bool
@@ -96,7 +91,7 @@ class _Contest:
         lags = tuple(sorted({lag for c in group for lag in c.problem.terms.ar}))
         largest = Terms(lags, (), group[0].problem.terms.n_exog)
         regression = Regression(
-            sample, self.blocks, largest, self.first_time, group[0].problem.phase, self.recursive
+            sample, self.blocks, largest, self.first_time, group[0].problem.phase
         )
         for c in (c for c in group if not c.error):
             with _noting_failure(c):

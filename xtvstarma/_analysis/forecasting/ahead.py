@@ -50,7 +50,7 @@ def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.nd
                 "times counts as a gap. Give it over the past as well."
             )
     predictor = predictor_at(model, first, new.stop)
-    return new.stop, residual_totals(predictor, split(arrays), Roots(model.network), None)[0].recent
+    return new.stop, residual_totals(predictor, split(arrays), Roots(model.network))[0].recent
 
 
 def _forcing(model: Model, data: Data | None, exog: Any, positions: np.ndarray) -> np.ndarray:

@@ -15,8 +15,8 @@ from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.model import Model
 from ..._fitting.passes.anomalies import Anomalies
-from ..._fitting.passes.predictor import Predictor
-from ..._fitting.passes.residuals import deferred_sheets, finish
+from ..._fitting.passes.predictor import Predictor, needs_recursion
+from ..._fitting.passes.residuals import deferred_sheets, finish, warn_of_runaway
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..new_data import check_arrays, read_covariates, read_new
@@ -24,15 +24,21 @@ from ..new_data import check_arrays, read_covariates, read_new
 _WARM_UP_CELLS = 2**24
 
 
-def predictor_at(model: Model, first: int, stop: int) -> Predictor:
+def predictor_at(model: Model, first: int, stop: int, gaps: bool = True) -> Predictor:
     """The model over these positions of its time axis, for arrays of its fitted stations."""
     positions, terms = np.arange(first, stop), model.terms
     anomalies = Anomalies(
-        model.scalers, model.design_at(positions), np.arange(len(model.keep)), gaps=True
+        model.scalers, model.design_at(positions), np.arange(len(model.keep)), gaps
     )
     curves = model.curves_at(positions)
     return Predictor(
-        anomalies, terms, model.network, model.slopes, terms.reach, model.recursive_gaps, curves
+        anomalies,
+        terms,
+        model.network,
+        model.shocks,
+        terms.reach,
+        needs_recursion(terms, gaps),
+        curves,
     )
 
 
@@ -84,11 +90,9 @@ def predict(
     model = SavedFit(fit).model
     new = read_new(model, data, var)
     blocks = split([new.values, *read_covariates(model, data, exog, new.first, new.stop)])
-    predictor, roots, n = (
-        predictor_at(model, new.first, new.stop),
-        Roots(model.network),
-        len(model.keep),
-    )
+    gaps = blocks.lazy or any(np.isnan(source).any() for source in blocks.sources)
+    predictor = predictor_at(model, new.first, new.stop, gaps)
+    roots, n = Roots(model.network), len(model.keep)
     if blocks.lazy:
         halo = predictor.halo(roots, sure=True)
         usable = int(halo) if not predictor.recursive or blocks.suits(halo) else None
@@ -98,6 +102,7 @@ def predict(
     else:
         check_arrays(model, blocks.sources)
         with serial_blas():
-            _, values, _ = finish(predictor, blocks, roots, None, n)
+            totals, values, _ = finish(predictor, blocks, roots, n)
+        warn_of_runaway(predictor, totals)
     attrs = described(f"one-step prediction of {model.layout.label}", model.layout.units)
     return new.labelled({"prediction": ((TIME, STATION), new.spread(values), attrs)}).prediction

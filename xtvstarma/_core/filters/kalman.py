@@ -5,12 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES, aligned_zeros, round_up
-from ..records import DIAGONAL, FULL, INNOVATIONS, SCALAR, Filter, Plan, State
-from .recursion import renumbered
+from ..records import DIAGONAL, FULL, INNOVATIONS, SCALAR, Filter, State
+from .recursion import Recursion, renumbered
 
 
 def make_filter(
-    plan: Plan,
+    recursion: Recursion,
     n_curves: int,
     prior: np.ndarray,
     innovations: str,
@@ -18,11 +18,11 @@ def make_filter(
     start_weight: float,
 ) -> Filter:
     """Start from c = 0, P = prior and Σ = diag(variances)."""
-    variances = variances[plan.visit]
+    variances = variances[recursion.visit]
     kind, n, size = INNOVATIONS.index(innovations), len(variances), len(prior)
     covariance = aligned_zeros(size, round_up(size, LANES))
     covariance[:, :size] = prior
-    precision, marginal, pivots = aligned_zeros(3, n if kind == FULL else 1, round_up(n, LANES))
+    precision, marginal = aligned_zeros(2, n if kind == FULL else 1, round_up(n, LANES))
     if kind == FULL:
         np.fill_diagonal(precision, 1 / variances)
     else:
@@ -33,9 +33,8 @@ def make_filter(
         covariance,
         precision,
         marginal,
-        pivots,
         np.full(n, float(start_weight) * (n if kind == SCALAR else 1)),
-        aligned_zeros(n, plan.units.shape[1]),
+        aligned_zeros(n, recursion.plan.units.shape[1]),
         aligned_zeros(2 * n_curves, covariance.shape[1]),
         np.zeros((2, n_curves, n_curves + 1)),
         np.zeros(n_curves),
@@ -44,7 +43,7 @@ def make_filter(
 
 
 def run_filter(
-    plan: Plan,
+    recursion: Recursion,
     state: State,
     running: Filter,
     time: int,
@@ -56,12 +55,13 @@ def run_filter(
     from ..kernels.kalman import filter_kernel
 
     size = len(running.coef) + 1
-    products = aligned_zeros(len(z), size, plan.units.shape[1])
-    z, exog = renumbered(z, plan.visit), renumbered(exog, plan.visit)
+    products = aligned_zeros(len(z), size, recursion.plan.units.shape[1])
+    z, exog = renumbered(z, recursion.visit), renumbered(exog, recursion.visit)
     filter_kernel(
-        plan,
+        recursion.plan,
         state,
-        plan.gaps or None,
+        recursion.system,
+        recursion.limits,
         running,
         time,
         z,

@@ -1,7 +1,8 @@
 """The compiled steps that keep a missing value at its conditional mean.
 
-Each station runs a small Kalman filter on the errors in its own recent values and shocks, its
-"doubt". What one station's doubt does to another is added to first order in the weights.
+A gap is the prediction plus its shock's mean given that time's observed shocks. Alone, that can
+run away, so each innovation also revises the last few times' fills: one step, of the best length,
+on ‖L e‖² plus the fills' own prior.
 """
 
 from __future__ import annotations
@@ -9,175 +10,160 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES
-from ..records import Plan, State
-from .lanes import add_rows
-from .simd import element, fma, load, splat, step, store
+from ..records import (
+    EFFECT,
+    INNOVATION,
+    PREDICTION,
+    PULL,
+    RESIDUAL,
+    REVISION,
+    SOLUTION,
+    WHITE,
+    WHITE_EFFECT,
+    Plan,
+    State,
+    System,
+)
+from .completion import complete, restrict, solve
+from .lanes import multiply, ring_slot
+from .simd import fma, load, ratio, routine, splat, store
 
-_NO_DOUBT = 1e-13
-_MOST_DOUBT = 1e6
-
-
-@step
-def ring_slot(plan: Plan, is_ma: bool, time: int) -> int:
-    return plan.p + time % plan.q if is_ma else time % plan.p
-
-
-@step
-def _neighbour_innovation(plan: Plan, state: State, z: np.ndarray, i: int) -> None:
-    """Put the innovation that station i's observed neighbours imply in the first scratch row."""
-    matrix, guess = len(plan.link_start) - 1, state.scratch
-    lanes = state.innovation.shape[1]
-    for lane in range(0, lanes, LANES):
-        store(guess, lane, splat(0.0))
-    if len(state.implied):
-        guess[0, 0] = state.implied[i]
-        return
-    cover, start = 0.0, plan.link_start[matrix, i : i + 2]
-    add_rows(start, plan.link_offset, plan.link_weight, state.innovation, guess)
-    for link in range(np.uint64(start[0]), np.uint64(start[1])):
-        value = z[plan.link_column[link]]
-        cover += plan.link_weight[link] * (value == value)
-    factor = plan.slopes[i] / cover if cover > 0 else 0.0
-    for lane in range(0, lanes, LANES):
-        store(guess, lane, fma(factor, load(guess, lane), splat(0.0)))
+_ROUGH = 1e-4  # the revision needs only a good direction
 
 
-@step
-def _track_doubt(plan: Plan, state: State, coef: np.ndarray, i: int, observed: bool) -> None:
-    """One Kalman step on station i's own tracked lags, in units of its own shock's variance.
-
-    Leaves in the second scratch row each lag's gain, for the lags as they stand after the step.
-    """
-    doubt, scratch, tracked = state.doubt[i], state.scratch, len(plan.own_curve)
-    gain, spill, old = scratch[1], scratch[2], scratch[3:]
-    variance = 1.0
-    for a in range(tracked):
-        spill[a] = 0.0
-        for b in range(tracked):
-            old[a, b] = doubt[a, b]
-            if plan.own_curve[b] >= 0:
-                spill[a] += doubt[a, b] * coef[plan.own_curve[b]]
-        if plan.own_curve[a] >= 0:
-            variance += spill[a] * coef[plan.own_curve[a]]
-    shock = plan.tracked_ar  # where e(t) enters; z(t) enters at 0 if there is an AR part
-    for a in range(tracked):
-        gain[a] = 1.0 if a == shock else variance if a == 0 else spill[a - 1]
-    trace = 0.0
-    for a in range(tracked):
-        for b in range(a + 1):
-            if a == shock or b == shock:
-                value = 1.0 if a == b or (a == shock and b == 0) else 0.0
-            else:
-                value = gain[a] if b == 0 else old[a - 1, b - 1]
-            doubt[a, b] = doubt[b, a] = value - observed * gain[a] * gain[b] / variance
-        trace += doubt[a, a]
-    shrink = 0.0 if trace < _NO_DOUBT else min(1.0, _MOST_DOUBT / trace)
-    for a in range(tracked):
-        gain[a] /= variance
-        for b in range(tracked):
-            doubt[a, b] *= shrink
-
-
-@step
-def _any(values: np.ndarray) -> bool:
-    at = 0
-    while at < values.size and element(values, at) == 0:
-        at += 1
-    return at < values.size
-
-
-@step
-def _through_doubt(doubt: np.ndarray, left: np.ndarray, i: int, right: np.ndarray) -> float:
-    total = 0.0
-    for a in range(len(left)):
-        for b in range(len(left)):
-            total += left[a] * doubt[i, a, b] * right[b]
-    return total
-
-
-@step
-def share_doubt(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray) -> bool:
-    """Correct the prediction for what each station's innovation says about its neighbours' past.
-
-    Without this, a wrong fill would linger in the neighbours' shocks and bias the spatial θ.
-    Returns whether there was any doubt, and leaves the correction in the last row of ``sums``.
-    """
-    if not _any(state.doubt):
-        return False
-    n, tracked, doubt = len(z), len(plan.own_curve), state.doubt
-    own, spatial = state.scratch[1, :tracked], state.scratch[2, :tracked]
-    news, cross, pulled, extra = state.sums[0], state.sums[1], state.sums[2], state.sums[3]
-    for a in range(tracked):
-        own[a] = coef[plan.own_curve[a]] if plan.own_curve[a] >= 0 else 0.0
-    for i in range(n):
-        # The part of an innovation that the neighbours share says nothing about a fill.
-        alone = max(1.0 - plan.slopes[i] ** 2, 0.0)
-        news[i] = state.innovation[i, 0] * alone / (1.0 + _through_doubt(doubt, own, i, own))
-        extra[i] = 0.0
-    for matrix in range(len(plan.spatial_curve)):
-        for a in range(tracked):
-            curve = plan.spatial_curve[matrix, a]
-            spatial[a] = coef[curve] if curve >= 0 else 0.0
-        for j in range(n):
-            cross[j], pulled[j] = _through_doubt(doubt, spatial, j, own), 0.0
-        start = plan.link_start[matrix]
-        for i in range(n):
-            total, mine = 0.0, news[i]
-            for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):
-                j, weight = plan.link_column[link], plan.link_weight[link]
-                total += weight * cross[j] * news[j]
-                pulled[j] += weight * mine
-            extra[i] += total
-        for j in range(n):
-            extra[j] += cross[j] * pulled[j]
-        for a in range(tracked):
-            is_ma = a >= plan.tracked_ar
-            if a + 1 == (tracked if is_ma else plan.tracked_ar):
-                continue  # this step takes it beyond the tracked lags
-            past = state.history[ring_slot(plan, is_ma, time - 1 - a + is_ma * plan.tracked_ar)]
-            for j in range(n):
-                for b in range(tracked):
-                    past[j, 0] += doubt[j, a, b] * spatial[b] * pulled[j]
-    for i in range(n):
-        state.prediction[i, 0] += extra[i]
-        state.innovation[i, 0] -= extra[i] * (z[i] == z[i])
-    return True
-
-
-@step
-def commit_with_gaps(plan: Plan, state: State, time: int, coef: np.ndarray, z: np.ndarray) -> None:
-    """Move z(time) and its shock into the history, with conditional means in the gaps."""
-    history, prediction, innovation = state.history, state.prediction, state.innovation
-    _, n, lanes = history.shape
-    tracked, slots, guess, zero = len(plan.own_curve), state.slots, state.scratch, splat(0.0)
-    for a in range(tracked):
-        is_ma = a >= plan.tracked_ar
-        slots[a] = ring_slot(plan, is_ma, time - a + is_ma * plan.tracked_ar) * n * lanes
-    has_ar, has_ma, started = plan.p > 0, plan.q > 0, time >= plan.first_time
-    z_slot = slots[0] if has_ar else 0
-    e_slot = slots[plan.tracked_ar] if has_ma else 0
-    for i in range(n):
-        observed, row, trace = z[i] == z[i], i * lanes, 0.0
-        for a in range(tracked):
-            trace += element(state.doubt, (i * tracked + a) * tracked + a)
-        certain = observed and trace == 0
-        if not certain:
-            _neighbour_innovation(plan, state, z, i)
-            _track_doubt(plan, state, coef, i, observed)
+@routine
+def complete_shocks(system: System, missing: np.ndarray, shocks: np.ndarray) -> None:
+    """``missing`` is a count and then that many stations, whose rows are overwritten."""
+    stations, lanes = missing[1 : 1 + missing[0]], shocks.shape[1]
+    for k in range(len(stations)):
         for lane in range(0, lanes, LANES):
-            at = row + lane
-            shock = load(innovation, at)
-            value = fma(1.0, load(prediction, at), shock if observed else load(guess, lane))
-            if not certain:
-                surprise = fma(-1.0, load(guess, lane), shock) if observed else zero
-                shock = load(guess, lane)
-                for a in range(tracked):
-                    if a == plan.tracked_ar:
-                        shock = fma(guess[1, a], surprise, shock)
-                    elif a:
-                        past = slots[a] + at
-                        store(history, past, fma(guess[1, a], surprise, load(history, past)))
-            if has_ar:
-                store(history, z_slot + at, value)
-            if has_ma:
-                store(history, e_slot + at, shock if started else zero)
+            store(shocks, stations[k] * lanes + lane, splat(0.0))
+    if 0 < len(stations) < len(shocks):
+        restrict(system, stations)
+        for lane in range(0, lanes, LANES):
+            complete(system, stations, shocks, lane)
+
+
+@routine
+def _revision(
+    plan: Plan,
+    system: System,
+    work: np.ndarray,
+    stations: np.ndarray,
+    age: int,
+    coef: np.ndarray,
+    lane: int,
+) -> None:
+    """How Q e, in the row PULL, would move the fills of one age.
+
+    Adds what that does to the prediction to the row EFFECT, and its gain to the start of WHITE.
+    """
+    (_, n, lanes), v, spaces = work.shape, system.vectors, len(plan.bounds) - 1
+    pull, effect, gain = (
+        PULL * n * lanes + lane,
+        EFFECT * n * lanes + lane,
+        WHITE * n * lanes + lane,
+    )
+    kept, row = (REVISION + age - 1) * n * lanes + lane, v.shape[1] * LANES
+    for k in range(len(stations)):
+        store(work, kept + k * lanes, splat(0.0))
+    for solved in range(2):
+        for space in range(spaces):
+            c = 0.0
+            for term in range(plan.bounds[space], plan.bounds[space + 1]):
+                c += coef[plan.table[term, 0]] * (plan.table[term, 2] == age)
+            start = plan.link_start[spaces + space]
+            for k in range(len(stations) if c else 0):
+                j, mine = stations[k], load(work, kept + k * lanes)
+                first, last = np.uint64(start[j]), np.uint64(start[j + (space > 0)])
+                if solved:
+                    mine, at = fma(c, mine, splat(0.0)), effect + j * lanes
+                    store(work, at, fma(1.0 * (space == 0), mine, load(work, at)))
+                    for link in range(first, last):
+                        at = effect + plan.link_offset[link]
+                        store(work, at, fma(plan.link_weight[link], mine, load(work, at)))
+                else:
+                    total = splat(0.0) if space else load(work, pull + j * lanes)
+                    for link in range(first, last):
+                        at = pull + plan.link_offset[link]
+                        total = fma(plan.link_weight[link], load(work, at), total)
+                    store(work, kept + k * lanes, fma(c, total, mine))
+        if not solved:
+            for k in range(len(stations)):
+                store(v, RESIDUAL * row + k * LANES, load(work, kept + k * lanes))
+            solve(system, len(stations), _ROUGH)
+            total = load(work, gain)
+            for k in range(len(stations)):
+                move = load(v, SOLUTION * row + k * LANES)
+                total = fma(move, load(work, kept + k * lanes), total)
+                store(work, kept + k * lanes, move)
+            store(work, gain, total)
+
+
+@routine
+def revise(plan: Plan, state: State, system: System, time: int, coef: np.ndarray) -> None:
+    """Given L e in the row WHITE, revise the past, the prediction and the shock."""
+    work, history, ring, zero = state.work, state.history, len(state.missing), splat(0.0)
+    (_, n, lanes), root = work.shape, len(plan.bounds) - 2
+    size = n * lanes
+    multiply(plan.link_start[root + 1], plan.link_offset, plan.link_weight, work[WHITE], work[PULL])
+    for at in range(0, size + lanes, LANES):
+        store(work, EFFECT * size + at, zero)
+    for age in range(1, ring):
+        missing = state.missing[(time - age) % ring]
+        restrict(system, missing[1 : 1 + missing[0]])
+        for lane in range(0, lanes, LANES):
+            _revision(plan, system, work, missing[1 : 1 + missing[0]], age, coef, lane)
+    for at in range(0, size, LANES):
+        store(work, PULL * size + at, load(work, EFFECT * size + at))
+    complete_shocks(system, state.missing[time % ring], work[PULL])
+    multiply(
+        plan.link_start[root], plan.link_offset, plan.link_weight, work[PULL], work[WHITE_EFFECT]
+    )
+    for lane in range(0, lanes, LANES):
+        curvature = gain = load(work, WHITE * size + lane)
+        for at in range(WHITE_EFFECT * size + lane, (WHITE_EFFECT + 1) * size, lanes):
+            curvature = fma(load(work, at), load(work, at), curvature)
+        length = ratio(gain, curvature, zero)
+        back = fma(-1.0, length, zero)
+        for at in range(lane, size, lanes):
+            here, there = PREDICTION * size + at, INNOVATION * size + at
+            store(work, here, fma(length, load(work, EFFECT * size + at), load(work, here)))
+            store(work, there, fma(back, load(work, PULL * size + at), load(work, there)))
+        for age in range(1, ring):
+            missing, kept = state.missing[(time - age) % ring], (REVISION + age - 1) * size + lane
+            for is_ma in range(2):
+                if age < (plan.q if is_ma else plan.p):  # the oldest is about to be overwritten
+                    past = ring_slot(plan.p, plan.q, is_ma, time - age) * size + lane
+                    for k in range(missing[0]):
+                        at, move = past + missing[1 + k] * lanes, load(work, kept + k * lanes)
+                        store(history, at, fma(length, move, load(history, at)))
+
+
+@routine
+def note_gaps(state: State, time: int, z: np.ndarray) -> int:
+    """List the stations that z lacks. Returns how many fills the earlier times have."""
+    missing, count, earlier = state.missing[time % len(state.missing)], 0, 0
+    for i in range(len(z)):
+        missing[1 + count] = i
+        count += z[i] != z[i]
+    missing[0] = count
+    for age in range(len(state.missing)):
+        earlier += state.missing[age, 0]
+    return earlier - count
+
+
+@routine
+def hold(state: State, time: int, z: np.ndarray, limits: np.ndarray) -> None:
+    """The last resort: a fill beyond the fitted range, and twice all that is seen, starts anew."""
+    work, missing, largest = state.work, state.missing[time % len(state.missing)], -1.0
+    for k in range(missing[0]):
+        j = missing[1 + k]
+        value = work[PREDICTION, j, 0] + work[INNOVATION, j, 0]
+        if abs(value) > limits[j]:
+            for i in range(len(z) if largest < 0 else 0):
+                largest = 2 * abs(z[i]) if 2 * abs(z[i]) > largest else largest
+            if abs(value) > largest > 0:
+                state.held[0] += 1
+                for lane in range(work.shape[2]):
+                    work[PREDICTION, j, lane] = work[INNOVATION, j, lane] = 0.0

@@ -5,10 +5,9 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES
-from ..records import DIAGONAL, FULL, Filter, Plan, State
-from .gaps import commit_with_gaps, share_doubt
+from ..records import DIAGONAL, FULL, INNOVATION, PREDICTION, Filter, Plan, State, System
 from .lanes import add_dense, add_products
-from .recursion import commit, innovate, predict
+from .recursion import advance, predict
 from .simd import fma, kernel, load, splat, step, store
 
 
@@ -45,7 +44,7 @@ def _marginalise(running: Filter, z: np.ndarray) -> None:
         store(marginal, at, load(running.precision, at))
     for j in range(len(z)):
         if z[j] != z[j]:
-            pivot = running.pivots[j]
+            pivot = running.vectors[1]
             for i in range(len(z)):
                 pivot[i] = marginal[j, i]
             _rank_one(marginal, 1.0, -1.0 / pivot[j], pivot, pivot)
@@ -125,28 +124,6 @@ def _update_coefficients(running: Filter, basis: np.ndarray, products: np.ndarra
 
 
 @step
-def _imply(
-    running: Filter, precision: np.ndarray, z: np.ndarray, residual: np.ndarray, out: np.ndarray
-) -> None:
-    """Each residual's mean given the observed others, from Σ.
-
-    Weighting by Σ⁻¹ contrasts each station with the rest, so a cruder fill would bias the filter.
-    """
-    n, scaled = len(z), running.vectors[1]
-    for i in range(n):
-        out[i] = residual[i]
-    for j in range(n - 1, -1, -1):
-        if z[j] != z[j]:
-            total = 0.0
-            for i in range(n):
-                total += running.pivots[j, i] * out[i]
-            out[j] = -total / running.pivots[j, j]
-    for i in range(n):
-        if z[i] == z[i]:
-            out[i] -= scaled[i] / precision[i, i]
-
-
-@step
 def _update_variances(
     running: Filter, precision: np.ndarray, z: np.ndarray, residual: np.ndarray, gaps: bool
 ) -> None:
@@ -178,7 +155,8 @@ def _update_variances(
 def filter_kernel(
     plan: Plan,
     state: State,
-    gaps: bool | None,
+    system: System | None,
+    limits: np.ndarray,
     running: Filter,
     time: int,
     z: np.ndarray,
@@ -186,8 +164,8 @@ def filter_kernel(
     basis: np.ndarray,
     products: np.ndarray,
 ) -> None:
-    n, lanes = state.prediction.shape
-    prediction, columns, residual = state.prediction, state.innovation, running.vectors[0, :n]
+    (_, n, lanes), prediction = state.work.shape, state.work[PREDICTION]
+    columns, residual = state.work[INNOVATION], running.vectors[0, :n]
     for t in range(len(z)):
         now, values = time + t, z[t]
         _set_curves(running, basis[t])
@@ -202,7 +180,7 @@ def filter_kernel(
         learns = now >= plan.first_time and missing < n
         precision = running.precision
         if learns:
-            if gaps is not None and missing and running.kind == FULL:
+            if system is not None and missing and running.kind == FULL:
                 _marginalise(running, values)
                 precision = running.marginal
             _weigh(running, precision, columns)
@@ -218,20 +196,8 @@ def filter_kernel(
                 store(prediction, at, splat(0.0))
             prediction[i, 0] = value
             residual[i] = values[i] - value if values[i] == values[i] else 0.0
-        innovate(state, values)
-        if gaps is not None and share_doubt(plan, state, now, running.curves, values):
-            # A fill's error correlates neighbours' innovations, and the correction reverses that.
-            for i in range(n):
-                residual[i] -= state.sums[3, i] / 2 * (values[i] == values[i])
-        for i in range(len(state.implied)):
-            state.implied[i] = 0.0
         if learns:
             if running.kind == FULL:
-                _combine(residual, precision, running.vectors[1])  # Σ⁻¹ν, for both of the next
-                if gaps is not None:
-                    _imply(running, precision, values, residual, state.implied)
+                _combine(residual, precision, running.vectors[1])
             _update_variances(running, precision, values, residual, missing > 0)
-        if gaps is None:
-            commit(plan, state, now)
-        else:
-            commit_with_gaps(plan, state, now, running.curves, values)
+        advance(plan, state, system, limits, now, running.curves, values, products[t, :0])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..buffers import LANES
-from .simd import element, fma, load, splat, step, store
+from .simd import element, fma, load, routine, splat, step, store
 
 
 @step
@@ -20,6 +20,11 @@ def _add_five(sums: Any, out: np.ndarray, first: int, lane: int) -> None:
 
 
 @step
+def ring_slot(p: int, q: int, is_ma: int, time: int) -> int:
+    return p + time % q if is_ma else time % p
+
+
+@routine
 def add_rows(
     start: np.ndarray,
     offset: np.ndarray,
@@ -46,6 +51,19 @@ def add_rows(
                 b = fma(weight[link], load(part, offset[link]), b)
                 link += one
             store(out, at, fma(1.0, fma(1.0, a, b), fma(1.0, c, d)))
+
+
+@routine
+def multiply(
+    start: np.ndarray,
+    offset: np.ndarray,
+    weight: np.ndarray,
+    source: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    for at in range(0, out.size, LANES):
+        store(out, at, splat(0.0))
+    add_rows(start, offset, weight, source, out)
 
 
 @step

@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES
-from ..records import Plan, State
-from .gaps import commit_with_gaps, ring_slot, share_doubt
-from .lanes import add_dense, add_products, add_rows
-from .simd import element, fma, kernel, load, splat, step, store
+from ..records import INNOVATION, PREDICTION, WHITE, Plan, State, System
+from .gaps import complete_shocks, hold, note_gaps, revise
+from .lanes import add_dense, add_products, add_rows, multiply, ring_slot
+from .simd import element, fma, kernel, load, routine, splat, step, store
 
 
 @step
 def predict(plan: Plan, state: State, time: int, coef: np.ndarray, exog: np.ndarray) -> None:
-    """Put the prediction for ``time``, and its derivatives, in ``state.prediction``."""
+    """Put the prediction for ``time``, and its derivatives, in the row PREDICTION."""
     history, table, units, slots = state.history, plan.table, plan.units, state.slots
-    _, n, lanes = history.shape
+    (_, n, lanes), prediction = state.work.shape, state.work[PREDICTION]
     for row in range(len(table)):
-        slots[row] = ring_slot(plan, table[row, 1] != 0, time - table[row, 2]) * n * lanes
+        slots[row] = ring_slot(plan.p, plan.q, table[row, 1], time - table[row, 2]) * n * lanes
     for space_lag in range(len(plan.bounds) - 1):
         first, last = plan.bounds[space_lag], plan.bounds[space_lag + 1]
         if space_lag and first == last:
             continue
-        mixed = state.innovation if space_lag else state.prediction
+        mixed = state.work[INNOVATION if space_lag else PREDICTION]
         if first == last:
             for at in range(0, n * lanes, LANES):
                 store(mixed, at, splat(0.0))
@@ -41,79 +41,102 @@ def predict(plan: Plan, state: State, time: int, coef: np.ndarray, exog: np.ndar
                     total = fma(element(history, one + at), u, total)
                     store(mixed, at + lane, fma(element(history, two + at), v, total))
         if space_lag and len(plan.dense):
-            add_dense(plan.dense[space_lag - 1], mixed, state.prediction)
+            add_dense(plan.dense[space_lag - 1], mixed, prediction)
         elif space_lag:
             start = plan.link_start[space_lag - 1]
-            add_rows(start, plan.link_offset, plan.link_weight, mixed, state.prediction)
+            add_rows(start, plan.link_offset, plan.link_weight, mixed, prediction)
     for x in range(len(exog)):
         curve = len(table) + x
         for i in range(n):
-            state.prediction[i, 0] += coef[curve] * exog[x, i]
+            prediction[i, 0] += coef[curve] * exog[x, i]
             if curve + 1 < lanes:
-                state.prediction[i, curve + 1] += exog[x, i]
+                prediction[i, curve + 1] += exog[x, i]
 
 
 @step
-def innovate(state: State, z: np.ndarray) -> None:
-    """Put z − prediction in ``state.innovation``, 0 where z is missing."""
-    n, lanes = state.prediction.shape
-    prediction, innovation, first_lane = state.prediction, state.innovation, state.scratch
-    for lane in range(lanes):
-        first_lane[0, lane] = lane == 0
+def innovate(work: np.ndarray, z: np.ndarray) -> None:
+    """Put z − prediction in the row INNOVATION, 0 where z is missing."""
+    (_, n, lanes), prediction, innovation = work.shape, work[PREDICTION], work[INNOVATION]
+    store(innovation, 0, splat(0.0))
+    innovation[0, 0] = 1.0
+    first_lane = load(innovation, 0)
     for lane in range(0, lanes, LANES):
         for i in range(n):
             at, value = i * lanes + lane, splat(0.0)
             if z[i] == z[i]:
-                value = fma(-1.0, load(prediction, at), fma(z[i], load(first_lane, lane), value))
+                value = fma(-1.0, load(prediction, at), fma(z[i], first_lane, value))
             store(innovation, at, value)
+        first_lane = splat(0.0)
 
 
-@step
-def commit(plan: Plan, state: State, time: int) -> None:
-    """Move z(time) and its shock into the history."""
-    history, size = state.history, state.prediction.size
+@routine
+def advance(
+    plan: Plan,
+    state: State,
+    system: System | None,
+    limits: np.ndarray,
+    time: int,
+    coef: np.ndarray,
+    z: np.ndarray,
+    products: np.ndarray,
+) -> None:
+    """From the prediction and z(time), add up the moments and move the history on.
+
+    With ``system`` None, numba does not compile the code for gaps, which is most of it.
+    """
+    work, history, earlier = state.work, state.history, 0
+    innovate(work, z)
+    if system is not None:
+        earlier = note_gaps(state, time, z)
+    for whitened in range(2):
+        if whitened and (plan.whiten or earlier):
+            start = plan.link_start[len(plan.bounds) - 2]
+            multiply(start, plan.link_offset, plan.link_weight, work[INNOVATION], work[WHITE])
+        if whitened == plan.whiten and time >= plan.first_time:
+            rows = work[WHITE if whitened else INNOVATION]
+            add_products(rows, rows, products)
+        if system is not None and not whitened:
+            complete_shocks(system, state.missing[time % len(state.missing)], work[INNOVATION])
+    if system is not None:
+        if earlier:
+            revise(plan, state, system, time, coef)
+        hold(state, time, z, limits)
+    size = work[0].size
     if plan.p:
-        first = ring_slot(plan, False, time) * size
+        first = time % plan.p * size
+        for at in range(0, size, LANES):
+            shock = load(work, INNOVATION * size + at)
+            store(history, first + at, fma(1.0, load(work, PREDICTION * size + at), shock))
+    if plan.q:
+        first, started = (plan.p + time % plan.q) * size, time >= plan.first_time
         for at in range(0, size, LANES):
             store(
-                history,
-                first + at,
-                fma(1.0, load(state.prediction, at), load(state.innovation, at)),
+                history, first + at, load(work, INNOVATION * size + at) if started else splat(0.0)
             )
-    if plan.q:
-        first, started = ring_slot(plan, True, time) * size, time >= plan.first_time
-        for at in range(0, size, LANES):
-            store(history, first + at, load(state.innovation, at) if started else splat(0.0))
 
 
 @kernel
 def sweep_kernel(
     plan: Plan,
     state: State,
-    gaps: bool | None,
+    system: System | None,
+    limits: np.ndarray,
     time: int,
     z: np.ndarray,
     exog: np.ndarray,
     curves: np.ndarray,
     products: np.ndarray,
+    ages: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """With ``gaps`` None, numba does not compile the code for them, which is most of it."""
+    """``out`` gets the prediction, and then the history at each (is MA, age) of ``ages``."""
     for t in range(len(z)):
-        now, coef = time + t, curves[t]
-        predict(plan, state, now, coef, exog[t])
-        innovate(state, z[t])
-        if products.shape[1] and now >= plan.first_time:
-            add_products(state.innovation, state.innovation, products[t])
-        if len(out):
+        now = time + t
+        predict(plan, state, now, curves[t], exog[t])
+        for i in range(z.shape[1] if len(out) else 0):
+            out[0, t, i] = state.work[PREDICTION, i, 0]
+        advance(plan, state, system, limits, now, curves[t], z[t], products[t])
+        for a in range(len(out) - 1):
+            slot = ring_slot(plan.p, plan.q, ages[a, 0], now - ages[a, 1])
             for i in range(z.shape[1]):
-                out[0, t, i] = state.prediction[i, 0]
-        if gaps is None:
-            commit(plan, state, now)
-        else:
-            share_doubt(plan, state, now, coef, z[t])
-            commit_with_gaps(plan, state, now, coef, z[t])
-            for a in range(len(out) - 1):
-                for i in range(z.shape[1]):
-                    at = state.slots[a] + i * state.history.shape[2]
-                    out[a + 1, t, i] = element(state.history, at)
+                out[a + 1, t, i] = state.history[slot, i, 0]

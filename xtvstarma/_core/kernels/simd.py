@@ -42,15 +42,20 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(**options)(function)
 
 
-def step(function: Callable[..., Any]) -> Any:
+def step(function: Callable[..., Any], inline: bool = True) -> Any:
     """Compile a part of a kernel. It may not allocate, which spares it reference counting."""
     options: dict[str, Any] = {
         "_nrt": False,
-        "forceinline": True,
+        "forceinline": inline,
         "no_cpython_wrapper": True,
         "no_cfunc_wrapper": True,
     }
     return numba.njit(error_model="numpy", **options)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A step that is long or has several callers, and so is called and not copied."""
+    return step(function, inline=False)
 
 
 class _Vector(types.Type):
@@ -136,9 +141,29 @@ def _unless_nan(_: Any, test: Any, value: Any) -> Any:
     return _vector(_vector, _vector), emit
 
 
+@intrinsic
+def _ratio(_: Any, top: Any, bottom: Any, least: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        wanted = builder.fcmp_ordered(">", args[0], args[2])
+        return builder.select(wanted, builder.fdiv(args[0], args[1]), ir.Constant(_VECTOR, None))
+
+    return _vector(_vector, _vector, _vector), emit
+
+
+@intrinsic
+def _exceeds(_: Any, a: Any, b: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.bitcast(builder.fcmp_ordered(">", *args), ir.IntType(LANES))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(_vector, _vector), emit
+
+
 load: Any = _load  # load(array, offset)
 element: Any = _element  # element(array, offset): one number
 store: Any = _store  # store(array, offset, vector)
 splat: Any = _splat  # splat(number): the number in every lane
 fma: Any = _fma  # fma(a, b, c) = a·b + c, where a is a vector or a number
 unless_nan: Any = _unless_nan  # unless_nan(test, value): value, or 0 in lanes where test is NaN
+ratio: Any = _ratio  # ratio(a, b, least): a / b, or 0 in lanes where a is not above least
+exceeds: Any = _exceeds  # exceeds(a, b): whether a > b in any lane

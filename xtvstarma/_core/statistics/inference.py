@@ -6,7 +6,6 @@ import statistics
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
 from ..checks import probability
 from ..solvers.regression import Moments, Normal, inverse, inverse_root, matrix_power
@@ -31,24 +30,18 @@ def uncertainty(
     normal: Normal,
     bread: np.ndarray,
     noise: float | None,
-    window: int = 1,
 ) -> Uncertainty:
     """The classical covariance ``noise · bread`` or, if ``noise`` is None, the sandwich.
 
     ``bread`` is (Ψ′Ψ + penalty)⁻¹. Both forms count the penalty as a prior, which widens the
-    bands by the bias that smoothing can be expected to bring. Scores that are correlated over
-    time need a Bartlett ``window`` of several steps.
+    bands by the bias that smoothing can be expected to bring.
     """
     gram = normal.gram
     factors, meat = [moments.scores(coef @ components), components], np.zeros_like(gram)
-    if window > 1:
-        factors = [np.pad(x, [(0, 0), (window - 1, window - 1)]) for x in factors]
-    for first in range(0, components.shape[1] + window - 1, _TIMES_AT_ONCE):
-        left, right = (x[:, first : first + _TIMES_AT_ONCE + window - 1] for x in factors)
+    for first in range(0, components.shape[1], _TIMES_AT_ONCE):
+        left, right = (x[:, first : first + _TIMES_AT_ONCE] for x in factors)
         scores = (left[:, None] * right).reshape(coef.size, -1)
-        if window > 1:
-            scores = sliding_window_view(scores, window, axis=1).sum(axis=2)
-        meat += scores @ scores.T / window
+        meat += scores @ scores.T
     edf = np.einsum("ab,ba->a", bread, gram).reshape(coef.shape).sum(axis=1)
     n_times = np.count_nonzero(moments.count)
     meat *= n_times / max(n_times - edf.mean(), 1)

@@ -8,33 +8,30 @@ from dataclasses import replace
 import numpy as np
 
 from ..._blocks import Blocks
-from ..._core.bases.basis import Basis
+from ..._core.bases.basis import Basis, make_basis
 from ..._core.dynamics.roots import Roots
+from ..._core.shocks.model import ShockModel
 from ..._core.solvers import gauss_newton
 from ..._core.solvers.invertibility import Invertibility
 from ..._core.solvers.penalty import Smoothing
 from ..._core.solvers.regression import Estimate, Moments, inverse
 from ..._core.statistics.inference import Uncertainty, uncertainty
 from ..._core.terms import Terms
-from ..passes.predictor import Predictor, gather_moments
+from ..passes.predictor import Predictor, gather_moments, needs_recursion
+from ..passes.residuals import residual_totals
 from ..problem import Problem, require_enough
 from ..sample import Sample
 from ..settings import Settings
-from .gaps import tune_fills
+from ..shocks import Effort
 
 # With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
 _PRIOR_VARIANCE = 0.25
-_FILL_WINDOW = 5  # the steps over which the error of a fill from neighbours alone lingers
+_NEARLY_COMPLETE = 0.9
 _COLLINEAR = (
     "The model's terms cannot be told apart, because their columns are collinear: two weight "
     "matrices or covariates are the same, a matrix is the identity, or all stations hold the "
     "same series. Drop one of the terms."
 )
-
-
-def past_informs_gaps(terms: Terms, settings: Settings) -> bool:
-    """Whether a missing value's conditional mean needs the model, and not just the neighbours."""
-    return bool(terms.q or terms.p > 1 or (terms.p and terms.n_exog) or settings.kalman)
 
 
 class Regression:
@@ -50,22 +47,28 @@ class Regression:
         largest: Terms,
         first_time: int,
         phase: np.ndarray | None,
-        recursive_gaps: bool,
     ) -> None:
         self.sample, self.blocks, self.first_time = sample, blocks, first_time
-        self.roots, self._recursive_gaps = Roots(sample.network, phase), recursive_gaps
+        self.roots = Roots(sample.network, phase)
         self._largest = largest.without_ma()
         self._moments: Moments | None = None
 
     def is_recursive(self, terms: Terms) -> bool:
-        return bool(terms.q or (self.sample.anomalies.gaps and self._recursive_gaps))
+        return needs_recursion(terms, self.sample.anomalies.gaps)
 
     def predictor(self, terms: Terms, recursive: bool) -> Predictor:
         s = self.sample
-        return Predictor(s.anomalies, terms, s.network, s.slopes, self.first_time, recursive)
+        return Predictor(s.anomalies, terms, s.network, s.filler, self.first_time, recursive)
 
     def moments(self, predictor: Predictor) -> Moments:
         return gather_moments(predictor, self.blocks, self.roots)
+
+    def shocks(self, predictor: Predictor, effort: Effort | None = None) -> ShockModel:
+        """One pass, for the model of this predictor's residuals."""
+        fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
+        times = fitter.times(self.first_time, self.blocks.n_times, gaps, effort)
+        totals, _ = residual_totals(predictor, self.blocks, self.roots, times)
+        return fitter.of_residuals(times, np.concatenate(totals.sampled), effort)
 
     def lag_moments(self, terms: Terms) -> Moments:
         if self._moments is None:
@@ -96,17 +99,35 @@ class Estimator(ABC):
         for lag in sorted({lag for _, lag in self.terms.lags if lag}):
             self.sample.network.require_links(lag)
         start, moments = self._constant_start()
-        regression = self.regression
-        self.predictor, start = tune_fills(
-            self.predictor, regression.blocks, regression.roots, start, moments, self.iterate
-        )
+        start = self.prepare(start, moments)
         estimate = self.solve(start, moments)
         self.predictor = replace(self.predictor, curves=estimate.coef @ self.basis.components)
         return estimate
 
+    def prepare(self, start: np.ndarray, moments: Moments) -> np.ndarray:
+        """Give the predictor its model of the shocks, if it needs one. Returns a better start."""
+        if not (self.sample.anomalies.gaps and self.predictor.recursive):
+            return start
+        self.predictor = replace(self.predictor, shocks=self.first_shocks(start))
+        n = self.sample.network.n_stations
+        if self.terms.q and moments.count.mean() < _NEARLY_COMPLETE * n:
+            # What an AR model leaves of the MA terms would pass for correlated shocks.
+            constant = make_basis("haar", 0, len(moments.count))
+            start = self.iterate(self.predictor, constant, start, None).coef[:, 0]
+            shocks = self.regression.shocks(self.predictor.held_at(start))
+            self.predictor = replace(self.predictor, shocks=shocks)
+        return start
+
+    def first_shocks(self, start: np.ndarray, effort: Effort | None = None) -> ShockModel:
+        """From the residuals of the constant start, which has no MA terms."""
+        plain = self.terms.without_ma()
+        predictor = self.regression.predictor(plain, False)
+        return self.regression.shocks(
+            predictor.held_at(start[plain.columns_in(self.terms)]), effort
+        )
+
     def uncertainty(self, estimate: Estimate, variance: float) -> Uncertainty:
         """The covariance of the estimate, for shocks of this variance."""
-        lingers = self.sample.anomalies.gaps and not self.predictor.recursive
         return uncertainty(
             estimate.moments,
             self.basis.components,
@@ -114,7 +135,6 @@ class Estimator(ABC):
             estimate.normal,
             estimate.bread,
             None if self.settings.errors == "robust" else variance,
-            _FILL_WINDOW if lingers else 1,
         )
 
     def _constant_start(self) -> tuple[np.ndarray, Moments]:

@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from ..._blocks import Block
-from ..._core.filters import kalman, recursion
-from ..._core.records import Filter, Plan, State
+from ..._core.filters import kalman
+from ..._core.filters.recursion import Recursion
+from ..._core.records import Filter, State
 from ..._core.solvers.regression import Estimate, Moments, Normal
 from ..._core.statistics.inference import Uncertainty, uncertainty
 from ..passes.predictor import MomentSeries, Predictor, count_rows
@@ -19,7 +20,7 @@ _MOST_START_WEIGHT = 20
 
 
 def _filter_block(
-    job: tuple[Predictor, np.ndarray], block: Block, state: tuple[Plan, State, Filter]
+    job: tuple[Predictor, np.ndarray], block: Block, state: tuple[Recursion, State, Filter]
 ) -> MomentSeries:
     (predictor, components), parts = job, []
     for times, z, exog, _ in predictor.anomalies.row_tiles(block, block.start, block.stop):
@@ -46,19 +47,19 @@ class KalmanFilter(Estimator):
 
     def solve(self, start: np.ndarray, moments: Moments) -> Estimate:
         options, predictor, components = self._options, self.predictor, self.basis.components
-        variances, plan = self.sample.mean_squares, predictor.plan(derivatives=True)
+        variances, recursion = self.sample.mean_squares, predictor.recursion(derivatives=True)
         n, full = len(variances), options.innovations == "full"
         if options.start_variance is not None:
             variances = np.full(n, float(options.start_variance))
         running = kalman.make_filter(
-            plan,
+            recursion,
             len(self.terms),
             self._prior(),
             options.innovations,
             np.maximum(variances, 1e-12 * variances.mean()),
             options.start_weight or (n if full else min(n, _MOST_START_WEIGHT)),
         )
-        state = (plan, recursion.make_state(plan, implied=full), running)
+        state = (recursion, recursion.start(), running)
         job = (predictor, components)
         series = self.regression.blocks.scan(_filter_block, job, state, "Kalman filter")
         if not np.isfinite(running.coef).all():

@@ -13,6 +13,7 @@ import xarray as xr
 
 from ..._core.checks import listing
 from ..._core.network import Network
+from ..._core.shocks.model import ShockModel
 from ..._core.terms import Terms
 from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
@@ -21,6 +22,7 @@ from ..._panel.times.timeaxis import infer_axis
 from ..._panel.values.centring import Centring
 from ..._panel.values.scaling import Scaler
 from ..model import Model
+from ..shocks import ShockFitter
 from .migrations import upgrade
 from .writer import model_scale
 
@@ -163,6 +165,34 @@ class SavedFit:
         entries = [(value[lag == i], (row[lag == i], column[lag == i])) for i in orders]
         return Network([scipy.sparse.csr_array(e, shape=(n, n)) for e in entries], n)
 
+    @cached_property
+    def shocks(self) -> ShockModel:
+        if "shock_link" not in self.record["sizes"]:
+            return self._shocks_of_residuals()
+        rank, scale = self.per_station("shock_rank"), self.per_station("shock_scale")
+        numbers, slopes = (
+            self.per_station(f"shock_{x}", "shock_link").T for x in ("neighbor", "slope")
+        )
+        everyone = np.arange(len(self.keep))
+        neighbours = np.searchsorted(self.keep, numbers).clip(max=everyone[-1])
+        if not (
+            np.array_equal(self.keep[neighbours], numbers)
+            and np.array_equal(np.sort(rank), everyone)
+            and ((rank[neighbours] < rank[:, None]) | (slopes == 0)).all()
+            and np.isfinite(slopes).all()
+            and ((scale > 0) & (scale < np.inf)).all()
+        ):
+            _cut("its model of the shocks no longer matches its stations")
+        return ShockModel(rank.astype(int), neighbours, slopes.astype(float), scale.astype(float))
+
+    def _shocks_of_residuals(self) -> ShockModel:
+        """Format 1 has no model of the shocks."""
+        if "residual" not in self.dataset:
+            return ShockModel.independent(np.fmax(self.per_station("sigma2"), 1e-100))
+        fitter = ShockFitter(self.stations, self.keep)
+        times = fitter.times(self.terms.reach, len(self.residual), gaps=True)
+        return fitter.of_residuals(times, np.asarray(self.residual[times])[:, self.keep])
+
     def _optional(self, name: str, *leading: str) -> np.ndarray:
         sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
         return (
@@ -198,8 +228,7 @@ class SavedFit:
             self.keep,
             centring,
             tuple(scalers),
-            self.per_station("fill_slope"),
-            record["recursive_gaps"],
+            self.shocks,
             np.concatenate(recent),
         )
 

@@ -146,6 +146,29 @@ def _inference(result: FitResult) -> dict[str, xr.Variable]:
     return {name: xr.Variable(d, v, described(label)) for name, (d, v, label) in table.items()}
 
 
+def _by_station(
+    model: Model, table: dict[str, tuple[tuple[str, ...], np.ndarray, str, str]]
+) -> dict[str, xr.Variable]:
+    """From each name's leading dimensions, values over the fitted stations, label and units."""
+    return {
+        name: xr.Variable((*dims, STATION), model.spread(values), described(label, unit))
+        for name, (dims, values, label, unit) in table.items()
+        if values.size
+    }
+
+
+def _shocks(model: Model, units: str) -> dict[str, xr.Variable]:
+    shocks, link = model.shocks, ("shock_link",)
+    table = {
+        "fill_slope": ((), shocks.common_slopes, "slope on a shock common to the others", "1"),
+        "shock_rank": ((), shocks.rank, "place in the order of the shocks' model", "1"),
+        "shock_neighbor": (link, model.keep[shocks.neighbours.T], "an earlier station", "1"),
+        "shock_slope": (link, shocks.slopes.T, "slope on the earlier station's shock", "1"),
+        "shock_scale": ((), shocks.scale, "spread of a shock, given the earlier ones", units),
+    }
+    return _by_station(model, table)
+
+
 def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
     model, n = result.model, len(result.model.keep)
     stations, scaler, terms = model.layout.stations, model.scalers[0], model.terms
@@ -153,7 +176,6 @@ def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
     table = {
         "center_coef": (("center_term",), scaler.coef, "centring coefficient", centre_units),
         "scale": ((), np.ones(n) if scaler.scale is None else scaler.scale, "scale", centre_units),
-        "fill_slope": ((), model.slopes, "slope on the neighbours, for filling gaps", "1"),
         "last_value": (("value_lag",), model.recent[: terms.p], "last values, latest first", units),
         "last_shock": (("shock_lag",), model.recent[terms.p :], "last shocks, latest first", units),
         "exog_center_coef": (
@@ -163,11 +185,7 @@ def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
             "1",
         ),
     }
-    variables = {
-        name: xr.Variable((*dims, STATION), model.spread(values), described(label, unit))
-        for name, (dims, values, label, unit) in table.items()
-        if values.size
-    }
+    variables = _by_station(model, table)
     used = np.zeros(len(stations), dtype=bool)
     used[model.keep] = True
     variables["used"] = xr.Variable(STATION, used, described("whether the station was fitted"))
@@ -234,6 +252,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         attrs = described(label, squared(units) if name == "mse" else "1")
         variables[name] = xr.Variable((), np.asarray(result.scores[name]), attrs)
     variables |= _inference(result) | _state(result, units) | _weights(model)
+    variables |= _shocks(model, units)
 
     ours = lag_coords(terms) | basis_coords(basis, layout)
     for dim, labels in (
@@ -261,7 +280,6 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "lon": stations.lon,
         "never_negative": model.scalers[0].never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
-        "recursive_gaps": model.recursive_gaps,
         "sizes": dict(dataset.sizes),
     }
     dataset.attrs = {

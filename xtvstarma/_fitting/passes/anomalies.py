@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..._blocks import Block
 from ..._core.filters.lagged import LaggedTile, tile_length
 from ..._core.network import Network
+from ..._core.shocks.model import ShockModel
 from ..._core.terms import Terms
-from ..._panel.values.scaling import Scaler
+from ..._panel.values.scaling import Scaler, transformed
 
 _ROW_CELLS = 2**16
 
@@ -41,8 +42,25 @@ class Anomalies:
             x[np.isnan(x)] = 0
         return unknown
 
+    @property
+    def limits(self) -> np.ndarray:
+        """For each station, a size that no anomaly among the fitted values can have passed."""
+        scaler = self.scalers[0]
+        low, high = transformed(np.array(scaler.extent), scaler.transform)
+        size = high - low if len(scaler.coef) else max(high, -low)
+        limits = np.full(len(self.keep), size if size > 0 else np.inf)
+        return limits if scaler.scale is None else limits / scaler.scale
+
+    def at_times(self, times: np.ndarray, block: Block) -> list[np.ndarray]:
+        """z as (time, station), at those of ``times`` that are the block's."""
+        times = times[(times >= block.start) & (times < block.stop)]
+        rows = Block(0, 0, len(times), [block.arrays[0][times - block.first]])
+        z = np.empty((len(times), len(self.keep)))
+        replace(self, design=self.design[times]).load(rows, 0, len(times), z, [])
+        return [z]
+
     def lagged_tiles(
-        self, block: Block, terms: Terms, network: Network, slopes: np.ndarray
+        self, block: Block, terms: Terms, network: Network, filler: ShockModel | None
     ) -> Iterator[tuple[slice, LaggedTile, np.ndarray | None]]:
         """The block's times, their lagged columns, and where a covariate is missing.
 
@@ -50,7 +68,7 @@ class Anomalies:
         """
         halo = terms.p
         length = tile_length(len(self.keep), halo, block.stop - block.start)
-        tile = LaggedTile(terms, network, length, slopes if self.gaps else None)
+        tile = LaggedTile(terms, network, length, filler if self.gaps else None)
         for start in range(block.start, block.stop, length):
             stop, before_series = min(start + length, block.stop), max(halo - start, 0)
             tile.data[:, :before_series] = 0

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._blocks import Block, Blocks
 from ..._core.dynamics.roots import Roots
-from ..._core.filters import recursion
 from ..._core.filters.lagged import LaggedTile
+from ..._core.filters.recursion import Recursion
 from ..._core.network import Network
-from ..._core.records import Plan, State
+from ..._core.records import State
+from ..._core.shocks.model import ShockModel
 from ..._core.solvers.regression import Moments
 from ..._core.terms import Terms
 from .anomalies import Anomalies
@@ -22,22 +23,38 @@ _FORGOTTEN = 1e-12  # what is left of a block's start-up error after its halo
 _SEAM_TOLERANCE = 1e-9
 
 
+def needs_recursion(terms: Terms, gaps: bool) -> bool:
+    return bool(terms.q or (gaps and terms.p))
+
+
 @dataclass(frozen=True)
 class Predictor:
-    """A model over some data. The recursion serves MA terms, and gaps that the past informs."""
+    """A model over some data. The recursion serves MA terms and gaps.
+
+    ``shocks`` complete the gaps: the shocks in the recursion, and without it the values.
+    """
 
     anomalies: Anomalies
     terms: Terms
     network: Network
-    slopes: np.ndarray
+    shocks: ShockModel | None
     first_time: int
     recursive: bool
     curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, time)
 
-    def plan(self, derivatives: bool) -> Plan:
-        return recursion.make_plan(
-            self.terms, self.network, self.first_time, self.slopes, derivatives, self.anomalies.gaps
+    def recursion(self, derivatives: bool) -> Recursion:
+        return Recursion(
+            self.terms,
+            self.network,
+            self.first_time,
+            derivatives=derivatives,
+            shocks=self.shocks,
+            limits=self.anomalies.limits if self.anomalies.gaps else None,
         )
+
+    def held_at(self, coef: np.ndarray) -> Predictor:
+        """With constant curves."""
+        return replace(self, curves=np.repeat(coef[:, None], len(self.anomalies.design), axis=1))
 
     def halo(self, roots: Roots, sure: bool = False) -> float:
         """The earlier times that a block needs; infinite if a start-up error may never fade.
@@ -81,7 +98,6 @@ class Filtered(NamedTuple):
     values: np.ndarray
     shocks: np.ndarray
     unknown: np.ndarray | None  # where a covariate is missing
-    tile: LaggedTile | None
 
 
 class BlockFilter:
@@ -93,20 +109,21 @@ class BlockFilter:
         self.predictor, self.block = predictor, block
         self._tile: LaggedTile | None = None
         if predictor.recursive:
-            self.plan = predictor.plan(derivatives)
-            self.state = recursion.make_state(self.plan) if state is None else state
+            self.recursion = predictor.recursion(derivatives)
+            self.state = self.recursion.start() if state is None else state
             for times, z, exog, _ in predictor.anomalies.row_tiles(block, block.first, block.start):
-                self._sweep(times, z, exog, moments=False)
-            self._head = recursion.recent_values(self.plan, self.state, block.start)
+                self._sweep(times, z, exog)
+            self._head = self.recursion.recent(self.state, block.start)
+            self.state.held[:] = 0
 
     def _sweep(self, times: slice, z: np.ndarray, exog: np.ndarray, **wanted: Any) -> Any:
         curves = self.predictor.curves[:, times]
-        return recursion.sweep(self.plan, self.state, times.start, z, exog, curves, **wanted)
+        return self.recursion.sweep(self.state, times.start, z, exog, curves, **wanted)
 
     def _lagged(self) -> Iterator[tuple[slice, LaggedTile, np.ndarray | None]]:
         predictor = self.predictor
         return predictor.anomalies.lagged_tiles(
-            self.block, predictor.terms, predictor.network, predictor.slopes
+            self.block, predictor.terms, predictor.network, predictor.shocks
         )
 
     def _rows(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]:
@@ -127,18 +144,24 @@ class BlockFilter:
             for times, tile, unknown in self._lagged():
                 self._tile, prediction = tile, tile.predict(self.predictor.curves[:, times]).T
                 values = tile.filled.T[None]
-                yield Filtered(times, tile.target.T, prediction, values, values[:0], unknown, tile)
+                yield Filtered(times, tile.target.T, prediction, values, values[:0], unknown)
             return
+        is_ma = self.recursion.ages[: None if with_state else 0, 0]
         for times, z, exog, unknown in self._rows():
-            outputs, shocks = 1 + with_state * len(self.plan.own_curve), 1 + self.plan.tracked_ar
-            _, out = self._sweep(times, z, exog, moments=False, outputs=outputs)
-            yield Filtered(times, z, out[0], out[1:shocks], out[shocks:], unknown, None)
+            _, out = self._sweep(times, z, exog, outputs=1 + len(is_ma))
+            values, shocks = np.split(out[1:], [len(is_ma) - is_ma.sum()])
+            yield Filtered(times, z, out[0], values, shocks, unknown)
 
     def recent(self) -> np.ndarray:
         """After the walk: the last p values and q shocks, as (lag, station)."""
         if self._tile is not None:
             return self._tile.recent()
-        return recursion.recent_values(self.plan, self.state, self.block.stop)
+        return self.recursion.recent(self.state, self.block.stop)
+
+    @property
+    def held(self) -> int:
+        """After the walk: how many fills were kept from running away."""
+        return int(self.state.held[0]) if self.predictor.recursive else 0
 
     def seams(self) -> Seams:
         return Seams(self._head, self.recent()) if self.predictor.recursive else Seams()
@@ -183,9 +206,7 @@ def run_pass(
         result = blocks.reduce(kernel, predictor, int(halo), label)
         if not result.seams.broken:
             return result, int(halo)
-    return blocks.scan(
-        kernel, predictor, recursion.make_state(predictor.plan(derivatives)), label
-    ), None
+    return blocks.scan(kernel, predictor, predictor.recursion(derivatives).start(), label), None
 
 
 def gather_moments(predictor: Predictor, blocks: Blocks, roots: Roots) -> Moments:

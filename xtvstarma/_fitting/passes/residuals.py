@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..._blocks import Block, Blocks
+from ..._core.checks import warn
 from ..._core.dynamics.roots import Roots
-from ..._core.filters import recursion
-from ..._core.filters.lagged import gap_sums
 from ..._core.records import State
 from .predictor import BlockFilter, Filtered, Predictor, Seams, run_pass
 
-_SLOPE_DAYS = 500  # enough to measure a slope on the neighbours' residuals
+NO_TIMES = np.empty(0, dtype=int)
+_WILD = 100  # times the range of the fitted values
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Totals:
 
     squares: np.ndarray
     counts: np.ndarray
-    gap_sums: Any
+    sampled: list[np.ndarray]  # the residuals at some times, each as (time, station)
+    held: int
     recent: np.ndarray  # empty before the end
     seams: Seams
 
@@ -33,7 +34,8 @@ class Totals:
         return Totals(
             self.squares + later.squares,
             self.counts + later.counts,
-            self.gap_sums + later.gap_sums,
+            self.sampled + later.sampled,
+            self.held + later.held,
             later.recent,
             self.seams + later.seams,
         )
@@ -71,61 +73,64 @@ class Sheets:
             )
 
 
-def _residual_sums(predictor: Predictor, residual: np.ndarray, shocks: np.ndarray) -> Any:
-    """After a gap a residual holds the error of the fill as well, so the shock is the target."""
-    target = np.where(np.isnan(residual), np.nan, shocks[0]) if len(shocks) else residual
-    return gap_sums(predictor.network, residual.T, target.T) if len(residual) else 0.0
-
-
 def _block_totals(
     sheets: Sheets | None,
-    slopes_of: str | None,
+    times: np.ndarray,
     predictor: Predictor,
     block: Block,
     state: State | None = None,
 ) -> Totals:
-    filtering, n = (
-        BlockFilter(predictor, block, state, derivatives=False),
-        len(predictor.anomalies.keep),
-    )
-    squares, counts, sums = np.zeros(n), np.zeros(n, dtype=np.int64), np.zeros((3, n))
-    stride = 1 if predictor.anomalies.gaps else len(predictor.anomalies.design) // _SLOPE_DAYS | 1
+    filtering, n = BlockFilter(predictor, block, state, False), len(predictor.anomalies.keep)
+    squares, counts, sampled = np.zeros(n), np.zeros(n, dtype=np.int64), []
     with np.errstate(over="ignore", invalid="ignore"):  # an unstable fit is reported by name
-        for step in filtering.steps(with_state=bool(slopes_of and predictor.anomalies.gaps)):
-            residual, early = (
-                step.z - step.prediction,
-                max(predictor.first_time - step.times.start, 0),
-            )
+        for step in filtering.steps():
+            residual, start = step.z - step.prediction, step.times.start
+            early = max(predictor.first_time - start, 0)
             residual[:early] = np.nan
             if sheets is not None:
                 sheets.write(predictor, step, residual)
+            sampled.append(residual[times[(times >= start) & (times < step.times.stop)] - start])
             residual = residual[early:]
-            if slopes_of == "values" and step.tile is not None:
-                sums += step.tile.gap_sums()
-            elif slopes_of:
-                days = slice(-(step.times.start + early) % stride, None, stride)
-                sums += _residual_sums(predictor, residual[days], step.shocks[:1, early:][:, days])
             counts += len(residual)
             if predictor.anomalies.gaps:
                 missing = np.isnan(step.z[early:])
                 residual[missing] = 0
                 counts -= missing.sum(axis=0)
             squares += np.einsum("ti,ti->i", residual, residual)
-    at_end = block.stop == len(predictor.anomalies.design)
-    return Totals(
-        squares, counts, sums, filtering.recent() if at_end else np.empty(0), filtering.seams()
-    )
+    recent = filtering.recent() if block.stop == len(predictor.anomalies.design) else np.empty(0)
+    return Totals(squares, counts, sampled, filtering.held, recent, filtering.seams())
+
+
+def runaway(predictor: Predictor, totals: Totals) -> str:
+    """A sentence if the predictions, or the fills behind them, left the data's range."""
+    if not (totals.squares <= np.square(_WILD * predictor.anomalies.limits) * totals.counts).all():
+        return (
+            "The predictions diverged: their errors are far beyond the range of the fitted data. "
+            "Check the fit with stability(), and the data's units; lower ma or J, or smooth more."
+        )
+    if totals.held:
+        return (
+            f"In {totals.held:,} gaps the model ran beyond the range of the fitted data, so it was "
+            "started again from the mean there, and the predictions nearby are poor. The absent "
+            "stations are unstable without the others: use fewer lags or distance weights."
+        )
+    return ""
+
+
+def warn_of_runaway(predictor: Predictor, totals: Totals) -> None:
+    if fault := runaway(predictor, totals):
+        warn(fault)
 
 
 def residual_totals(
     predictor: Predictor,
     blocks: Blocks,
     roots: Roots,
-    slopes_of: str | None,
+    times: np.ndarray = NO_TIMES,
     sheets: Sheets | None = None,
 ) -> tuple[Totals, int | None]:
-    """One pass; it also gathers ``gap_sums`` of the "values" or the "residuals", if asked."""
-    kernel = functools.partial(_block_totals, sheets, slopes_of)
+    """One pass, which also keeps the residuals at ``times``."""
+    kernel = functools.partial(_block_totals, sheets, times)
     return run_pass(kernel, predictor, blocks, roots, "residuals")
 
 
@@ -139,7 +144,9 @@ def _block_sheets(
     if check is not None:
         check(block)
     sheets = Sheets.blank(predictor, block.start, block.stop, n_stations)
-    _block_totals(sheets, None, predictor, block, state)
+    totals = _block_totals(sheets, NO_TIMES, predictor, block, state)
+    if check is not None:
+        warn_of_runaway(predictor, totals)
     return sheets.fitted, sheets.residual
 
 
@@ -151,7 +158,7 @@ def deferred_sheets(
     check: Callable[[Block], None] | None = None,
 ) -> tuple[Any, Any]:
     """Lazy fitted values and residuals. With no halo, each block waits for the one before."""
-    state = recursion.make_state(predictor.plan(False)) if halo is None else None
+    state = predictor.recursion(False).start() if halo is None else None
     kernel = functools.partial(_block_sheets, n_stations, check)
     pairs = blocks.defer(kernel, predictor, halo or 0, state)
     fitted, residual = (blocks.array([pair[i] for pair in pairs], n_stations) for i in (0, 1))
@@ -159,12 +166,16 @@ def deferred_sheets(
 
 
 def finish(
-    predictor: Predictor, blocks: Blocks, roots: Roots, slopes_of: str | None, n_stations: int
+    predictor: Predictor,
+    blocks: Blocks,
+    roots: Roots,
+    n_stations: int,
+    times: np.ndarray = NO_TIMES,
 ) -> tuple[Totals, Any, Any]:
     """The totals, the fitted values and the residuals."""
     if blocks.lazy:
-        totals, halo = residual_totals(predictor, blocks, roots, slopes_of)
+        totals, halo = residual_totals(predictor, blocks, roots, times)
         return totals, *deferred_sheets(predictor, blocks, halo, n_stations)
     sheets = Sheets.blank(predictor, 0, blocks.n_times, n_stations)
-    totals, _ = residual_totals(predictor, blocks, roots, slopes_of, sheets)
+    totals, _ = residual_totals(predictor, blocks, roots, times, sheets)
     return totals, sheets.fitted, sheets.residual

@@ -1,0 +1,69 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import close
+
+from xtvstarma._core.shocks.estimation import fit_shocks
+from xtvstarma._core.shocks.ordering import order_by_likeness, order_stations
+
+
+def field(n, days, seed=0, reach=1.0):
+    rng = np.random.default_rng(seed)
+    points, sizes = rng.random((n, 2)), np.exp(rng.standard_normal(n) / 2)
+    sigma = np.exp(-np.linalg.norm(points[:, None] - points, axis=2) / reach) * np.outer(
+        sizes, sizes
+    )
+    return points, sigma, rng.standard_normal((days, n)) @ np.linalg.cholesky(sigma).T
+
+
+def model(points, values, count=16):
+    return fit_shocks(values, order_stations(points, np.lexsort(points.T), count))
+
+
+def divergence(shocks, sigma):
+    """Kullback and Leibler's, for each station."""
+    product = shocks.precision @ sigma
+    return (np.trace(product) - len(sigma) - np.linalg.slogdet(product)[1]) / (2 * len(sigma))
+
+
+@pytest.mark.parametrize(
+    ("n", "days", "gaps", "most"),
+    [(12, 5000, 0, 0.002), (12, 5000, 0.3, 0.005), (600, 2000, 0, 0.01), (600, 40, 0, 0.12)],
+)
+def test_the_estimate_is_near_the_truth(n, days, gaps, most):
+    points, sigma, values = field(n, days)
+    values[np.random.default_rng(1).random(values.shape) < gaps] = np.nan
+    assert divergence(model(points, values), sigma) < most
+
+
+def test_stations_without_positions_find_their_neighbours():
+    _, sigma, values = field(150, 3000)
+    assert divergence(fit_shocks(values, order_by_likeness(values, 16)), sigma) < 0.02
+
+
+def test_identical_stations_stand_in_for_each_other():
+    points, _, values = field(8, 500)
+    values[:, 1] = values[:, 0]
+    shocks, holed = model(points, values), values.copy()
+    holed[:, 1] = np.nan
+    assert np.isfinite(shocks.log_determinant)
+    assert (shocks.complete(holed) - values)[:, 1].std() < 0.1 * values[:, 1].std()
+
+
+@given(st.integers(0, 10**6), st.integers(1, 40), st.floats(0, 1), st.integers(1, 16))
+def test_the_sparse_forms_equal_the_dense_ones(seed, n, gaps, count):
+    points, _, values = field(n, 21, seed)
+    missing = np.random.default_rng(seed).random(values.shape) < gaps
+    holed = np.where(missing, np.nan, values)
+    shocks = model(points, holed, count)
+    sigma = np.linalg.inv(shocks.precision.toarray())
+    close(shocks.log_determinant, np.linalg.slogdet(sigma)[1], 1e-6)
+    close((root := shocks.colour(np.eye(n))) @ root.T, sigma, 1e-7 * sigma.max())
+    added = []
+    for row, filled, seen in zip(values, shocks.complete(holed), ~missing, strict=True):
+        observed = sigma[np.ix_(seen, seen)]
+        close(filled, sigma[:, seen] @ np.linalg.solve(observed, row[seen]), 0.01 * values.std())
+        added += [np.linalg.slogdet(observed)[1] - shocks.log_determinant] * bool(seen.any())
+    partly = missing[~missing.all(axis=1)].sum()
+    close(shocks.gap_log_determinant(missing) * partly, sum(added), 1e-6)

@@ -1,0 +1,124 @@
+"""Vecchia's model of the shocks: each station regresses on a few earlier ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ..buffers import LANES, aligned_zeros, round_up
+from ..records import System
+
+_FACTORED_CELLS = 2**15
+
+
+@dataclass(frozen=True, eq=False)
+class ShockModel:
+    """e_i = Σ_k slopes[i, k] e[neighbours[i, k]] + scale[i] ε_i, with ε white.
+
+    So Σ⁻¹ = L′L for a sparse L, which is triangular in the order of ``rank``. A station with
+    fewer neighbours than the others lists itself, with a slope of zero.
+    """
+
+    rank: np.ndarray
+    neighbours: np.ndarray
+    slopes: np.ndarray
+    scale: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.scale)
+
+    def __reduce__(self) -> tuple[type[ShockModel], tuple[np.ndarray, ...]]:
+        return ShockModel, (self.rank, self.neighbours, self.slopes, self.scale)  # without caches
+
+    @classmethod
+    def independent(cls, variances: np.ndarray) -> ShockModel:
+        everyone = np.arange(len(variances))
+        return cls(everyone, everyone[:, None], np.zeros((len(everyone), 1)), np.sqrt(variances))
+
+    def scaled(self, factor: float) -> ShockModel:
+        """The model of covariance ``factor`` Σ."""
+        return replace(self, scale=self.scale * np.sqrt(factor))
+
+    @cached_property
+    def root(self) -> scipy.sparse.csr_array:
+        """L, which whitens."""
+        n, size = len(self), self.neighbours.shape[1] + 1
+        values = np.column_stack([np.ones(n), -self.slopes]) / self.scale[:, None]
+        columns = np.column_stack([np.arange(n), self.neighbours]).astype(np.int32)
+        starts = np.arange(n + 1, dtype=np.int32) * size
+        root = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(n, n))
+        root.eliminate_zeros()
+        return root
+
+    @cached_property
+    def precision(self) -> scipy.sparse.csr_array:
+        """Q = Σ⁻¹."""
+        return self.root.T.tocsr() @ self.root
+
+    @property
+    def log_determinant(self) -> float:
+        """Of Σ."""
+        return 2 * float(np.log(self.scale).sum())
+
+    @property
+    def common_slopes(self) -> np.ndarray:
+        """Each shock's mean, were all the other stations' shocks 1."""
+        root = self.root
+        diagonal = np.bincount(root.indices, root.data**2, len(self))
+        return 1 - root.T @ (root @ np.ones(len(self))) / diagonal
+
+    def colour(self, white: np.ndarray) -> np.ndarray:
+        """L⁻¹ ``white``: shocks of covariance Σ, from white noise as (station, draw)."""
+        order = np.argsort(self.rank)
+        lower = self.root[order][:, order]
+        return scipy.sparse.linalg.spsolve_triangular(lower, white[order])[self.rank]
+
+    def complete(self, values: np.ndarray) -> np.ndarray:
+        """(time, station) values, with each NaN at its mean given that time's other values."""
+        tile, out = aligned_zeros(2, len(self), round_up(len(values), LANES))
+        tile[:, : len(values)] = values.T
+        self.complete_tile(tile, out)
+        return out[:, : len(values)].T
+
+    def complete_tile(self, tile: np.ndarray, out: np.ndarray) -> None:
+        """The same, for (station, time) arrays whose rows are whole vectors."""
+        from ..kernels.completion import complete_tile
+
+        complete_tile(make_system(self.precision), tile, out, np.empty(len(self), dtype=np.int64))
+
+    def gap_log_determinant(self, missing: np.ndarray) -> float:
+        """What one missing value adds to log det Σ on average, from a (time, station) sample.
+
+        The observed stations' covariance has log det Σ + log det Q over the missing ones.
+        """
+        missing = missing[missing.any(axis=1) & ~missing.all(axis=1)]
+        missing = missing[:: missing.sum() // _FACTORED_CELLS + 1]
+        time, station = np.nonzero(missing)
+        if not len(time):
+            return -self.log_determinant / len(self)
+        number = np.cumsum(missing).reshape(missing.shape) - 1
+        rows = self.precision[station].tocoo()
+        both = missing[time[rows.row], rows.col]
+        where = (rows.row[both], number[time[rows.row[both]], rows.col[both]])
+        factors = scipy.sparse.linalg.splu(
+            scipy.sparse.csc_matrix((rows.data[both], where)), "MMD_AT_PLUS_A", 0.0
+        )
+        return float(np.log(np.abs(factors.U.diagonal())).mean())
+
+
+def make_system(precision: scipy.sparse.csr_array) -> System:
+    n, links = precision.shape[0], precision.nnz
+    return System(
+        precision.indptr.astype(np.int64),
+        precision.indices.astype(np.uint32),
+        precision.data,
+        1 / precision.diagonal(),
+        np.full(n, -1),
+        np.zeros(n + 1, dtype=np.int64),
+        np.empty(links + 1, dtype=np.uint32),
+        np.empty(links + 1),
+        aligned_zeros(5, n, LANES),
+    )

@@ -1,0 +1,62 @@
+"""Which times and which neighbours a fit's model of the shocks is estimated from."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._core.shocks.estimation import fit_shocks, sample_times
+from .._core.shocks.model import ShockModel
+from .._core.shocks.ordering import Ordering, order_by_likeness, order_stations
+from .._panel.layout import Stations
+
+_SMALL_NETWORK = 100
+
+
+@dataclass(frozen=True)
+class Effort:
+    neighbours: int
+    cells: int = 2**19
+    least_share: float = 0.0
+
+
+class ShockFitter:
+    """Orders the stations once, however often their shocks are estimated."""
+
+    def __init__(self, stations: Stations, keep: np.ndarray) -> None:
+        self._stations, self._keep = stations, keep
+        self._orderings: dict[int, Ordering] = {}
+        # Enough to fill gaps, at a small share of a least-squares fit's time.
+        self.usual = Effort(16 if len(keep) <= _SMALL_NETWORK else 8)
+
+    def times(self, first: int, stop: int, gaps: bool, effort: Effort | None = None) -> np.ndarray:
+        """The times whose residuals ``of_residuals`` wants: with gaps, in pairs."""
+        times = sample_times(first, stop, len(self._keep), (effort or self.usual).cells)
+        return np.union1d(times, times[times > first] - 1) if gaps else times
+
+    def of_values(self, values: np.ndarray, effort: Effort | None = None) -> ShockModel:
+        """From (time, station) values of mean zero."""
+        effort = effort or self.usual
+        if effort.neighbours not in self._orderings:
+            self._orderings[effort.neighbours] = self._order(values, effort.neighbours)
+        return fit_shocks(values, self._orderings[effort.neighbours], effort.least_share)
+
+    def of_residuals(
+        self, times: np.ndarray, residuals: np.ndarray, effort: Effort | None = None
+    ) -> ShockModel:
+        """A residual after a gap holds the error of the fill too, so it is best left out."""
+        if (missing := ~np.isfinite(residuals)).any():
+            follows = np.flatnonzero(np.diff(times) == 1) + 1
+            unsure = missing[follows] | missing[follows - 1]
+            enough = 4 * (~unsure).sum(axis=0) >= (~missing[follows]).sum(axis=0)
+            if len(follows):
+                residuals = np.where(unsure & enough, np.nan, residuals[follows])
+        return self.of_values(residuals, effort)
+
+    def _order(self, values: np.ndarray, count: int) -> Ordering:
+        if self._stations.lat is not None:
+            sites = self._stations.sites.subset(self._keep)
+            if (np.abs(sites.lat) <= 90).all() and np.isfinite(sites.lon).all():
+                return order_stations(sites.points("great_circle"), sites.order, count)
+        return order_by_likeness(values, count)
