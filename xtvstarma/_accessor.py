@@ -8,7 +8,7 @@ from ._analysis.forecasting import ahead, backtesting, prediction
 from ._fitting import fit, regressors
 from ._forwarding import Wrapper, forward
 from ._plotting import correlograms as correlogram_plots
-from ._plotting import maps, overview, series
+from ._plotting import maps, overview, series, skill
 
 
 class Plots(Wrapper):
@@ -25,6 +25,7 @@ class Plots(Wrapper):
     curves = forward(series.curves)
     stability = forward(series.stability)
     forecast = forward(series.forecast)
+    skill = forward(skill.skill)
     spectrum = forward(series.spectrum)
     network = forward(maps.network)
     variance = forward(maps.variance)

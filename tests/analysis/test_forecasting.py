@@ -15,7 +15,7 @@ def test_a_noiseless_series_halves_on_the_first_of_february():
     )
     ahead = data.tvstarma.fit(center=None, weights=[]).tvstarma.forecast(2)
     assert ahead.time[0] == np.datetime64("2021-02-01")
-    close(ahead.to_array(), np.broadcast_to([[4], [2]], (3, 2, 3)), 1e-4)
+    close(ahead.to_array(), np.broadcast_to([[4], [2]], (4, 2, 3)), 1e-4)
 
 
 def test_the_thirtieth_of_february():
@@ -70,7 +70,7 @@ def test_forecasts_and_their_spread_follow_the_model():
 
 def test_intervals_keep_the_shocks_skew_and_their_season():
     times = pd.date_range("2000", "2009-12-31")
-    size = 2 + np.cos(2 * np.pi * times.dayofyear.values / 365)[:, None]
+    size = 2 + np.cos(2 * np.pi * times.day_of_year.values / 365)[:, None]
     shocks = (np.random.default_rng(0).exponential(size=(len(times), 3)) - 1) * size
     ahead = (
         series(shocks, times).tvstarma.fit(center="seasonal").tvstarma.forecast(183).mean("station")
@@ -177,7 +177,7 @@ def test_the_warm_up_outlasts_an_error_that_travels_along_a_line():
 
 def test_a_short_record_keeps_its_seasonal_spread():
     times = pd.date_range("2000", "2009-12-31")
-    size = 1.5 + np.cos(2 * np.pi * times.dayofyear.values / 365)[:, None]
+    size = 1.5 + np.cos(2 * np.pi * times.day_of_year.values / 365)[:, None]
     data = series(np.random.default_rng(0).standard_normal((len(times), 3)) * size, times)
     data[:2900, 0] = np.nan
     ahead = data.tvstarma.fit(center="seasonal").tvstarma.forecast(183).sel(station="a")

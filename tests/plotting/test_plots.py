@@ -69,3 +69,14 @@ def test_without_matplotlib_plotting_says_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ImportError, match="pip install matplotlib"):
         FIT.tvstarma.plot()
+
+
+def test_the_skill_plot_shows_the_backtests_numbers():
+    scores = DATA.tvstarma.backtest(steps=3, refits=1)
+    by_lead, calibration = scores.tvstarma.plot.skill()
+    total = (scores.crps * scores["count"]).sum("station")
+    (line,) = (line for line in by_lead.lines if line.get_label() == "CRPS")
+    close(line.get_ydata(), 1 - total.loc["model"] / total.loc["climatology"])
+    close(calibration.lines[-1].get_ydata(), scores.calibration_frequency.sel(lead=3))
+    with pytest.raises(ValueError, match="result of a backtest"):
+        FIT.tvstarma.plot.skill()

@@ -41,14 +41,6 @@ class Model:
             curves[:, outside] = [np.interp(phase, seen, c[first], period=1) for c in self.curves]
         return curves
 
-    def phase_at(self, positions: np.ndarray) -> np.ndarray | None:
-        """The phase of the cycle that the curves or else the centring follow, if any."""
-        axis = self.layout.axis
-        if self.period is not None:
-            return axis.phase(self.period, positions)
-        cycles = self.centring.cycles(axis)
-        return axis.phase(cycles[0], positions) if cycles else None
-
     def design_at(self, positions: np.ndarray) -> np.ndarray:
         return self.centring.design(self.layout.axis, positions)
 

@@ -2,132 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..._blocks import split
 from ..._core import checks
-from ..._core.dynamics.propagate import Process
-from ..._core.dynamics.roots import Roots
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.model import Model
-from ..._fitting.passes.residuals import residual_totals
 from ..._panel.cf.portable import portable_name
 from ..._panel.labelling import STATION, TIME, described, labelled
 from ..._panel.panel import Data, Layout
 from ..._panel.times.timeaxis import show_time
-from ..new_data import check_arrays, read_covariates, read_new
-from ..simulating.simulation import BURN_IN, Seed
-from .prediction import predictor_at, warm_up
-from .resampling import ShockPool
+from ..._panel.values.scaling import transformed
+from ..simulating.simulation import Seed
+from .paths import Outlook
+from .seasons import warn_of_unseen_seasons
 
-_PATH_CELLS = 2**23
-_SETTLING_STEPS = 5
+_MOST_STEPS = {"forecast": 100_000, "simulate": 2_000_000}
+_FARTHEST = 5  # in spans of the fitted values, beyond either end of them
+_FARTHEST_TRANSFORMED = 1e4
 
 
-def _state_after(model: Model, data: Data | None, exog: Any) -> tuple[int, np.ndarray]:
-    """The next position, and the last values and shocks as (lag, station)."""
-    if data is None:
-        return len(model.layout.axis), model.recent
-    new = read_new(model, data, None)
-    if len(new.values) < model.terms.reach:
+def _checked_steps(saved: SavedFit, steps: int, verb: str, arrays: int) -> int:
+    steps = checks.whole_number("steps", steps, 1)
+    if steps > _MOST_STEPS[verb]:
         raise ValueError(
-            f"The model looks back {model.terms.reach} steps, and data has {len(new.values)}. "
-            "Pass a longer stretch."
+            f"steps={steps:,} is more than the {_MOST_STEPS[verb]:,} that {verb} can take. "
+            "Ask for fewer."
         )
-    first = max(new.stop - max(warm_up(predictor_at(model, new.first, new.stop)), 1), new.first)
-    covariates = read_covariates(model, data, exog, first, new.stop)
-    arrays = [np.asarray(x) for x in (new.values[first - new.first :], *covariates)]
-    check_arrays(model, arrays)
-    for name, values in zip(model.covariates, arrays[1:], strict=True):
-        if np.isnan(values[-model.terms.reach - _SETTLING_STEPS :]).all(axis=1).any():
-            checks.warn(
-                f"The covariate {name!r} is missing near the end of data, so the data at those "
-                "times counts as a gap. Give it over the past as well."
-            )
-    predictor = predictor_at(model, first, new.stop)
-    return new.stop, residual_totals(predictor, split(arrays), Roots(model.network))[0].recent
+    what = f"A result of {steps:,} steps" + f" and {arrays:,} draws" * (verb == "simulate")
+    checks.require_memory(32 * arrays * steps * len(saved.stations), what, "Ask for fewer.")
+    return steps
 
 
-def _forcing(model: Model, data: Data | None, exog: Any, positions: np.ndarray) -> np.ndarray:
-    """Σ β(t) x(t) as (time, station)."""
-    arrays = read_covariates(model, data, exog, positions[0], positions[-1] + 1)
-    arrays = [np.asarray(array) for array in arrays]
-    check_arrays(model, arrays, covariates_only=True)
-    total, design = np.zeros((len(positions), len(model.keep))), model.design_at(positions)
-    effects = model.curves_at(positions)[model.terms.exog_columns]
-    for name, raw, scaler, effect in zip(
-        model.covariates, arrays, model.scalers[1:], effects, strict=True
-    ):
-        if (unknown := np.isnan(raw).any(axis=1)).any():
-            when = show_time(model.layout.axis.times(positions[unknown])[0])
-            raise ValueError(
-                f"The covariate {name!r} has no value for {when}. Give exog for all "
-                f"{len(positions)} steps, or ask for fewer."
-            )
-        centred = np.empty_like(total)
-        scaler.forward(raw, design, centred)
-        total += effect[:, None] * centred
-    return total
+def _require_bounded(outlook: Outlook, values: np.ndarray) -> None:
+    """Refuse values, as (..., time, station), that overflowed; warn of those that ran away."""
+    model, positions = outlook.model, outlook.positions
+    scaler, axes = model.scalers[0], (*range(values.ndim - 2), -1)
+    ends = np.array([values.min(axis=axes), values.max(axis=axes)])
+    remedy = (
+        "The model may be explosive: see fit.tvstarma.stability(). Smooth its curves more, or ask "
+        "for fewer steps. Check too that data and exog are on the fitted scale."
+    )
+
+    def first(bad: np.ndarray) -> str:
+        step = int(bad.any(axis=0).argmax())
+        return f"step {step + 1:,} ({show_time(model.layout.axis.times(positions[[step]])[0])})"
+
+    if (bad := ~np.isfinite(ends)).any():
+        raise ValueError(
+            f"The values of {model.layout.name!r} overflow from {first(bad)}. {remedy}"
+        )
+    low, high = transformed(np.array(scaler.extent), scaler.transform)
+    far = np.abs(transformed(ends, scaler.transform) - (low + high) / 2)
+    drift = np.abs(positions / len(model.layout.axis)) if model.centring.trend else 0
+    bad = far > (_FARTHEST + 0.5 + drift) * (high - low)
+    # A floor at zero would hide a path that runs downwards.
+    size = np.abs(outlook.z if scaler.scale is None else outlook.z * scaler.scale).max(axis=1)
+    bad |= ~(size <= _FARTHEST * (high - low) + max(abs(low), abs(high)))
+    if scaler.transform:
+        bad |= ends > _FARTHEST_TRANSFORMED * np.abs(scaler.extent).max()
+    if bad.any():
+        checks.warn(
+            f"The values of {model.layout.name!r} diverge from {first(bad)}. They span "
+            f"{ends.min():.3g} to {ends.max():.3g}, and the fitted ones "
+            f"{scaler.extent[0]:g} to {scaler.extent[1]:g}. {remedy}"
+        )
 
 
-def noise_paths(
-    pool: ShockPool, positions: np.ndarray, draws: int, rng: np.random.Generator
-) -> Iterator[np.ndarray]:
-    """What shocks from the first position on add to z at each one, as (station, draw)."""
-    process = Process(pool.model.terms, pool.model.network)
-    for position, coef in zip(positions, pool.model.curves_at(positions).T, strict=True):
-        yield process.step(coef, pool.draw(position, draws, rng))
+def _window(outlook: Outlook) -> Layout:
+    return outlook.model.layout.window(outlook.positions[0], outlook.positions[-1] + 1)
 
 
-def error_limits(
-    pool: ShockPool, positions: np.ndarray, coverages: Sequence[float], rng: np.random.Generator
-) -> np.ndarray:
-    """The forecast error's quantiles as (limit, time, station), two for each coverage."""
-    draws = int(np.clip(_PATH_CELLS // len(pool.days), 200, 2000))
-    levels = [(1 + side * coverage) / 2 for coverage in coverages for side in (-1, 1)]
-    paths = noise_paths(pool, positions, draws, rng)
-    return np.stack([np.quantile(x, levels, axis=1, method="hazen") for x in paths], axis=1)
-
-
-@dataclass(frozen=True)
-class _MeanPath:
-    """The model's path without new shocks."""
-
-    model: Model
-    positions: np.ndarray
-    z: np.ndarray
-
-    @classmethod
-    def follow(
-        cls, model: Model, positions: np.ndarray, recent: np.ndarray, forcing: np.ndarray
-    ) -> _MeanPath:
-        p, nothing = model.terms.p, np.zeros(len(model.keep))
-        process = Process(model.terms, model.network, recent[:p], recent[p:])
-        curves = model.curves_at(positions).T
-        z = [process.step(c, nothing, x) for c, x in zip(curves, forcing, strict=True)]
-        return cls(model, positions, np.array(z))
-
-    @classmethod
-    def ahead(cls, model: Model, steps: int, data: Data | None, exog: Any) -> _MeanPath:
-        steps = checks.whole_number("steps", steps, 1)
-        first, recent = _state_after(model, data, exog)
-        positions = first + np.arange(steps)
-        return cls.follow(model, positions, recent, _forcing(model, data, exog, positions))
-
-    @property
-    def layout(self) -> Layout:
-        return self.model.layout.window(self.positions[0], self.positions[-1] + 1)
-
-    def variable(self, noise: np.ndarray | float, label: str, *leading: str) -> xr.Variable:
-        model = self.model
-        values = model.scalers[0].inverse(self.z + noise, model.design_at(self.positions))
-        attrs = described(f"{label} {model.layout.label}", model.layout.units)
-        return xr.Variable((*leading, TIME, STATION), model.spread(values), attrs)
+def _variable(model: Model, values: np.ndarray, label: str, *leading: str) -> xr.Variable:
+    attrs = described(f"{label} {model.layout.label}", model.layout.units)
+    return xr.Variable((*leading, TIME, STATION), model.spread(values), attrs)
 
 
 def fans(
@@ -139,14 +90,23 @@ def fans(
     seed: Seed,
 ) -> list[xr.Dataset]:
     """One forecast, with intervals of each coverage."""
-    path, rng = _MeanPath.ahead(saved.model, steps, data, exog), np.random.default_rng(seed)
-    limits = iter(error_limits(ShockPool.of(saved), path.positions, coverages, rng))
+    levels = np.array([(1 + side * coverage) / 2 for coverage in coverages for side in (-1, 1)])
+    steps, model = _checked_steps(saved, steps, "forecast", len(levels) + 2), saved.model
+    with np.errstate(over="ignore", invalid="ignore"):  # reported below, by name
+        outlook = Outlook.ahead(saved, steps, data, exog)
+        found = outlook.marginals(levels, np.random.default_rng(seed))
+    _require_bounded(outlook, np.array([found.point, found.mean, *found.quantiles]))
+    warn_of_unseen_seasons(model, outlook.observed, outlook.positions)
     lead = xr.Variable(TIME, np.arange(1, steps + 1), described("steps ahead"))
-    variables, results = {"forecast": path.variable(0.0, "forecast of")}, []
+    limits, results = iter(found.quantiles), []
     for coverage in coverages:
+        variables = {"forecast": _variable(model, found.point, "forecast of")}
         for side in ("lower", "upper"):
-            variables[side] = path.variable(next(limits), f"{side} {100 * coverage:g}% limit of")
-        results.append(labelled(path.layout, variables, {"lead": lead}, {"coverage": coverage}))
+            variables[side] = _variable(model, next(limits), f"{side} {100 * coverage:g}% limit of")
+        variables["expected"] = _variable(model, found.mean, "expected value of")
+        results.append(
+            labelled(_window(outlook), variables, {"lead": lead}, {"coverage": coverage})
+        )
     return results
 
 
@@ -161,9 +121,8 @@ def forecast(
 ) -> xr.Dataset:
     """Forecast the next steps, with prediction intervals, in the data's units.
 
-    The point forecast is the mean on the model's scale, taken back through the centring and the
-    transform. Under a transform that is nearer the median than the mean. The intervals resample
-    whole days of residuals, from the same season if the model has seasons.
+    The intervals resample whole days of residuals, from the same season if the model has seasons.
+    They are wider where the last values are missing.
 
     Parameters
     ----------
@@ -178,8 +137,14 @@ def forecast(
     Returns
     -------
     xarray.Dataset
-        ``forecast``, ``lower`` and ``upper`` on the calendar's next dates, with ``lead`` as a
-        coordinate.
+        On the calendar's next dates, with ``lead`` as a coordinate: ``forecast``, the mean on the
+        model's scale taken back to the data's, which under a transform is near the median;
+        ``expected``, the mean in the data's units; ``lower`` and ``upper``.
+
+    Warns
+    -----
+    FitWarning
+        If the values diverge, or fall in a season that the fit never observed.
 
     Examples
     --------
@@ -188,9 +153,8 @@ def forecast(
     >>> fit.tvstarma.forecast(2).time.dt.strftime("%F").values.tolist()
     ['1979-01-01', '1979-01-02']
     """
-    return fans(SavedFit(fit), steps, data, exog, [checks.probability("coverage", coverage)], seed)[
-        0
-    ]
+    coverage = checks.probability("coverage", coverage)
+    return fans(SavedFit(fit), steps, data, exog, [coverage], seed)[0]
 
 
 def simulate(
@@ -227,20 +191,19 @@ def simulate(
     (100, 12, 7)
     """
     saved, draws = SavedFit(fit), checks.whole_number("draws", draws, 1)
-    model, burn_in = saved.model, BURN_IN if steps is None else 0
-    if steps is not None:
-        path = _MeanPath.ahead(model, steps, data, exog)
-    elif data is not None:
+    if steps is None and data is not None:
         raise ValueError("data says where a future begins, so it needs steps. Give both.")
-    else:
-        positions = np.arange(len(model.layout.axis))
-        forcing = _forcing(model, None, exog, positions)
-        path = _MeanPath.follow(model, positions, np.zeros_like(model.recent), forcing)
-    checks.require_memory(
-        32 * draws * path.z.size, f"{draws:,} paths", "Ask for fewer draws or steps."
-    )
-    positions = np.arange(path.positions[0] - burn_in, path.positions[-1] + 1)
-    paths = list(noise_paths(ShockPool.of(saved), positions, draws, np.random.default_rng(seed)))
-    result = path.variable(np.array(paths[burn_in:]).transpose(2, 0, 1), "simulated", "draw")
-    name = portable_name(model.layout.name)
-    return labelled(path.layout, {name: result}, {"draw": ("draw", np.arange(draws))})[name]
+    model = saved.model
+    with np.errstate(over="ignore", invalid="ignore"):  # reported below, by name
+        if steps is None:
+            cells = len(model.layout.axis) * len(saved.stations)
+            checks.require_memory(32 * draws * cells, f"{draws:,} records", "Ask for fewer draws.")
+            outlook = Outlook.afresh(saved, exog)
+        else:
+            steps = _checked_steps(saved, steps, "simulate", draws)
+            outlook = Outlook.ahead(saved, steps, data, exog)
+        values = outlook.paths(draws, np.random.default_rng(seed))
+    _require_bounded(outlook, values)
+    warn_of_unseen_seasons(model, outlook.observed, outlook.positions)
+    name, result = portable_name(model.layout.name), _variable(model, values, "simulated", "draw")
+    return labelled(_window(outlook), {name: result}, {"draw": ("draw", np.arange(draws))})[name]

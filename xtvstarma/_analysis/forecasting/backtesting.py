@@ -3,159 +3,113 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Hashable, Iterator
-from dataclasses import dataclass
+from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..._blocks import Block, Progress, split
+from ..._blocks import Progress, split
 from ..._core import checks
-from ..._core.dynamics.propagate import Process
 from ..._core.threads import serial_blas
 from ..._fitting.fit import fit_problem
 from ..._fitting.format.writer import model_scale, squared
-from ..._fitting.model import Model
-from ..._fitting.passes.predictor import BlockFilter, Predictor
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Settings
 from ..._panel.labelling import STATION, described, labelled
 from ..._panel.panel import Data, take_columns
 from ..._panel.times.timeaxis import TimeAxis, show_time
-from ..._panel.values.census import Census, take_census
-from ..new_data import check_arrays
 from ..simulating.simulation import Seed
-from .ahead import error_limits
-from .prediction import predictor_at, warm_up
-from .resampling import ShockPool
+from .scores import Plan, Scores
+from .trials import trial_scores
 
-_METHODS = ("model", "climatology", "persistence")
-_SEASONS = 12
-_TILE_CELLS = 2**18
-# The rows of a table of sums, which is (sum, lead, station).
-_SQUARES, _ABSOLUTES, _COVERED, _COUNT = slice(0, 3), slice(3, 6), 6, 7
+_FORECASTERS = ["model", "climatology", "persistence"]
+_DIVERGED = 100  # times the squared error of the worse of the other two
 
 
-@dataclass(frozen=True)
-class _Trial:
-    """One fit, and the origins that it forecasts from. Times count from the start of the run."""
-
-    model: Model
-    predictor: Predictor
-    origins: range  # the last time that each forecast has seen
-    climate: np.ndarray  # each station's mean z in the past
-    limits: np.ndarray  # (season, side, lead, station)
-    seasons: np.ndarray  # of each time
-
-    @property
-    def steps(self) -> int:
-        return self.limits.shape[2]
+def _varies(values: Any) -> bool:
+    column = xr.DataArray(values, dims=("time", "station"))
+    return bool((column.max("time") > column.min("time")).any())
 
 
-def _history(predictor: Predictor, block: Block) -> tuple[np.ndarray, np.ndarray]:
-    """The values and the shocks at the block's times, as in a ``Step``."""
-    steps = BlockFilter(predictor, block, None, derivatives=False).steps(with_state=True)
-    values, shocks = zip(*((s.values.copy(), s.shocks.copy()) for s in steps), strict=True)
-    return np.concatenate(values, axis=1), np.concatenate(shocks, axis=1)
-
-
-def _known_at(history: np.ndarray, rows: np.ndarray, order: int) -> Iterator[np.ndarray]:
-    for age in range(order):
-        revised = min(age, len(history) - 1)
-        yield history[revised, rows - (age - revised)].T
-
-
-def _block_scores(trial: _Trial, block: Block) -> np.ndarray:
-    """Sums over the targets in this block."""
-    predictor, terms, scaler = trial.predictor, trial.predictor.terms, trial.model.scalers[0]
-    n, design = len(predictor.anomalies.keep), predictor.anomalies.design
-    sums = np.zeros((_COUNT + 1, trial.steps, n))
-    origins = range(
-        max(trial.origins.start, block.start - trial.steps), min(trial.origins.stop, block.stop - 1)
-    )
-    if not origins:
-        return sums
-    check_arrays(trial.model, block.arrays)
-    base = origins.start - max(terms.reach - 1, 0)
-    filled, shocks = _history(predictor, block._replace(start=base))
-    exog = np.empty((terms.n_exog, *filled.shape[1:]))
-    raw = block.rows(base, block.stop)[0]
-    z = np.empty(filled.shape[1:])
-    predictor.anomalies.load(block, base, block.stop, z, list(exog))
-    for first in range(origins.start, origins.stop, length := max(_TILE_CELLS // n, 1)):
-        now = np.arange(first, min(first + length, origins.stop))
-        values = _known_at(filled, now - base, terms.p)
-        past_shocks = _known_at(shocks, now - base, terms.q)
-        process, last = Process(terms, predictor.network, values, past_shocks), raw[now - base]
-        for lead in range(trial.steps):
-            due = now + lead + 1
-            target = np.minimum(due, block.stop - 1)
-            curves, truth, actual = (
-                predictor.curves[:, target],
-                z[target - base],
-                raw[target - base],
+def _with_known_covariates(
+    problem: Problem, sources: list[Any], cut: int
+) -> tuple[Problem, list[Any]]:
+    """Leave out the covariates whose effect the times before ``cut`` cannot show."""
+    covariates, arrays = [], sources[:1]
+    for covariate, values in zip(problem.covariates, sources[1:], strict=True):
+        if _varies(values[:cut]) or not _varies(values):
+            covariates.append(covariate)
+            arrays.append(values)
+        else:
+            checks.warn(
+                f"The covariate {covariate.name!r} does not vary before "
+                f"{show_time(problem.layout.axis.values[cut])}, so the fit that forecasts from "
+                "there does without it. Give a later start to score its effect."
             )
-            forcing = np.einsum("xt,xti->it", curves[terms.exog_columns], exog[:, target - base])
-            guesses = np.empty((len(_METHODS), len(now), n))
-            guesses[0], guesses[1] = process.step(curves, 0 * forcing, forcing).T, trial.climate
-            scaler.forward(last, design[target], guesses[2])
-            scored = ((due >= block.start) & (due < block.stop))[:, None] & ~np.isnan(truth + last)
-            limits = guesses[0] + trial.limits[trial.seasons[now], :, lead].swapaxes(0, 1)
-            lower, upper = scaler.inverse(limits, design[target])
-            misses = np.abs(scaler.inverse(guesses, design[target]) - actual)
-            sums[_SQUARES, lead] += np.sum(np.square(guesses - truth), axis=1, where=scored)
-            sums[_ABSOLUTES, lead] += np.sum(misses, axis=1, where=scored)
-            sums[_COVERED, lead] += np.sum(scored & (lower <= actual) & (actual <= upper), axis=0)
-            sums[_COUNT, lead] += scored.sum(axis=0)
-    return sums
+    return replace(problem, covariates=tuple(covariates)), arrays
 
 
-def _past_mean(model: Model, block: Block) -> Census:
-    raw = block.arrays[0][:, model.keep]
-    return take_census(raw, np.empty((len(raw), 0)), model.scalers[0].transform)
+def _score(
+    problem: Problem, sources: list[Any], plan: Plan, rng: np.random.Generator, bar: Progress
+) -> Scores:
+    """Fit the past, and score that fit's forecasts, at all the stations."""
+    cut, stop = plan.origins.start + 1, plan.origins.stop + plan.steps
+    problem, sources = _with_known_covariates(problem, sources, cut)
+    past = problem.until(cut)
+    try:
+        result = fit_problem(past, split([x[:cut] for x in sources], bar), past.make_basis())
+    except ValueError as error:
+        raise ValueError(
+            f"The fit to the {cut:,} times before {show_time(problem.layout.axis.values[cut])} "
+            f"failed; if the whole record fits, give a later start. {error}"
+        ) from error
+    keep = result.model.keep
+    arrays = [take_columns(x[:stop], keep) if x.shape[1] > 1 else x[:stop] for x in sources]
+    return trial_scores(result, arrays, plan, rng, bar).spread(keep, len(problem.layout.stations))
 
 
-def _trial_sums(
-    problem: Problem,
-    sources: list[Any],
-    origins: range,
-    steps: int,
-    coverage: float,
-    rng: np.random.Generator,
-    bar: Progress,
-) -> np.ndarray:
-    cut, stop = origins.start + 1, min(origins.stop + steps, len(problem.layout.axis))
-    past, blocks = problem.until(cut), split([source[:cut] for source in sources], bar)
-    result = fit_problem(past, blocks, past.make_basis())
-    model, totals = result.model, result.totals
-    climate, scale = np.zeros(len(model.keep)), model.scalers[0].scale
-    if not len(model.scalers[0].coef):
-        climate = blocks.reduce(_past_mean, model, 0, "climatology").mean
-        climate = climate if scale is None else climate / scale
+def _warn_of_divergence(scores: Scores) -> None:
+    model, *others = scores.sums["mse"].sum(axis=-1)
+    finite = np.isfinite(scores.sums["crps"][0] + scores.sums["mae"][0]).all(axis=-1)
+    if (bad := ~(finite & (model <= _DIVERGED * np.maximum(*others)))).any():
+        checks.warn(
+            f"The model's forecasts diverge from lead {bad.argmax() + 1}: their squared error is "
+            f"over {_DIVERGED} times that of climatology and of persistence, or has overflowed. "
+            "Smooth the curves more, or lower the orders."
+        )
 
-    share = result.scores["edf"] / result.scores["nobs"]
-    pool = ShockPool.gather(model, result.residual, totals.squares / totals.counts, share)
-    phases = model.phase_at(np.arange(stop))
-    seasons = np.zeros(stop, dtype=int) if phases is None else (phases * _SEASONS).astype(int)
-    limits = np.zeros((seasons.max() + 1, 2, steps, len(model.keep)))
-    for season in np.unique(seasons[origins]):
-        members = origins.start + np.flatnonzero(seasons[origins] == season)
-        typical = members[0 if phases is None else np.argsort(phases[members])[len(members) // 2]]
-        limits[season] = error_limits(pool, typical + 1 + np.arange(steps), [coverage], rng)
 
-    halo = warm_up(predictor_at(model, 0, stop)) + steps
-    first = max(cut - halo, 0)
-    shifted = range(origins.start - first, origins.stop - first)
-    trial = _Trial(
-        model, predictor_at(model, first, stop), shifted, climate, limits, seasons[first:]
-    )
-    arrays = [
-        take_columns(x[first:stop], model.keep) if x.shape[1] > 1 else x[first:stop]
-        for x in sources
-    ]
-    sums = split(arrays, bar).reduce(_block_scores, trial, halo, "forecasts")
-    return np.nan_to_num(model.spread(sums), nan=0.0, posinf=np.inf)
+def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -> xr.Dataset:
+    layout, settings = problem.layout, problem.settings
+    quantity, units = model_scale(layout, settings.transform, settings.standardize)
+    labels = {
+        "mse": described(f"mean squared error in {quantity}", squared(units)),
+        "mae": described(f"mean absolute error in {layout.label}", layout.units),
+        "crps": described(f"continuous ranked probability score of {layout.label}", layout.units),
+        "coverage": described(f"coverage of {100 * coverage:g}% intervals"),
+    }
+    variables = {
+        name: (("method", "lead", STATION)[-means.ndim :], means, labels[name])
+        for name, means in scores.means().items()
+    }
+    variables["count"] = (("lead", STATION), scores.count, described("forecasts scored"))
+    event = "a value at or below the quantile"
+    names = {
+        "chance": f"stated chance of {event}",
+        "frequency": f"observed frequency of {event}",
+        "cases": "cases behind the chance and the frequency",
+    }
+    for (name, label), values in zip(names.items(), scores.calibration(), strict=True):
+        variables[f"calibration_{name}"] = (("lead", "chance_bin"), values, described(label))
+    coords = {
+        "method": ("method", _FORECASTERS),
+        "forecaster": ("method", _FORECASTERS),  # xarray takes sel(method=...) for its own option
+        "lead": ("lead", np.arange(1, len(scores.count) + 1)),
+    }
+    attrs = {"start": show_time(layout.axis.values[first])}
+    return labelled(layout, variables, coords, attrs).set_xindex("forecaster")
 
 
 def _first_target(axis: TimeAxis, start: Any) -> int:
@@ -203,11 +157,13 @@ def backtest(
     Returns
     -------
     xarray.Dataset
-        ``mse`` on the model's scale and ``mae`` in the data's units, on (method, lead, station).
-        The methods are ``"model"``, ``"climatology"`` (the past's mean, with the seasons and
-        trend that the centring has) and ``"persistence"`` (the value at the origin). ``coverage``
-        is the share of values within the model's intervals. All are over the same ``count``
-        cases, in which a station was observed at the origin and at the target.
+        On (method, lead, station): ``mse`` on the model's scale; ``mae`` and ``crps`` in the data's
+        units. Select a method as ``sel(forecaster="model")``. The others are ``"climatology"``
+        (the past's mean and spread, with the seasons and trend that the centring has) and
+        ``"persistence"`` (the value at the origin). ``coverage`` is the share of values within
+        the model's intervals. All are over the same ``count`` cases, in which a station was
+        observed at the origin and at the target. ``calibration_chance``, ``_frequency`` and
+        ``_cases`` are what `~xtvstarma.Plots.skill` draws.
 
     Examples
     --------
@@ -232,21 +188,10 @@ def backtest(
                 "or start earlier."
             )
         edges = np.unique(np.linspace(first - 1, n_times - 1, refits + 1).astype(int)).tolist()
-        trials = (range(*span) for span in itertools.pairwise(edges))
-        sums = np.sum(
-            [_trial_sums(problem, sources, t, steps, coverage, rng, bar) for t in trials], 0
+        checks.require_memory(
+            8000 * steps * len(layout.stations), f"Scoring {steps:,} steps", "Ask for fewer."
         )
-    quantity, units = model_scale(layout, settings.transform, settings.standardize)
-    means, both = sums / np.where(sums[_COUNT] > 0, sums[_COUNT], np.nan), ("method", "lead")
-    table = {
-        "mse": (both, means[_SQUARES], f"mean squared error in {quantity}", squared(units)),
-        "mae": (both, means[_ABSOLUTES], f"mean absolute error in {layout.label}", layout.units),
-        "coverage": (both[1:], means[_COVERED], f"coverage of {100 * coverage:g}% intervals", "1"),
-        "count": (both[1:], sums[_COUNT].astype(int), "forecasts scored", "1"),
-    }
-    variables = {
-        name: ((*dims, STATION), values, described(label, unit))
-        for name, (dims, values, label, unit) in table.items()
-    }
-    coords = {"method": ("method", list(_METHODS)), "lead": ("lead", np.arange(1, steps + 1))}
-    return labelled(layout, variables, coords, {"start": show_time(layout.axis.values[first])})
+        plans = (Plan(range(*span), steps, coverage) for span in itertools.pairwise(edges))
+        scores, *later = (_score(problem, sources, plan, rng, bar) for plan in plans)
+    _warn_of_divergence(scores := sum(later, scores))
+    return _to_dataset(problem, scores, coverage, first)
