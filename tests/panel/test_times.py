@@ -6,6 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import AR, close, panel, same_curves, series
 
+import xtvstarma as tv
+
 VALUES = panel(3, 130, **AR).values
 CLEAN = series(VALUES[:120], np.arange(120)).tvstarma.fit()
 
@@ -80,3 +82,39 @@ def test_data_on_another_calendar_or_step_is_refused():
         monthly.predict(series(VALUES, AXES["seconds"]))
     with pytest.raises(ValueError, match="between the model's time steps"):
         verbs.predict(series(VALUES, AXES["nanoseconds"]))
+
+
+@pytest.mark.parametrize("options", [{"period": "year", "J": 1}, {"center": "seasonal"}])
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_quarter_ends_are_the_quarters_that_they_end(options, calendar):
+    starts, ends = (series(VALUES, dates(freq, calendar=calendar)) for freq in ("QS", "QE"))
+    fit, twin = (x.tvstarma.fit(**options) for x in (starts, ends))
+    same_curves(fit, twin)
+    close(fit.center_coef, twin.center_coef)
+    for one, other in ((fit, ends), (twin, starts)):
+        close(one.tvstarma.predict(other), fit.fitted)
+
+
+def test_a_stray_date_is_named():
+    def with_first(date):
+        return series(VALUES, np.r_[np.array([date], "M8[s]"), AXES["seconds"][1:]])
+
+    with pytest.raises(ValueError, match=r"1900-01-01 lies far.*>= 2000-01-02"):
+        with_first("1900-01-01").tvstarma.fit()
+    with pytest.warns(tv.FitWarning, match="1999-01-01 lies far"):
+        fit = with_first("1999-01-01").tvstarma.fit(J=0)
+    with pytest.raises(ValueError, match="2200-01-01 lies far"):
+        fit.tvstarma.predict(with_first("2200-01-01"))
+    with pytest.raises(ValueError, match="spread over"):
+        fit.tvstarma.predict(with_first("0001-01-01")[:5])
+
+
+def test_a_series_without_a_zone_is_not_paired_with_local_time_in_silence():
+    naive = series(VALUES, dates("h"))
+    tokyo, utc = (naive.assign_coords(time=dates("h", tz=zone)) for zone in ("Asia/Tokyo", "UTC"))
+    for one, other in ((tokyo, naive), (naive, tokyo)):
+        with pytest.warns(tv.FitWarning, match="Asia/Tokyo.*taken as UTC"):
+            one.tvstarma.fit().tvstarma.predict(other)
+    fit = tokyo.tvstarma.fit()
+    fit.tvstarma.predict(fit.fitted), fit.tvstarma.predict(utc)
+    close(utc.tvstarma.fit().tvstarma.predict(naive), fit.fitted)

@@ -13,6 +13,7 @@ from .._core.checks import listing, warn
 from .._fitting.model import Model
 from .._panel.covariates import covariate_sources, read_covariate
 from .._panel.labelling import Parts, labelled
+from .._panel.matching import match_stations
 from .._panel.panel import Data, Layout, on_axis, read_panel, take_columns
 from .._panel.values.census import take_census
 from .._panel.values.screening import check_values
@@ -94,7 +95,7 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
             f"The model was fitted in {ours.units!r}, and this data is in {theirs.units!r}. "
             "Nothing is converted; if the two differ, convert the data first."
         )
-    columns = ours.stations.find_in(theirs.stations, model.keep)
+    columns = match_stations(ours.stations, theirs.stations, model.keep)
     return NewData(theirs, panel.first, columns, take_columns(panel.values, columns), data)
 
 

@@ -87,7 +87,7 @@ class Problem:
 
 def weight_items(settings: Settings, stations: Stations) -> tuple[Any, ...]:
     if any(isinstance(item, Spec) for item in settings.items):
-        stations.sites.check(allow_nan=True)
+        stations.sites.check(allow_unknown=True)
     return tuple(
         item if isinstance(item, Spec) else GivenMatrix(item, stations.labels, stations.dims)
         for item in settings.items

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .matching import match_stations
 from .panel import Data, Layout, Panel, on_axis, read_panel, take_columns
 from .times.timeaxis import show_time
 
@@ -21,7 +22,8 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
     if exog is None:
         return {}
     if isinstance(exog, xr.Dataset):
-        return {str(name): (exog, str(name)) for name in exog.data_vars}
+        bounds = {(v.attrs | v.encoding).get("bounds") for v in exog.variables.values()}
+        return {str(name): (exog, str(name)) for name in exog.data_vars if name not in bounds}
     if isinstance(exog, Mapping | pd.DataFrame):
         items = list(exog.items())
     else:
@@ -52,7 +54,7 @@ def _on_times(source: Source, like: Layout, needed: np.ndarray) -> Panel | None:
     values, length = panel.values, len(like.axis)
     by_station = set(like.stations.dims) <= set((holder if var is None else holder[var]).dims)
     if values.shape[1] > 1 or by_station:
-        values = take_columns(values, like.stations.find_in(panel.layout.stations, needed))
+        values = take_columns(values, match_stations(like.stations, panel.layout.stations, needed))
     first, stop = max(panel.first, 0), min(panel.first + len(values), length)
     if first >= stop:
         return None

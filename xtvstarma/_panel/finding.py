@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Hashable
-from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._core.checks import listing, warn
+from .._core.checks import listing
+from .cf.projections import geometry_positions as geometry_positions
 from .times.clocks import holds_dates
 
 USUAL_NAMES = {
@@ -20,16 +20,29 @@ USUAL_NAMES = {
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time"},
     "id": {"station", "station_id", "stationid", "id", "stn", "site", "site_id", "code"},
 }
-_CF_UNITS = {
-    kind: {f"degree{s}{end}" for s in ("", "s") for end in (f"_{word}", f"_{word[0]}", word[0])}
-    for kind, word in (("latitude", "north"), ("longitude", "east"))
-}
+
+
+def _degrees(*words: str) -> set[str]:
+    ends = [end for word in words for end in (f"_{word}", f" {word}", f"_{word[0]}", word[0])]
+    return {f"degree{s}{end}" for s in ("", "s") for end in ends} - {"degrees"}
+
+
+_CF_UNITS = {"latitude": _degrees("north", "south"), "longitude": _degrees("east", "west")}
+_REVERSED_UNITS = _degrees("south", "west")
 _TIME_UNITS = {"year", "years", "month", "months", "day", "days", "hour", "hours", "step"}
 _NOT_TIME = {"member", "ensemble", "realization", "number", "level", "lev", "plev", "depth"}
 
 
 def _attribute(variable: xr.Variable, key: str) -> str:
     return str(variable.attrs.get(key, "")).strip().lower()
+
+
+def in_degrees(position: xr.Variable) -> xr.Variable:
+    """A latitude or longitude, as degrees to the north or the east."""
+    units, position = _attribute(position, "units"), position.to_base_variable().astype(float)
+    if units in ("rad", "radian", "radians"):
+        return position * (180 / np.pi)
+    return -position if units in _REVERSED_UNITS else position
 
 
 def _named(ds: xr.Dataset, option: str, name: Hashable) -> Hashable:
@@ -61,30 +74,6 @@ def find_position(
     if len(best) > 1 and not all(ds.variables[best[0]].equals(ds.variables[b]) for b in best):
         raise ValueError(f"The {kind} could be any of {listing(best)}. Say which with {kind[:3]}=.")
     return best[0] if best else None
-
-
-def is_geometry(variable: xr.Variable) -> bool:
-    if variable.dtype.kind != "O" or variable.size == 0:
-        return False
-    return hasattr(np.asarray(variable[(0,) * variable.ndim]).item(), "geom_type")
-
-
-def geometry_positions(geometries: Any, crs: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Latitude and longitude of shapely points, or of other shapes' centroids."""
-    import geopandas
-    import shapely
-
-    points = geopandas.GeoSeries(shapely.centroid(np.asarray(geometries)), crs=crs)
-    if crs is not None:
-        points = points.to_crs(4326)
-    elif (points.y.abs() > 90).any() or (points.x.abs() > 360).any():
-        raise ValueError(
-            f"The geometries have no CRS, and {points.iloc[0]} is not in degrees. Set the CRS, "
-            "with set_crs in geopandas or xvec.set_crs."
-        )
-    else:
-        warn("The geometries have no CRS, so x and y were taken as longitude and latitude.")
-    return points.y.to_numpy(), points.x.to_numpy()
 
 
 def find_time(
@@ -152,7 +141,7 @@ def find_variable(ds: xr.Dataset, var: Hashable | None, exclude: Collection[Hash
                 f"There is no variable {var!r:.60}. Choose from {listing(ds.data_vars, 20)}."
             )
         return var
-    names = series_names(ds, exclude) or list(ds.data_vars)
+    names = series_names(ds, exclude) or series_names(ds) or list(ds.data_vars)
     if len(names) == 1:
         return names[0]
     if not names:

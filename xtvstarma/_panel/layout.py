@@ -16,12 +16,12 @@ from .._core.checks import listing
 from .._core.text import as_text, id_keys
 from ..weights._geodesy import Sites
 from .cf.portable import portable_variable
-from .finding import USUAL_NAMES, find_position, geometry_positions, is_geometry
+from .cf.projections import geometry_positions, is_geometry, is_projected, projected_positions
+from .finding import USUAL_NAMES, find_position, in_degrees
 from .times.clocks import holds_dates
 
 _STILL_DEGREES = 1e-5
-_SAME_PLACE_DEGREES = 1e-4
-_SAME_STATION_KM = 2.0  # station lists round and revise their positions
+_BLANK_IDS = ["", "-32767", "-2147483647"]
 POSITION_ATTRS = {
     "lat": {"units": "degrees_north", "standard_name": "latitude"},
     "lon": {"units": "degrees_east", "standard_name": "longitude"},
@@ -83,12 +83,11 @@ class Stations:
             raise ValueError(
                 f"The data has no latitude and longitude: it has {listing(self.coords) or 'no'} "
                 "station coordinates. Name them with lat= and lon=, or add them with "
-                "assign_coords. A DataArray taken from a Dataset loses them unless they are "
-                "coordinates: use set_coords first."
+                "assign_coords; projected x and y need a CF grid mapping. A DataArray taken from "
+                "a Dataset loses all these unless they are coordinates: use set_coords first."
             )
-        lat, lon = (self.flat(self.coords[name]).astype(float) for name in (self.lat, self.lon))
-        if str(self.coords[self.lat].attrs.get("units")).lower() in ("rad", "radian", "radians"):
-            lat, lon = np.clip(np.degrees(lat), -90, 90), np.degrees(lon)
+        lat, lon = (self.flat(in_degrees(self.coords[name])) for name in (self.lat, self.lon))
+        lat = np.where(np.abs(lat) < 90 + _STILL_DEGREES, np.clip(lat, -90, 90), lat)
         return Sites(lat, lon, self.names)
 
     def pick(self, wanted: Any) -> np.ndarray:
@@ -106,45 +105,6 @@ class Stations:
                 f"Unknown station {listing(asked[found < 0])}. Choose from {listing(self.labels)}, "
                 f"or give a place as {{{self.lat!r}: ..., {self.lon!r}: ...}}."
             )
-        return found
-
-    def _place_keys(self) -> pd.Index:
-        places = np.round(np.array([self.sites.lat, self.sites.east]) / _SAME_PLACE_DEGREES)
-        keys = pd.Series(np.nan_to_num(places[0] * 1e8 + places[1], nan=0.5))
-        return pd.MultiIndex.from_arrays([keys, keys.groupby(keys).cumcount()])
-
-    def find_in(self, other: Stations, needed: np.ndarray) -> np.ndarray:
-        """Where each ``needed`` station of ours is in ``other``: by id, else by position."""
-        if self.has_ids and other.has_ids:
-            ours, theirs = id_keys(self.labels), id_keys(other.labels)
-        elif self.lat and other.lat:
-            ours, theirs = self._place_keys(), other._place_keys()
-        elif self.shape == other.shape:
-            return needed
-        else:
-            raise ValueError(
-                f"The data has {len(other)} stations and the model {len(self)}, and there are no "
-                "ids or positions to match them by. Add a station coordinate."
-            )
-        found = theirs.get_indexer(ours[needed])
-        if (found < 0).any():
-            raise ValueError(
-                f"The data lacks the model's stations {listing(self.names(needed[found < 0]))}. "
-                "If they have no values, add them as gaps with reindex."
-            )
-        if (extra := np.flatnonzero(~theirs.isin(ours))).size:
-            raise ValueError(
-                f"The stations {listing(other.names(extra))} are unknown to the model. Select "
-                "the model's stations, or fit again with them."
-            )
-        if self.lat and other.lat:
-            apart = self.sites.points("geodesic")[needed] - other.sites.points("geodesic")[found]
-            if (moved := np.linalg.norm(apart, axis=1) > _SAME_STATION_KM).any():
-                raise ValueError(
-                    f"The stations {listing(self.names(needed[moved]))} are not where the model's "
-                    "stations with those ids are. Give them the right ids or, to match by id "
-                    "alone, drop the latitude and longitude."
-                )
         return found
 
 
@@ -169,18 +129,31 @@ def find_positions(
 ) -> dict[str, xr.Variable]:
     """Latitude and then longitude by name, or nothing if either cannot be found."""
     names = [find_position(ds, dims, *pair) for pair in (("latitude", lat), ("longitude", lon))]
-    if None not in names:
-        return {str(name): ds[name].variable for name in names}
+    found = {str(name): ds[name].variable for name in names if name is not None}
+    if len(found) == 2 and not any(map(is_projected, found.values())):
+        return found
+    places = projected_positions(ds, dims, *(names if len(found) == 2 else ()))
+    if len(found) == 2 and places is None:
+        raise ValueError(
+            f"{listing(found)} are projected coordinates, not degrees, and the data has no grid "
+            "mapping. Add one, as in data.assign_coords(crs=((), 0, pyproj.CRS(32632).to_cf())) "
+            "with your EPSG code, or give your own weight matrix and leave out lat= and lon=."
+        )
+    degrees = places or _geometry_places(ds, dims)
+    return {
+        name + "_degrees" * (name in found): xr.Variable(place.dims, place.data, attrs)
+        for (name, attrs), place in zip(POSITION_ATTRS.items(), degrees, strict=False)
+    }
+
+
+def _geometry_places(ds: xr.Dataset, dims: Sequence[Hashable] | None) -> tuple[xr.Variable, ...]:
     for name, variable in ds.variables.items():
         along = variable.ndim == 1 and (dims is None or variable.dims[0] in dims)
         if along and is_geometry(variable):
             crs = getattr(ds.xindexes.get(name), "crs", None) or variable.attrs.get("crs")
-            north, east = geometry_positions(variable.values, crs)
-            return {
-                "lat": xr.Variable(variable.dims, north, POSITION_ATTRS["lat"]),
-                "lon": xr.Variable(variable.dims, east, POSITION_ATTRS["lon"]),
-            }
-    return {}
+            places = geometry_positions(variable.values, crs)
+            return tuple(xr.Variable(variable.dims, place) for place in places)
+    return ()
 
 
 def _ids(ds: xr.Dataset, dim: Hashable) -> xr.Variable | None:
@@ -191,6 +164,10 @@ def _ids(ds: xr.Dataset, dim: Hashable) -> xr.Variable | None:
         return None
     ids = portable_variable(along[dim] if dim in along else (by_role + by_name)[0])
     index = pd.Index(ids.values)
+    if index.has_duplicates and (blank := np.isin(text := id_keys(index), _BLANK_IDS)).any():
+        # A file may reserve slots for stations to come.
+        index = text.where(~blank, [f"unused_{i}" for i in range(len(index))])
+        ids = xr.Variable(ids.dims, index.to_numpy(str), ids.attrs)
     if index.has_duplicates:
         raise ValueError(
             f"The station ids {listing(index[index.duplicated()].unique())} are duplicates. Give "
@@ -228,8 +205,8 @@ def read_stations(
     for drift in drifts:
         require_still(stations.flat(drift), stations.names)
     if positions:
-        # Empty cells of a grid or a table may lack a position; the used ones are checked later.
-        stations.sites.check(allow_nan=len(dims) > 1 or bool(drifts))
+        # Empty cells and unused slots may lack a position; the used ones are checked later.
+        stations.sites.check(allow_unknown=True)
     return stations
 
 

@@ -10,15 +10,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.checks import listing
+from .._core.checks import listing, require_memory
+from .cf.decoding import decoded, masked
 from .cf.portable import portable_attrs
+from .cf.projections import is_plane
 from .cf.ragged import unpack_ragged
 from .finding import find_time, find_variable, series_names
 from .layout import Stations, find_positions, read_stations
+from .times.stamps import read_stamps
 from .times.timeaxis import TimeAxis, infer_axis
 
 Data = xr.Dataset | xr.DataArray
-_PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset"}
 
 
 @dataclass(frozen=True)
@@ -54,6 +56,7 @@ class Panel:
     layout: Layout
     values: Any  # NumPy or dask, (time, station); never written to
     first: int = 0  # the position of the first time on the axis that it was read against
+    rows: np.ndarray | None = None  # where each of the user's times is
 
 
 def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | None]:
@@ -70,21 +73,6 @@ def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | 
     # NetCDF cannot hold a MultiIndex; its levels stay as plain coordinates.
     stacked = [d for d in obj.dims if isinstance(obj.indexes.get(d), pd.MultiIndex)]
     return (obj.reset_index(stacked) if stacked else obj), var
-
-
-def _decoded(ds: xr.Dataset) -> xr.Dataset:
-    """Apply the packing and time units of a file that was opened without decoding."""
-    for name, variable in ds.variables.items():
-        timed = " since " in str(variable.attrs.get("units"))
-        if variable.dtype.kind in "iuf" and (timed or _PACKING & set(variable.attrs)):
-            raw = xr.Dataset({"raw": xr.Variable(variable.dims, variable.data, variable.attrs)})
-            try:
-                decoded = xr.decode_cf(raw, decode_coords=False, decode_timedelta=False)
-            except ValueError:  # such as "months since": the numbers are regular as they are
-                decoded = xr.decode_cf(raw, decode_coords=False, decode_times=False)
-            assign = ds.assign_coords if name in ds.coords else ds.assign
-            ds = assign({name: decoded["raw"].variable})
-    return ds
 
 
 def _refuse_extra(ds: xr.Dataset, name: Hashable, extra: list[Hashable]) -> None:
@@ -123,7 +111,7 @@ def read_panel(
             name if name in ds.variables and set(ds.variables[name].dims) <= along else None
             for name in (like.stations.lat, like.stations.lon)
         )
-    ds = unpack_ragged(_decoded(ds), time)
+    ds = unpack_ragged(decoded(ds), time)
     name = find_variable(ds, var, [*exclude, lat, lon, time])
     if ds.variables[name].dtype.kind not in "biuf":
         raise ValueError(
@@ -146,6 +134,7 @@ def read_panel(
             "Name it with time=."
         )
 
+    times = read_stamps(ds, time)
     others = [dim for dim in dims if dim != time_dim]
     station_dims = [dim for dim in others if dim in spatial]
     if not positions and like is not None and set(like.stations.dims) <= set(others):
@@ -161,29 +150,30 @@ def read_panel(
         ds = ds.reset_coords([name]) if name in ds.coords else ds
         ds = ds[name].assign_coords({time: ds[time]}).expand_dims("station").to_dataset()
     stations = read_stations(ds, station_dims, positions, time_dim)
-    if len(station_dims) > 1 and not positions and like is None:
+    if len(station_dims) > 1 and not (positions or like or is_plane(ds, station_dims)):
         stations.sites.check()
 
     variable, clock = ds.variables[name], ds[time].variable
-    times = ds.indexes[time] if time in ds.indexes else clock.to_index_variable().to_index()
     if like is None:
-        axis, rows = infer_axis(times, clock.attrs.get("time_zone"))
+        axis, rows = infer_axis(times)
         first = 0
     else:
-        if not len(times):
+        if not len(times.labels):
             raise ValueError(f"{name!r} has no time steps. Check your selection.")
         rows = like.axis.locate(times)
         first = int(rows.min())
         axis, rows = like.axis.window(first, int(rows.max()) + 1), rows - first
-    values = variable.transpose(time_dim, *station_dims).data
+    if len(axis) > len(rows) and not variable.chunks:
+        what = f"{name!r}, with its {len(axis) - len(rows):,} absent times as gaps,"
+        require_memory(8 * len(axis) * len(stations), what, "Select one stretch, or use chunk.")
+    values = masked(name, variable, time_dim).transpose(time_dim, *station_dims).data
     values = on_axis(values.reshape(len(rows), len(stations)), rows, len(axis))
     order = tuple(str(time if dim == time_dim else dim) for dim in variable.dims)
     attrs, time_attrs = portable_attrs(variable.attrs), portable_attrs(clock.attrs)
     if axis.clock.calendar:
         time_attrs.pop("units", None)
-    return Panel(
-        Layout(str(name), attrs, stations, str(time), axis, time_attrs, order), values, first
-    )
+    layout = Layout(str(name), attrs, stations, str(time), axis, time_attrs, order)
+    return Panel(layout, values, first, rows)
 
 
 def read_sites(
@@ -195,7 +185,7 @@ def read_sites(
 ) -> Stations:
     """The stations alone, from an object that need have no variable and no time."""
     ds, _ = as_dataset(obj, None)
-    ds = _decoded(ds)
+    ds = decoded(ds)
     used = {dim for name in series_names(ds) for dim in ds[name].dims}
     positions = find_positions(ds, list(used), lat, lon) or find_positions(ds, None, lat, lon)
     spatial = {dim for position in positions.values() for dim in position.dims}
@@ -208,7 +198,7 @@ def read_sites(
     if not dims:
         ds, dims = ds.drop_dims("station", errors="ignore").expand_dims("station"), ["station"]
     stations = read_stations(ds, dims, positions, time_dim)
-    stations.sites.check(allow_nan=True)
+    stations.sites.check(allow_unknown=True)
     return stations
 
 

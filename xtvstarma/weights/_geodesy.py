@@ -37,18 +37,21 @@ class Sites:
     def subset(self, keep: np.ndarray) -> Sites:
         return Sites(self.lat[keep], self.lon[keep], lambda which: self.names(keep[which]))
 
-    def check(self, allow_nan: bool = False) -> None:
-        lat, lon = self.lat, self.lon
-        unknown = (np.abs(lon) > _LARGEST_LONGITUDE) | (np.abs(lat) > _LARGEST_LONGITUDE)
-        if not allow_nan:
-            unknown |= np.isnan(lat) | np.isnan(lon)
+    @property
+    def known(self) -> np.ndarray:
+        """Whether each position is given, and is not a fill value."""
+        return np.maximum(np.abs(self.lat), np.abs(self.lon)) <= _LARGEST_LONGITUDE
+
+    def check(self, allow_unknown: bool = False) -> None:
+        lat, lon, known = self.lat, self.lon, self.known
+        unknown = ~known & (not allow_unknown or not (known.any() or np.isnan(lat + lon).all()))
         if (which := np.flatnonzero(unknown)).size:
             raise ValueError(
                 f"Stations {checks.listing(self.names(which))} have no usable position: the first "
                 f"has latitude {lat[which[0]]:g} and longitude {lon[which[0]]:g}. Give their "
                 "positions in degrees, or drop these stations."
             )
-        if (which := np.flatnonzero(np.abs(lat) > 90)).size:
+        if (which := np.flatnonzero(known & (np.abs(lat) > 90))).size:
             raise ValueError(
                 f"The latitude {lat[which[0]]:g} is beyond ±90, at stations "
                 f"{checks.listing(self.names(which))}. Are latitude and longitude swapped?"
@@ -99,7 +102,7 @@ class Sites:
         place = Sites(np.array([lat], float), np.array([lon], float), lambda _: [(lat, lon)])
         place.check()
         apart = self.points("geodesic") - place.points("geodesic")
-        km = np.linalg.norm(apart, axis=1)
+        km = np.where(self.known, np.linalg.norm(apart, axis=1), np.nan)
         if np.nanmin(km) > _FAR_KM:
             checks.warn(
                 f"The nearest station to ({lat:g}°N, {lon:g}°E) is over {_FAR_KM} km away. Are "

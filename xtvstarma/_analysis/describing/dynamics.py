@@ -130,9 +130,13 @@ def spectrum(
     dim = free_names([stations.flat_dim], ["frequency", "spectrum"])[stations.flat_dim]
     coords: dict[str, Any] = {
         TIME: (TIME, axis.values[positions], model.layout.time_coord()[saved.time].attrs),
-        "frequency": ("frequency", np.linspace(0, np.pi, size), described("frequency", "rad/step")),
+        "frequency": (
+            "frequency",
+            np.linspace(0, np.pi, size),
+            described("frequency, per time step", "rad"),
+        ),
     }
-    attrs = described(f"spectral density of {quantity}", f"{squared(units)}/(rad/step)")
+    attrs = described(f"spectral density of {quantity}", f"{squared(units)}/rad")
     variable = ((TIME, "frequency", _PICKED), values, attrs)
     result = labelled(model.layout, {"spectrum": variable}, coords).spectrum.rename({_PICKED: dim})
     if picks is not None:

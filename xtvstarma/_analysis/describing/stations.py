@@ -59,7 +59,8 @@ def stations(
     for name in ("sigma2", "used"):
         if saved and name in data:
             table[name] = saved.whole(name, *saved.station_dims).values.flatten()
-    points = geopandas.points_from_xy(found.sites.east, found.sites.lat, crs=4326)
+    east, north = np.where(found.sites.known, [found.sites.east, found.sites.lat], np.nan)
+    points = geopandas.points_from_xy(east, north, crs=4326)
     index = table.pop(found.dims[0]) if found.has_ids else None
     table.pop("geometry", None)
     frame = geopandas.GeoDataFrame(table, geometry=points, index=index)

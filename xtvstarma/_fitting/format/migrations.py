@@ -11,7 +11,11 @@ Record = dict[str, Any]  # the attribute ``xtvstarma_settings``
 
 
 def _to_format_2(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
-    return fit, record | {"station_coords": [], "own_dims": {}}
+    return fit, record | {
+        "station_coords": [],
+        "own_dims": {},
+        "stamps": {"bounds": "lost"},
+    }
 
 
 # Each takes a fit from the format of its key to the next, and leaves the user's object alone.

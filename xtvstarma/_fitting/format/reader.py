@@ -18,6 +18,7 @@ from ..._core.terms import Terms
 from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
 from ..._panel.panel import Data, Layout
+from ..._panel.times.stamps import Stamps, Times
 from ..._panel.times.timeaxis import infer_axis
 from ..._panel.values.centring import Centring
 from ..._panel.values.scaling import Scaler
@@ -136,8 +137,9 @@ class SavedFit:
     def layout(self) -> Layout:
         self.whole("time_index", self.time)
         clock = self.need(self.time)
-        axis, _ = infer_axis(clock.to_index(), clock.attrs.get("time_zone"))
+        axis, _ = infer_axis(Times(clock.to_index(), clock.attrs.get("time_zone")))
         record = self.record
+        axis = replace(axis, stamps=Stamps(**record["stamps"]))
         return Layout(
             record["variable"],
             record["variable_attrs"],

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import json
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
@@ -112,7 +112,7 @@ def _curves(result: FitResult, units: str) -> dict[str, xr.Variable]:
     model, basis = result.model, result.basis
     terms = model.terms
     each = {covariate.units for covariate in result.problem.covariates}
-    per = each.pop() if len(each) == 1 else "unit of the covariate"
+    per = next(iter(each)) if len(each) == 1 else "1"
     beta_units = units if per == "1" else f"({units})/({per})"
     blocks = curve_blocks(result.uncertainty.covariance, len(terms))
     errors = standard_errors(blocks, basis.components)
@@ -126,6 +126,9 @@ def _curves(result: FitResult, units: str) -> dict[str, xr.Variable]:
     ):  # fmt: skip
         expansions = curve_variables(terms, "basis", values, suffix, label, beta_units)
         variables |= {name: v.transpose(..., "basis") for name, v in expansions.items()}
+    for name in variables if len(each) > 1 else ():
+        if name.startswith("beta"):
+            variables[name].attrs["comment"] = "per unit of each covariate"
     variables["wavelets"] = xr.Variable(
         (TIME, "basis"), basis.wavelets.T, described("basis function")
     )
@@ -273,6 +276,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "variable_attrs": layout.attrs,
         "dims": [names[dim] for dim in layout.dims],
         "time": names[layout.time],
+        "stamps": asdict(layout.axis.stamps),
         "station_dims": stations.dims,
         "station_coords": list(stations.coords),
         "own_dims": {names[dim]: dim for dim in layout.stations.dims},
@@ -283,10 +287,11 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "sizes": dict(dataset.sizes),
     }
     dataset.attrs = {
+        "Conventions": "CF-1.11",
         "title": f"Time-varying STARMA model of {quantity}",
         "xtvstarma_format": FORMAT,
         "xtvstarma_version": __version__,
-        "xtvstarma_settings": json.dumps(record, default=float),
+        "xtvstarma_settings": json.dumps(record, default=lambda number: number.tolist()),
         **{name: note for name, note in result.notes.items() if note},
     }
     return dataset

@@ -29,9 +29,12 @@ def _flat(value: Any) -> Any:
         value = value.item()
     if isinstance(value, bytes):
         return as_text(value)
-    if isinstance(value, str) or (isinstance(value, int | float) and not isinstance(value, bool)):
+    if isinstance(value, str | float) or (type(value) is int and abs(value) < 2**63):
         return value
     try:
+        numbers = np.array(value if isinstance(value, np.ndarray | list | tuple) else None)
+        if numbers.dtype.kind in "iuf" and numbers.ndim < 2 and numbers.size:
+            return numbers.item() if numbers.size == 1 else numbers
         return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
     except (TypeError, ValueError):
         return str(value)
@@ -48,7 +51,7 @@ def portable_name(name: str) -> str:
 
 
 def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    """Flat strings and numbers.
+    """Strings, numbers and flat arrays of numbers.
 
     >>> portable_attrs({"checked": True, "notes": None, "units": "m"})
     {'checked': 'true', 'notes': 'null', 'units': 'm'}

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from ..._core.text import as_text
-from ..finding import find_time
-from ..times.clocks import holds_dates
+from ..finding import find_time, series_names
+from ..times.clocks import holds_dates, read_times
+from ..times.regularity import IrregularTimes, require_regular
 from ..times.timeaxis import show_time
+
+_STEPS = ("1s", "1min", "5min", "10min", "30min", "1h", "3h", "6h", "12h", "1D")
 
 
 def scatter(
@@ -33,18 +36,34 @@ def scatter(
     return table
 
 
-def _owners(ds: xr.Dataset) -> tuple[tuple[Hashable, ...], Hashable, np.ndarray, Any] | None:
-    """The observations' dimensions, the station dimension, and each observation's station."""
+class _Owners(NamedTuple):
+    dims: tuple[Hashable, ...]  # of the observations
+    instance: Hashable  # the station dimension
+    owner: np.ndarray  # each observation's station, or -1
+    marker: Hashable  # the variable that says so
+    code: str  # gives ``owner`` from ``data``
+
+
+def _blank_from(ds: xr.Dataset, sample: Hashable, first: int) -> bool:
+    """Whether the observations from here on are only reserved, and have no time."""
+    times = [v for v in ds.variables.values() if v.dims == (sample,) and holds_dates(v)]
+    return any(time[first:].isnull().all() for time in times)
+
+
+def _owners(ds: xr.Dataset) -> _Owners | None:
     for name, variable in ds.variables.items():
         if (sample := variable.attrs.get("sample_dimension")) in ds.dims and variable.ndim == 1:
-            counts = np.nan_to_num(variable.values).astype(int)
-            if counts.sum() != ds.sizes[sample] or counts.min() < 0:
+            counts = np.maximum(np.nan_to_num(variable.values), 0).astype(int)  # unused slots
+            spare = ds.sizes[sample] - counts.sum()
+            if spare < 0 or (spare and not _blank_from(ds, sample, counts.sum())):
                 raise ValueError(
                     f"{name!r} counts {counts.sum()} observations, but {sample!r} has "
                     f"{ds.sizes[sample]}. A ragged array cannot be cut with sel or isel; use the "
                     "whole file."
                 )
-            return (sample,), variable.dims[0], np.repeat(np.arange(len(counts)), counts), name
+            owner = np.r_[np.repeat(np.arange(len(counts)), counts), np.full(spare, -1)]
+            code = f"data[{name!r}].clip(0).cumsum().searchsorted(range(t.size), 'right')"
+            return _Owners((sample,), variable.dims[0], owner, name, code)
         if (instance := variable.attrs.get("instance_dimension")) in ds.dims:
             owner = np.nan_to_num(variable.values, nan=-1).astype(int)
             if owner.max() >= ds.sizes[instance]:
@@ -52,7 +71,7 @@ def _owners(ds: xr.Dataset) -> tuple[tuple[Hashable, ...], Hashable, np.ndarray,
                     f"{name!r} points to station {owner.max()}, but {instance!r} has "
                     f"{ds.sizes[instance]}. CF counts stations from 0; subtract 1 if yours do not."
                 )
-            return variable.dims, instance, owner, name
+            return _Owners(variable.dims, instance, owner, name, f"data[{name!r}].values")
     for name, variable in ds.variables.items():  # each station with times of its own
         named = "time" in (name, variable.attrs.get("standard_name"))
         if variable.ndim == 2 and named and holds_dates(variable):
@@ -62,23 +81,57 @@ def _owners(ds: xr.Dataset) -> tuple[tuple[Hashable, ...], Hashable, np.ndarray,
                 if v.ndim == 1 and v.dims[0] in variable.dims
             ]
             instance = max(variable.dims, key=on.count)
-            owner = np.indices(variable.shape)[variable.get_axis_num(instance)]
-            return variable.dims, instance, owner.ravel(), name
+            axis = variable.get_axis_num(instance)
+            owner, code = np.indices(variable.shape)[axis], f"np.indices(t.shape)[{axis}].ravel()"
+            return _Owners(variable.dims, instance, owner.ravel(), name, code)
     return None
+
+
+def _regular_advice(ds: xr.Dataset, time: Hashable, found: _Owners, valid: np.ndarray) -> str:
+    """A call that puts each station on common steps. ``resample`` would average them together."""
+    labels, clock, _ = read_times(ds.variables[time].values.ravel()[valid])
+    owner, ticks = found.owner[valid], clock.ticks(labels)
+    order = np.lexsort((ticks, owner))
+    gaps = np.diff(ticks[order])[np.diff(owner[order]) == 0]
+    usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else np.ptp(ticks)
+    if clock.calendar:
+        step = next((s for s in _STEPS if pd.Timedelta(s).value >= 800 * usual), _STEPS[-1])
+        floored = f"data[{time!r}].dt.floor({step!r})"
+    else:
+        floored = f"data[{time!r}] // {usual:.2g} * {usual:.2g}"
+    names = [
+        name
+        for name in series_names(ds, [time, found.marker])
+        if set(ds[name].dims) == set(found.dims)
+    ]
+    name = names[0] if names else "name"
+    return (
+        f"t = {floored}\nv = data[{name!r}].transpose(*t.dims)\n"
+        f"means = pd.Series(v.values.ravel()).groupby([{found.code}, t.values.ravel()])\n"
+        f"data = data.drop_vars({names!r}).assign_coords({{{time!r}: t.variable}})\n"
+        f"data[{name!r}] = v.variable.copy(data=means.transform('mean').values.reshape(t.shape))"
+    )
 
 
 def unpack_ragged(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     """The same data on (station, time), in memory. Other Datasets pass through."""
     if (found := _owners(ds)) is None:
         return ds
-    dims, instance, owner, marker = found
+    dims, instance, owner, marker, _ = found
     time = marker if len(dims) == 2 else find_time(ds, dims, time)
     if time is None or time not in ds.variables:
         raise ValueError(f"The ragged array on {dims} has no time variable. Name it with time=.")
     codes, times = pd.factorize(ds.variables[time].values.ravel(), sort=True)
     valid = (codes >= 0) & (owner >= 0)
+    try:
+        require_regular(times)
+    except IrregularTimes as error:
+        raise ValueError(
+            f"{error.fault} Average each station's observations over common steps, like this:\n"
+            + _regular_advice(ds, time, found, valid)
+        ) from None
     result = ds.drop_dims([dim for dim in dims if dim != instance]).drop_vars(
-        marker, errors="ignore"
+        [marker], errors="ignore"
     )
     ids = [v for v in result.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
     labels = (ids[0] if ids else ds[instance]).values

@@ -13,6 +13,11 @@ DAY = 86_400_000_000  # dates tick in microseconds
 _CFTIME_UNITS = "microseconds since 1970-01-01"
 
 
+def show_time(value: Any) -> str:
+    text = str(pd.Timestamp(value) if isinstance(value, np.datetime64) else value)
+    return text.removesuffix(" 00:00:00")
+
+
 @dataclass(frozen=True)
 class Clock:
     """Plain numbers, which know no calendar."""
@@ -39,6 +44,9 @@ class Clock:
 
 class NumpyClock(Clock):
     """datetime64 and, without a calendar, timedelta64."""
+
+    def describe(self) -> str:
+        return super().describe() if self.calendar else "durations"
 
     def ticks(self, values: np.ndarray) -> np.ndarray:
         return values.astype(f"{self.dtype.kind}8[us]").astype(np.int64)
@@ -116,6 +124,10 @@ def read_times(data: Any, zone: str | None = None) -> tuple[np.ndarray, Clock, s
             "Drop the steps that have no time."
         )
     if index.dtype.kind in "iuf":
+        if np.isinf(index.to_numpy()).any():
+            raise ValueError(
+                "The time coordinate holds infinity. Drop the steps that have no time."
+            )
         return index.to_numpy(), Clock(index.to_numpy().dtype), None
     if index.dtype.kind == "m":
         return index.to_numpy(), NumpyClock(index.dtype), None

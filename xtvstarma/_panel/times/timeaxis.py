@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from .clocks import DAY, Clock, read_times
+from ..._core.checks import warn
+from .clocks import DAY, Clock, read_times, show_time
+from .regularity import (
+    JITTER,
+    LEAST_COVERAGE,
+    MONTH_JITTER,
+    check_strays,
+    find_step,
+    monthly_rule,
+    refuse_coded_dates,
+    require_distinct,
+)
+from .stamps import Stamps, Times
 
-_JITTER = 0.02  # of a step: float time units decode a little off the mark
-_MONTH_JITTER = 3 * DAY
-_LEAST_SHARE_OF_STEPS = 0.2
-_LEAST_COVERAGE = 0.005
+_LONGEST_SPARSE = 100_000
 _STANDARD = {"gregorian": "standard", "proleptic_gregorian": "standard"}
-
-
-def show_time(value: Any) -> str:
-    text = str(pd.Timestamp(value) if isinstance(value, np.datetime64) else value)
-    return text.removesuffix(" 00:00:00")
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,7 @@ class TimeAxis:
     anchor: float | None = None
     offset: int = 0
     zone: str | None = None
+    stamps: Stamps = field(default_factory=Stamps)
 
     def __len__(self) -> int:
         return len(self.values)
@@ -70,24 +74,70 @@ class TimeAxis:
         values = self.times(np.arange(first, stop))
         return replace(self, values=values, origin=self.origin + first * self.step)
 
-    def locate(self, data: Any) -> np.ndarray:
+    def _counts(self, ticks: np.ndarray) -> np.ndarray:
+        return self.clock.months(ticks) if self.monthly else ticks
+
+    def delay_of(self, ticks: np.ndarray, edges: np.ndarray | None) -> float | None:
+        """How long after the start of its step a label comes, if its bounds or its date tell."""
+        if edges is not None:
+            # Bounds may end a moment early, and a month's may start at a morning's reading.
+            lengths = (edges[:, 1] - edges[:, 0]) / (self.days_per_step * DAY)
+            inside = (edges[:, 0] <= ticks) & (ticks <= edges[:, 1])
+            if inside.all() and (np.abs(lengths - 1) < 0.15).all():
+                starts = self._counts(edges[:, 0] + MONTH_JITTER * self.monthly)
+                return float(np.median(self._counts(ticks) - starts))
+        if self.monthly and (self._counts(ticks + DAY) > self._counts(ticks)).all():
+            return float(self.step - 1)  # a quarter that is labelled by its last day
+        return None
+
+    def _exact_positions(self, ticks: np.ndarray, times: Times) -> np.ndarray:
+        """By the stretch of time that each label stands for, where that is known."""
+        by_label = (self._counts(ticks) - self.origin) / self.step
+        ours, delay = self.stamps, self.delay_of(ticks, times.edges)
+        if not ours.bounds == times.bounds == "given":
+            nearest = np.rint(by_label).astype(np.int64)
+            alike = (nearest == by_label) & (np.abs(ticks - self._ticks(nearest)) <= MONTH_JITTER)
+            if not self.monthly or alike.all():
+                if self.step in (ours.delay, delay) and "none" in (ours.bounds, times.bounds):
+                    warn(
+                        "One of these series has time bounds that put each label at the end of "
+                        "its step, and the other has no bounds. They were paired by their labels. "
+                        "If the other's labels start their steps, move them one step later."
+                    )
+                return by_label
+        return by_label + (ours.delay - (delay or 0)) / self.step
+
+    def _check_zone(self, times: Times) -> None:
+        if self.clock.calendar is None or self.days_per_step >= 1:
+            return
+        theirs_known = times.zone or getattr(times.labels, "tz", None)
+        zone = (not theirs_known and self.stamps.local_zone) or (not self.zone and times.local_zone)
+        if zone:
+            warn(
+                f"One of these series has its times in {zone}, and the other has no time zone, so "
+                f"it was taken as UTC. Give it one, as in tz_localize({zone!r}) on its time index."
+            )
+
+    def locate(self, times: Times) -> np.ndarray:
         """The positions of other times on this axis."""
-        values, clock, _ = read_times(data, self.zone)
+        values, clock, _ = read_times(times.labels, self.zone)
         ours, theirs = (_STANDARD.get(c.calendar or "", c.calendar) for c in (self.clock, clock))
-        if ours != theirs:
+        if ours != theirs or (values.dtype.kind == "m") != (self.values.dtype.kind == "m"):
             raise ValueError(
                 f"These times are {clock.describe()}, but the model's are "
                 f"{self.clock.describe()}. Convert them, for example with convert_calendar."
             )
+        self._check_zone(times)
         ticks = clock.ticks(values)
-        exact = ((self.clock.months(ticks) if self.monthly else ticks) - self.origin) / self.step
+        exact = self._exact_positions(ticks, times)
         positions = np.rint(exact).astype(np.int64)
-        if (off := np.abs(exact - positions) > _JITTER).any():
+        if (off := np.abs(exact - positions) > JITTER).any():
             raise ValueError(
                 f"The time {show_time(values[off][0])} falls between the model's time steps. "
                 "Use resample to bring the data to the same steps."
             )
-        _require_distinct(ticks, values)
+        require_distinct(ticks, values)
+        check_strays(ticks, values)
         if len(gaps := np.diff(np.sort(positions))) and (
             gaps.min() == 0 or (len(gaps) > 1 and gaps.min() > 1)
         ):
@@ -96,6 +146,13 @@ class TimeAxis:
                 f"These times are on {'longer' if gaps.min() else 'shorter'} steps than the "
                 f"model's, such as from {show_time(early)} to {show_time(late)}. Bring them to the "
                 "model's steps with resample, or with reindex(method='ffill') for a slow covariate."
+            )
+        if (span := int(np.ptp(positions))) > _LONGEST_SPARSE and len(
+            ticks
+        ) < LEAST_COVERAGE * span:
+            raise ValueError(
+                f"These {len(ticks)} times are spread over {span:,} steps, from "
+                f"{show_time(values.min())} to {show_time(values.max())}. Select one stretch."
             )
         return positions
 
@@ -114,15 +171,16 @@ class TimeAxis:
                     time = xr.date_range(str(time), periods=1, calendar=calendar, use_cftime=True)[
                         0
                     ]
-        return int(self.locate([time])[0])
+        return int(self.locate(Times([time], self.zone, names_bounds=True))[0])
 
     def phase(self, period: str | float, positions: np.ndarray) -> np.ndarray:
         """How far through its cycle the middle of each step lies, in [0, 1)."""
         if not isinstance(period, str):
             return np.round((positions + 0.5) / period % 1, 12) % 1
         if self.monthly:
-            return (self.origin + (positions + 0.5) * self.step) % 12 / 12
-        middle = (self._ticks(positions) + self.step // 2).astype(np.int64)
+            return (self.origin - self.stamps.delay + (positions + 0.5) * self.step) % 12 / 12
+        ended = int(self.stamps.delay == self.step)
+        middle = (self._ticks(positions - ended) + self.step // 2).astype(np.int64)
         if period == "day":
             return middle % DAY / DAY
         january = self.clock.months(middle) // 12 * 12
@@ -154,87 +212,25 @@ class TimeAxis:
         return steps
 
 
-def _require_distinct(keys: np.ndarray, values: np.ndarray) -> None:
-    if (repeated := pd.Index(keys).duplicated()).any():
-        raise ValueError(
-            f"The time {show_time(values[repeated][0])} is a duplicate: it appears more than "
-            "once. Keep one with drop_duplicates, or average them with resample."
-        )
-
-
-def _refuse_coded_dates(ticks: np.ndarray) -> None:
-    """20240131 to 20240201 is one day, not a gap of 69."""
-    gaps = np.diff(ticks)
-    if ticks.dtype.kind != "i" or gaps.max() < 69 or gaps.min() == gaps.max():
-        return
-    for form, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10)):
-        sized = 10 ** (digits - 1) <= ticks[0] and ticks[-1] < 3 * 10 ** (digits - 1)
-        if sized and pd.to_datetime(ticks.astype(str), format=form, errors="coerce").notna().all():
-            raise ValueError(
-                f"Times such as {ticks[0]} look like dates written as numbers. Convert them "
-                f"with pandas.to_datetime(times, format={form!r})."
-            )
-
-
-def _monthly_rule(ticks: np.ndarray, clock: Clock) -> tuple[np.ndarray, float, int] | None:
-    """Month numbers, anchor and offset, if every time keeps one place in its month."""
-    if clock.calendar is None or np.diff(ticks).min() < 27 * DAY:
-        return None
-    months = clock.months(ticks)
-    start, end = clock.month_starts(months), clock.month_starts(months + 1)
-    offsets = {a: ticks - start - (a * (end - start)).astype(np.int64) for a in (0.0, 1.0, 0.5)}
-    if clock.calendar != "360_day" and (end - ticks <= DAY).all():
-        del offsets[0.0]
-    anchor = min(offsets, key=lambda a: np.ptp(offsets[a]))
-    spread = np.ptp(offsets[anchor])
-    if spread > _MONTH_JITTER or (np.diff(months) == 0).any():
-        return None
-    if spread and np.ptp(np.diff(ticks)) == 0 and np.ptp(np.diff(months)) > 0:
-        return None
-    return months, anchor, int(np.sort(offsets[anchor])[len(ticks) // 2])
-
-
-def _step(counts: np.ndarray, values: np.ndarray) -> Any:
-    """The shortest gap, if it is a common one and all the times are whole steps apart."""
-    gaps = np.diff(counts)
-    step = gaps.min()
-    if step == gaps.max():
-        return step
-    single = gaps <= step * (1 + 2 * _JITTER)
-    whole = np.rint(gaps / gaps[single].mean())
-    step = (counts[-1] - counts[0]) / whole.sum()
-    if counts.dtype.kind == "i":
-        step = np.int64(round(step, -3) if step > 1e6 else round(step))
-    off = np.abs((counts[1:] - counts[0]) / step - np.cumsum(whole)) > _JITTER
-    rare = single.mean() < _LEAST_SHARE_OF_STEPS or len(counts) < _LEAST_COVERAGE * whole.sum()
-    if off.any() or rare:
-        odd = np.argmax(
-            np.abs(gaps / np.median(gaps) - np.maximum(whole, 1)) * ~rare + single * rare
-        )
-        raise ValueError(
-            f"The times are irregular: the step from {show_time(values[odd])} to "
-            f"{show_time(values[odd + 1])} does not fit the others. Bring the data to a regular "
-            "step with resample, such as data.resample(time='1D').mean()."
-        )
-    return step
-
-
-def infer_axis(data: Any, zone: str | None = None) -> tuple[TimeAxis, np.ndarray]:
+def infer_axis(times: Times) -> tuple[TimeAxis, np.ndarray]:
     """The regular axis through these times, and the position of each on it."""
-    values, clock, found_zone = read_times(data)
+    values, clock, found_zone = read_times(times.labels)
     if len(values) < 2:
         raise ValueError(f"A time series needs several time steps, and this has {len(values)}.")
     ticks = clock.ticks(values)
     order = np.arange(len(ticks))
     if (np.diff(ticks) <= 0).any():
-        _require_distinct(ticks, values)
+        require_distinct(ticks, values)
         order = np.argsort(ticks)
         ticks, values = ticks[order], values[order]
     if clock.calendar is None:
-        _refuse_coded_dates(ticks)
-    counts, anchor, offset = _monthly_rule(ticks, clock) or (ticks, None, 0)
-    step = _step(counts, values)
-    axis = TimeAxis(values, clock, counts[0], step, anchor, offset, found_zone or zone)
+        refuse_coded_dates(ticks)
+    check_strays(ticks, values)
+    counts, anchor, offset = monthly_rule(ticks, clock) or (ticks, None, 0)
+    step = find_step(counts, values)
+    axis = TimeAxis(values, clock, counts[0], step, anchor, offset, found_zone or times.zone)
+    delay = axis.delay_of(ticks, None if times.edges is None else times.edges[order])
+    axis = replace(axis, stamps=Stamps(delay or 0, times.bounds, times.local_zone))
     positions = np.rint((counts - counts[0]) / step).astype(np.int64)
     if positions[-1] >= len(values):
         full = clock.values(axis._ticks(np.arange(positions[-1] + 1)))

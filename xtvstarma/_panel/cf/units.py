@@ -1,0 +1,90 @@
+"""Units as people write them, and conversions between them by UDUNITS."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+# UDUNITS reads these otherwise, such as C for coulomb and mph for milliphot, or not at all.
+_SPELLINGS = {
+    r"(deg(rees?)?|°|º)?[ _.]*(c|celsius|centigrade)|℃": "degC",
+    r"(deg(rees?)?|°|º)?[ _.]*(f|fahrenheit)|℉": "degF",
+    r"(deg(rees?)?|°|º)?[ _.]*(k|kelvins?)": "K",
+    r"delta_degree_celsius": "K",
+    r"delta_degree_fahrenheit": "degR",
+    r"mb": "hPa",
+    r"mph|mile_per_hour": "mile/h",
+    r"kph|kmh|kilometer_per_hour": "km/h",
+    r"meter_per_second": "m/s",
+    r"kts|kn": "knot",
+    r"deg|degrees?([ _]?(true|t))?|°": "degree",
+    r"dimensionless|unitless|fraction": "1",
+}
+_FACTOR = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?) *\*? *([^\d\s./*^-].*)")
+_WATER = "1000 kg m-3"
+
+
+def spelled(units: str) -> tuple[float, str]:
+    """A leading factor, and the rest as UDUNITS spells it.
+
+    >>> spelled("tenths of degrees C"), spelled("meter / second ** 2")
+    ((0.1, 'degC'), (1.0, 'meter / second^2'))
+    """
+    text = re.sub(r" *\*\* *", "^", re.sub(r"^tenths? of ", "0.1 ", units.strip()))
+    factor, text = found.groups() if (found := _FACTOR.fullmatch(text)) else (1, text)
+    known = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
+    return float(factor), next(known, text)
+
+
+def is_difference(attrs: Mapping[str, Any]) -> bool:
+    """Whether CF's attributes say that a temperature has no zero point."""
+    said = f"{attrs.get('units_metadata')} {attrs.get('standard_name')}"
+    return bool(re.search("difference|anomaly|change_over_time", said))
+
+
+class Conversion(NamedTuple):
+    factor: float = 1.0
+    offset: float = 0.0
+
+    def __call__(self, values: Any) -> Any:
+        return values if self == (1, 0) else values * np.float64(self.factor) + self.offset
+
+    @property
+    def inverse(self) -> Conversion:
+        return Conversion(1 / self.factor, -self.offset / self.factor)
+
+
+def conversion(source: str, target: str, days_per_step: float | None = None) -> Conversion | None:
+    """From one unit to another, or None where that cannot be done.
+
+    A mass of water on an area counts as its depth, and an amount as the same number per step.
+
+    >>> conversion("0.1 degC", "K"), conversion("kg m-2 s-1", "mm/day"), conversion("m/s", "K")
+    (Conversion(factor=0.1, offset=273.15), Conversion(factor=86400.0, offset=0.0), None)
+    """
+    (size, name), (target_size, target_name) = spelled(source), spelled(target)
+    if name == target_name:
+        return Conversion(size / target_size)
+    import cf_units
+
+    try:
+        with cf_units.suppress_errors():
+            unit, goal = cf_units.Unit(name), cf_units.Unit(target_name)
+            kin = [unit, unit / _WATER, unit * _WATER]
+            timed = [
+                k * f"({days_per_step} day)^{n}" for k in kin for n in (1, -1) if days_per_step
+            ]
+    except ValueError:
+        return Conversion(size / target_size) if name.lower() == target_name.lower() else None
+    for number, candidate in enumerate(kin + timed):
+        if not candidate.is_convertible(goal):
+            continue
+        zero, one, two = candidate.convert(np.array([0.0, 1e3, 2e3]), goal) / target_size
+        factor, offset = (float(f"{x:.13g}") for x in ((one - zero) / 1e3 * size, zero))
+        # UDUNITS also converts a unit to its reciprocal, and to its logarithm.
+        if np.isfinite(zero) and np.isclose(two - one, one - zero, atol=0):
+            return Conversion(factor, offset) if number < len(kin) or factor == 1 else None
+    return None

@@ -1,0 +1,119 @@
+"""The step that a set of times keeps, and the times that cannot belong to it."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._core.checks import warn
+from .clocks import DAY, Clock, read_times, show_time
+
+JITTER = 0.02  # of a step: float time units decode a little off the mark
+MONTH_JITTER = 3 * DAY
+LEAST_COVERAGE = 0.005
+_LEAST_SHARE_OF_STEPS = 0.2
+_RESAMPLE = (
+    "Bring the data to a regular step with resample, such as data.resample(time='1D').mean()."
+)
+_FEWEST_TO_JUDGE = 20
+_STRAY, _ABSURD = 0.5, 10  # a gap, as a multiple of the length of the rest of the record
+
+
+class IrregularTimes(ValueError):
+    @property
+    def fault(self) -> str:
+        """The message without its remedy."""
+        return str(self).removesuffix(_RESAMPLE).strip()
+
+
+def check_strays(ticks: np.ndarray, values: np.ndarray) -> None:
+    """Name the odd time that lies far from all the others: the steps between would be filled."""
+    if len(ticks) < _FEWEST_TO_JUDGE:
+        return
+    order, few = np.argsort(ticks, kind="stable"), max(len(ticks) // 100, 2)
+    gaps = np.diff(ticks[order].astype(float))
+    rest = gaps[few:-few].sum()
+    early, late = gaps[:few].argmax(), len(gaps) - few + gaps[-few:].argmax()
+    for gap, stray, kept, sign in ((early, early, early + 1, ">="), (late, late + 1, late, "<=")):
+        if gaps[gap] > _STRAY * rest and gaps[gap] > 100 * np.median(gaps):
+            message = (
+                f"The time {show_time(values[order[stray]])} lies far from the rest of the record, "
+                f"and all the steps between would count as gaps. If it is a mistake, mend it, or "
+                f"keep only the times {sign} {show_time(values[order[kept]])}."
+            )
+            if gaps[gap] > _ABSURD * rest:
+                raise ValueError(message)
+            warn(message)
+
+
+def require_distinct(keys: np.ndarray, values: np.ndarray) -> None:
+    if (repeated := pd.Index(keys).duplicated()).any():
+        raise ValueError(
+            f"The time {show_time(values[repeated][0])} is a duplicate: it appears more than "
+            "once. Keep one with drop_duplicates, or average them with resample."
+        )
+
+
+def refuse_coded_dates(ticks: np.ndarray) -> None:
+    """20240131 to 20240201 is one day, not a gap of 69."""
+    gaps = np.diff(ticks)
+    if ticks.dtype.kind != "i" or gaps.max() < 69 or gaps.min() == gaps.max():
+        return
+    for form, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10)):
+        sized = 10 ** (digits - 1) <= ticks[0] and ticks[-1] < 3 * 10 ** (digits - 1)
+        if sized and pd.to_datetime(ticks.astype(str), format=form, errors="coerce").notna().all():
+            raise ValueError(
+                f"Times such as {ticks[0]} look like dates written as numbers. Convert them "
+                f"with pandas.to_datetime(times, format={form!r})."
+            )
+
+
+def monthly_rule(ticks: np.ndarray, clock: Clock) -> tuple[np.ndarray, float, int] | None:
+    """Month numbers, anchor and offset, if every time keeps one place in its month."""
+    if clock.calendar is None or np.diff(ticks).min() < 27 * DAY:
+        return None
+    months = clock.months(ticks)
+    start, end = clock.month_starts(months), clock.month_starts(months + 1)
+    offsets = {a: ticks - start - (a * (end - start)).astype(np.int64) for a in (0.0, 1.0, 0.5)}
+    if clock.calendar != "360_day" and (end - ticks <= DAY).all():
+        del offsets[0.0]
+    anchor = min(offsets, key=lambda a: np.ptp(offsets[a]))
+    spread = np.ptp(offsets[anchor])
+    if spread > MONTH_JITTER or (np.diff(months) == 0).any():
+        return None
+    if spread and np.ptp(np.diff(ticks)) == 0 and np.ptp(np.diff(months)) > 0:
+        return None
+    return months, anchor, int(np.sort(offsets[anchor])[len(ticks) // 2])
+
+
+def find_step(counts: np.ndarray, values: np.ndarray) -> Any:
+    """The shortest gap, if it is a common one and all the times are whole steps apart."""
+    gaps = np.diff(counts)
+    step = gaps.min()
+    if step == gaps.max():
+        return step
+    single = gaps <= step * (1 + 2 * JITTER)
+    whole = np.rint(gaps / gaps[single].mean())
+    step = (counts[-1] - counts[0]) / whole.sum()
+    if counts.dtype.kind == "i":
+        step = np.int64(round(step, -3) if step > 1e6 else round(step))
+    off = np.abs((counts[1:] - counts[0]) / step - np.cumsum(whole)) > JITTER
+    rare = single.mean() < _LEAST_SHARE_OF_STEPS or len(counts) < LEAST_COVERAGE * whole.sum()
+    if off.any() or rare:
+        odd = np.argmax(
+            np.abs(gaps / np.median(gaps) - np.maximum(whole, 1)) * ~rare + single * rare
+        )
+        raise IrregularTimes(
+            f"The times are irregular: the step from {show_time(values[odd])} to "
+            f"{show_time(values[odd + 1])} does not fit the others. {_RESAMPLE}"
+        )
+    return step
+
+
+def require_regular(times: np.ndarray) -> None:
+    """Check distinct, sorted times before anything is laid out on them."""
+    values, clock, _ = read_times(times)
+    if len(ticks := clock.ticks(values)) > 2:
+        find_step((monthly_rule(ticks, clock) or (ticks,))[0], values)
