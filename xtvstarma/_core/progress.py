@@ -9,7 +9,7 @@ from typing import Any
 from .checks import flag
 
 _PATIENCE_SECONDS = 2.0
-_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} blocks [{elapsed}]"
+_FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}]"
 
 
 def _in_notebook() -> bool:
@@ -20,11 +20,12 @@ def _in_notebook() -> bool:
 class Progress:
     """Shown at once if ``wanted``; if None, once the work is long and a person is watching."""
 
-    def __init__(self, wanted: bool | None) -> None:
+    def __init__(self, wanted: bool | None, unit: str = "blocks") -> None:
         watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
         self.enabled = watched if wanted is None else flag("progress", wanted)
         self._show_at = time.monotonic() + (0 if wanted else _PATIENCE_SECONDS)
         self._bar: Any = None
+        self._unit = unit
         self._passes, self._label, self._done, self._total = 0, "", 0, 1
 
     def __enter__(self) -> Progress:
@@ -55,5 +56,6 @@ class Progress:
                 total=self._total,
                 initial=self._done,
                 bar_format=_FORMAT,
+                unit=self._unit,
                 file=stream,
             )
