@@ -3,7 +3,8 @@
 import sys
 
 from memory import memory
-from speed import large, reading, small, varmax
+from reading import reading
+from speed import large, small, varmax
 from startup import startup
 
 # Memory comes first: a child process would inherit this one's peak.

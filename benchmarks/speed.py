@@ -1,18 +1,13 @@
 """Whole calls of fit, warm, against plain baselines on the same data."""
 
-import tempfile
 import warnings
 from functools import partial
-from pathlib import Path
 
 import baselines
 import numpy as np
-import pandas as pd
 import scipy.sparse
 import statsmodels.api as sm
 from common import SPARSE, faster, panel, race, times_as_long
-
-import xtvstarma as tv
 
 
 def small():
@@ -70,21 +65,3 @@ def large():
         times_as_long("the same, J=6 against J=2", fine, coarse, "1.5×")
         times_as_long("the same, against 1,000 stations", whole, narrow, "12×")
         times_as_long("the same, against 365 days", whole, brief, "12×")
-
-
-def reading():
-    rng, lines = np.random.default_rng(0), []
-    for month in pd.period_range("1900-01", "2019-12", freq="M"):
-        for element in ("PRCP", "SNOW", "SNWD", "TMAX", "TMIN"):
-            days = "".join(f"{value:5d}  7" for value in rng.integers(0, 400, 31))
-            lines.append(f"XXC00000001{month.strftime('%Y%m')}{element}{days}\n")
-    places = pd.DataFrame({"id": ["XXC00000001"], "lat": [45.0], "lon": [-93.0]})
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "station.dly")
-        path.write_text("".join(lines))
-        widths = [11, 4, 2, 4] + [5, 1, 1, 1] * 31
-        times = race(
-            partial(tv.read_ghcn, path, places),
-            partial(pd.read_fwf, path, widths=widths, header=None),
-        )
-    faster("read_ghcn, a 120-year .dly, against pandas.read_fwf", *times, "3×")

@@ -14,8 +14,8 @@ if _typing.TYPE_CHECKING:
     from ._analysis.simulating.simulation import simulate
     from ._core.checks import FitWarning
     from ._fitting.settings import Kalman
-    from ._io.ghcn import read_ghcn
-    from ._io.tables import from_table, read_csv
+    from ._io.ghcn.reading import read_ghcn
+    from ._io.tables.reading import from_table, read_csv
 
 __all__ = [
     "Accessor",
@@ -38,9 +38,9 @@ _HOMES = {
     "Plots": "_accessor",
     "FitWarning": "_core.checks",
     "Kalman": "_fitting.settings",
-    "from_table": "_io.tables",
-    "read_csv": "_io.tables",
-    "read_ghcn": "_io.ghcn",
+    "from_table": "_io.tables.reading",
+    "read_csv": "_io.tables.reading",
+    "read_ghcn": "_io.ghcn.reading",
     "simulate": "_analysis.simulating.simulation",
     "simulate_field": "_analysis.simulating.field",
 }

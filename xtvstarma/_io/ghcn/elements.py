@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,9 +52,11 @@ def kind_of(element: str) -> _Kind:
     )
 
 
-def attributes(element: str) -> dict[str, Any]:
+def attributes(element: str, monthly: bool) -> dict[str, str]:
     names = _NAMES.get(element, (f"GHCN-Daily element {element}",))
     attrs = dict(zip(("long_name", "standard_name", "cell_methods"), names, strict=False))
+    if monthly and element in ("TMAX", "TMIN"):
+        attrs["cell_methods"] += " within days time: mean over days"
     return attrs | {"units": kind_of(element).units}
 
 

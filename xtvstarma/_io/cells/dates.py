@@ -1,0 +1,236 @@
+"""Columns of text or numbers as dates. Where a spelling is ambiguous, the caller must say."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+
+from ..._core.checks import warn
+from ..._panel.times.clocks import holds_dates
+from .kinds import mostly
+from .numbers import Spelling
+from .table import Column
+
+_YEAR_LAST = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?:[ T,]+(.*))?")
+_YEAR_FIRST = re.compile(
+    r"(\d{4})[-/. 年] ?(\d{1,2})(?:[-/. 月] ?(\d{1,2})[.日]?|月)?(?:[ T,_]+(.*))?"
+)
+_PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
+_OFFSET = re.compile(r"(?<=:\d\d) ?(Z|UTC|[+-]\d\d:?\d\d)$")
+_END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?$)")
+_CLOCK = re.compile(
+    r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)? ?(?:([ap])\.?m\.?)? ?(?:utc|gmt|z|h)?", re.IGNORECASE
+)
+_SPREADSHEET_DAYS = (10_000, 80_000)
+_UNLIKE = "is not a date like the others."
+
+
+def looks_dated(column: Column) -> bool:
+    if "cells" in vars(column) and holds_dates(np.asarray(column.cells[:1])):
+        return True
+    return mostly("date", column.sample)
+
+
+def calendar_days(
+    year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The days, and whether each exists."""
+    real = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
+    months = np.where(real, 12 * (year - 1970) + month - 1, 0).astype(np.int64)
+    # Converting each month once is many times faster than converting each row.
+    starts = (
+        np.arange(months.min(), months.max() + 2).astype("M8[M]").astype("M8[D]").view(np.int64)
+    )
+    months -= months.min()
+    days = starts[months] + np.where(real, day, 1).astype(np.int64) - 1
+    return days.view("M8[D]"), real & (days < starts[months + 1])
+
+
+def as_index(days: np.ndarray, seconds: np.ndarray | int = 0) -> pd.DatetimeIndex:
+    return pd.DatetimeIndex(((days.view(np.int64) * 86_400 + seconds) * 10**6).view("M8[us]"))
+
+
+def clock_seconds(column: Column) -> np.ndarray:
+    """Times of day such as 6, 0600, 06:00 or 6:00 PM, in seconds; NaN for anything else."""
+    codes, texts = column.distinct
+    plain = [int(x) for x in texts if x.isdecimal()]
+    packed = max(plain, default=0) >= 100  # then 30 is half past midnight
+
+    def seconds(text: str) -> float:
+        if not (found := _CLOCK.fullmatch(text.zfill(4) if packed and text.isdecimal() else text)):
+            return np.nan
+        hour, minute, second = (int(x or 0) for x in found.groups()[:3])
+        if found[4]:
+            hour = hour % 12 + 12 * (found[4].lower() == "p")
+        total = 3600 * hour + 60 * minute + second
+        return total if total <= 86_400 and max(minute, second) < 60 else np.nan
+
+    return np.array([seconds(text) for text in texts], float)[codes]
+
+
+def _most(texts: Sequence[str], test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
+
+
+def _iso(year: str | int, month: str | int, day: str | int | None, clock: str | None) -> str:
+    clock = re.sub(r"^(\d:)", r"0\1", clock) if clock else ""
+    return f"{int(year):04d}-{int(month):02d}-{int(day or 1):02d} {clock}".strip()
+
+
+def _from_digits(column: Column, stamps: np.ndarray) -> pd.Index | None:
+    """Dates such as 20240131, from a month up to a second; None if the numbers are not those."""
+    width = len(str(int(np.median(stamps[:: len(stamps) // 15 + 1]))))
+    if width not in (6, 8, 10, 12, 14):
+        return None
+    rest, fields = stamps, [np.array(x) for x in (1, 1, 0, 0, 0)]
+    for i in reversed(range(width // 2 - 2)):
+        higher = rest // 100
+        rest, fields[i] = higher, rest - 100 * higher
+    month, day, hour, minute, second = fields
+    plausible = (rest >= 1000) & (rest < 2300) & (month >= 1) & (month <= 12)
+    if 2 * np.count_nonzero(plausible) <= len(stamps) and not (
+        width == 8 and "date" in str(column.name).lower()
+    ):
+        return None
+    days, real = calendar_days(rest, month, day)
+    if not (real := real & plausible & (hour <= 24) & (minute < 60) & (second < 60)).all():
+        year = rest[np.argmin(real)]
+        cause = _UNLIKE if 1000 <= year < 2300 else f"has the impossible year {year}."
+        column.refuse(~real, f"{cause} Mend or drop that row.")
+    return as_index(days, 3600 * hour + 60 * minute + second)
+
+
+def _counted(column: Column) -> pd.Index:
+    values = Spelling().settled([column]).numbers(column)
+    if np.isnan(values).any():
+        column.refuse(np.isnan(values), "is no time. Drop that row.")
+    whole = column.cells.dtype.kind in "iu" or bool((values % 1 == 0).all())
+    if whole and (dates := _from_digits(column, values.astype(np.int64))) is not None:
+        return dates
+    low, high = _SPREADSHEET_DAYS
+    if "date" in str(column.name).lower() and low < values.min() and values.max() < high:
+        column.refuse(
+            values > 0,
+            "looks like a spreadsheet's day number, whose origin is not known. Format the "
+            "column as dates and save it again, or rename it 'time' to keep the numbers.",
+        )
+    return pd.Index(values.astype(np.int64) if whole else values)
+
+
+def _parsed(column: Column, texts: list[str], form: str) -> pd.Index:
+    """The date of each distinct text."""
+    offsets = {found[0] for text in texts if (found := _OFFSET.search(text))}
+    if len(offsets) > 1 and form == "ISO8601":
+        local = [_OFFSET.sub("", text) for text in texts]
+        if len({text[10:] for text in local}) == 1:
+            texts, offsets = local, set()  # days keep their local date across summer time
+    early = [_END_OF_DAY.sub("00", text) for text in texts]
+    dates = pd.to_datetime(early, format=form, errors="coerce", utc=len(offsets) > 1)
+    if dates.hasnans:
+        column.refuse(dates.isna()[column.distinct[0]], f"{_UNLIKE} Mend it, or pass date_format=.")
+    late = np.array([a != b for a, b in zip(early, texts, strict=True)])
+    return dates + pd.to_timedelta(late.astype(int), unit="D") if late.any() else dates
+
+
+@dataclass
+class Dating:
+    """How the tables of one call write dates. Their files share most, so each is parsed once."""
+
+    dayfirst: bool | None = None
+    date_format: str | None = None
+    _known: pd.Series | None = field(default=None, repr=False)
+    _warned: bool = False
+
+    def times(self, column: Column) -> pd.Index:
+        """Dates or, where the cells are plain numbers, those."""
+        cells = column.cells
+        if cells.dtype.kind == "O" and self._known is not None:
+            at = self._known.index.get_indexer(pd.Index(cells, dtype=object, copy=False))
+            if at.min() >= 0:
+                return pd.DatetimeIndex(self._known.to_numpy()[at])
+        if (absent := pd.isna(cells)).any():
+            column.refuse(absent, "is no time. Drop that row.")
+        if cells.dtype.kind in "Mm" or holds_dates(np.asarray(cells[:1])):
+            index = pd.Index(cells)
+            return pd.DatetimeIndex(index) if type(index[0]) is datetime.date else index
+        if cells.dtype.kind in "iuf" and self.date_format is None:
+            return _counted(column)
+        if (times := self._from_text(column)).dtype.kind == "M" and times.tz is None:
+            self._remember(pd.Series(times.to_numpy(), pd.Index(cells, dtype=object)))
+        return times
+
+    def _remember(self, times: pd.Series) -> None:
+        # The later file wins, should two put the day and the month in different orders.
+        if self._known is not None and len(self._known) < 10 * len(times):
+            shared = self._known.index.get_indexer(times.index)
+            if (self._known.to_numpy()[shared] == times.to_numpy())[shared >= 0].all():
+                times = pd.concat([self._known, times])
+        self._known = times[~times.index.duplicated()]
+
+    def _from_text(self, column: Column) -> pd.Index:
+        if self.date_format is None and all(map(_PLAIN_ISO.fullmatch, column.sample)):
+            codes, cells = pd.factorize(column.cells)
+            if len({len(str(cell)) for cell in cells}) == 1:
+                dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
+                if not dates.hasnans:
+                    return dates.take(codes)
+        codes, texts = column.distinct
+        if "" in texts:
+            column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")
+        if self.date_format is not None:
+            return _parsed(column, texts, self.date_format).take(codes)
+        if _most(texts, re.compile(r"-?\d+([.,]\d+)?").fullmatch):
+            return _counted(column)
+        for pattern in (_YEAR_FIRST, _YEAR_LAST):
+            parts = [found.groups() for text in texts if (found := pattern.fullmatch(text))]
+            if 2 * len(parts) > len(texts):
+                if len(parts) < len(texts):
+                    column.refuse(
+                        ~column.each(pattern.fullmatch), f"{_UNLIKE} Mend or drop that row."
+                    )
+                first = pattern is _YEAR_FIRST
+                iso = [_iso(*p) for p in parts] if first else self._year_last(column, parts)
+                in_words = any(text.lower().endswith(("m", "utc")) for text in iso)
+                return _parsed(column, iso, "mixed" if in_words else "ISO8601").take(codes)
+        if all(re.fullmatch(r"\d{10}:\d\d", text) for text in texts):
+            return _parsed(column, texts, "%Y%m%d%H:%M").take(codes)
+        # With the month in words and the year in full, nothing can be swapped.
+        clear = column.each(re.compile(r"[A-Za-z]{3}.*\d{4}|\d{4}.*[A-Za-z]{3}|\d{8}[T ]").search)
+        if not clear.all():
+            column.refuse(
+                ~clear, "is not a date in a known spelling. Pass date_format=, such as '%d-%b-%y'."
+            )
+        return _parsed(column, texts, "mixed").take(codes)
+
+    def _year_last(self, column: Column, parts: list[tuple[str, ...]]) -> list[str]:
+        """Dates such as 01/02/2024, in ISO order."""
+        first, second, year = (np.array([int(p[i]) for p in parts]) for i in range(3))
+        dayfirst = self.dayfirst
+        if dayfirst is None:
+            if first.max() <= 12 and second.max() <= 12 and (first != second).any():
+                column.refuse(
+                    (first != second)[column.distinct[0]],
+                    "may be day/month or month/day, and no date in the column settles it. Pass "
+                    "dayfirst=True or dayfirst=False.",
+                )
+            dayfirst = bool((first > 12).sum() > (second > 12).sum())
+        month, day = (second, first) if dayfirst else (first, second)
+        fields = self.full_years(year, column), month, day, (p[3] for p in parts)
+        return [_iso(*x) for x in zip(*fields, strict=True)]
+
+    def full_years(self, year: np.ndarray, column: Column) -> np.ndarray:
+        if (short := (year >= 0) & (year < 100)).any():
+            now = datetime.date.today().year
+            year = np.where(short, now - (now - year) % 100, year)
+            if not self._warned:
+                self._warned = True
+                warn(
+                    f"{column.origin.where} has two-digit years, which were read as "
+                    f"{year.min():.0f} to {year.max():.0f}. If that is wrong, write them in full."
+                )
+        return year

@@ -1,0 +1,166 @@
+"""Columns of text as numbers. Where a spelling is ambiguous, the caller must say."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._core.text import as_text
+from .headings import position_role
+from .kinds import GAP, MARKS
+from .table import Column
+
+_NUMBER = {
+    mark: re.compile(
+        rf"[+-]?((\d+|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)(e[+-]?\d+)?"
+        r"|[+-]?inf(inity)?"
+    )
+    for mark, other in (".,", ",.")
+}
+_LETTERED = re.compile(r"(.*\d) ?[a-z]")
+
+
+@lru_cache(maxsize=2**14)
+def _tidy(text: str) -> str:
+    return re.sub(r"\s", " ", text).replace("−", "-").lower()
+
+
+@lru_cache(maxsize=2**15)
+def number(text: str, mark: str = ".") -> float | None:
+    """A cell's value, NaN for a gap, or None.
+
+    >>> number("1.234,5", ","), number("13.2*"), number("---"), number("calm")
+    (1234.5, 13.2, nan, None)
+    """
+    if GAP.fullmatch(text := _tidy(text)):
+        return np.nan
+    if not _NUMBER[mark].fullmatch(text := text.rstrip(MARKS + " ")):
+        return None
+    return float(re.sub(rf"(?!{re.escape(mark)})[.,' ’]", "", text).replace(",", "."))
+
+
+def _marks_that_fit(text: str, is_position: bool) -> list[str]:
+    if "," not in text and "." not in text:
+        return []
+    # A position never reaches a thousand.
+    return [x for x in ".," if number(text, x) is not None and (x in text or not is_position)]
+
+
+def _voted_mark(columns: Iterable[Column], *, whole: bool) -> str | None:
+    votes: Counter[str] = Counter()
+    for column in columns:
+        is_position = position_role(column.name) is not None
+        for text in column.distinct[1] if whole else column.sample:
+            if len(fits := _marks_that_fit(text, is_position)) == 1:
+                votes[fits[0]] += 1
+    return max(".,", key=votes.__getitem__) if votes else None
+
+
+class Numbers(NamedTuple):
+    """A column, parsed once."""
+
+    column: Column
+    values: np.ndarray
+    bad: np.ndarray  # where a cell is neither a number nor a gap
+    lettered: str = ""  # a cell whose number was read without the letter after it
+
+    @property
+    def is_text(self) -> bool:
+        if not self.bad.any():
+            return False
+        # A number in an odd spelling is a fault to report, and not a remark.
+        words = self.bad & ~self.column.each(re.compile(r"\W*\d+([.,]\d+)?\W*").fullmatch)
+        return bool(4 * np.count_nonzero(~np.isnan(self.values)) < words.sum())
+
+    def checked(self, rows: np.ndarray | None = None) -> np.ndarray:
+        """The values; those outside ``rows`` are gaps, whatever they hold."""
+        if (bad := self.bad if rows is None else self.bad & rows).any():
+            codes, texts = self.column.distinct
+            odd = [texts[code] for code in dict.fromkeys(codes[bad].tolist())][:8]
+            if any(number(odd[0], mark) is not None for mark in ".,"):
+                self.column.refuse(bad, "has another decimal mark than the other numbers. Mend it.")
+            self.column.refuse(
+                bad,
+                f"is not a number. Mend it or, if it marks a gap, pass missing={odd!r}; if it "
+                f"stands for a value, such as a trace, pass replace={{{odd[0]!r}: 0}}.",
+            )
+        return self.values if rows is None else np.where(rows, self.values, np.nan)
+
+
+@dataclass(frozen=True)
+class Spelling:
+    """How a table writes its numbers."""
+
+    decimal: str | None = None
+    missing: Collection[object] = ()
+    codes: Mapping[object, float] = field(default_factory=dict)
+
+    def judged_from_samples(self, wanted: Sequence[Column], others: Sequence[Column]) -> Spelling:
+        """With the decimal mark, if a few rows show it. The wanted columns are heard first."""
+        if self.decimal is not None:
+            return self
+        mark = _voted_mark(wanted, whole=False) or _voted_mark(others, whole=False)
+        return replace(self, decimal=mark)
+
+    def settled(self, wanted: Sequence[Column], others: Sequence[Column] = ()) -> Spelling:
+        """With the decimal mark that all the rows show."""
+        if self.decimal is not None:
+            return self
+        texts = [column for column in wanted if column.cells.dtype.kind not in "biufMm"]
+        if mark := _voted_mark(texts, whole=True):
+            return replace(self, decimal=mark)
+        for column in texts:
+            signs = ",." if column.origin.commas_likely else ","
+            doubts = {x for x in column.distinct[1] if len(_marks_that_fit(x, False)) == 2}
+            if doubts := {x for x in doubts if set(x) & set(signs) and not GAP.fullmatch(x)}:
+                column.origin.load(others)
+                if mark := _voted_mark(others, whole=True):
+                    return replace(self, decimal=mark)
+                column.refuse(
+                    column.each(doubts.__contains__),
+                    "may be a decimal or thousands. Pass decimal='.' or decimal=','.",
+                )
+        return replace(self, decimal=".")
+
+    def _from_text(self, column: Column, meanings: Mapping[str, float]) -> Numbers:
+        (codes, texts), mark = column.distinct, self.decimal or "."
+        found = [number(text, mark) for text in texts]
+        for i, text in enumerate(texts if meanings else ()):
+            if (value := found[i]) is None or np.isnan(value):
+                found[i] = meanings.get(_tidy(text), value)
+        bad, lettered = np.array([x is None for x in found]), ""
+        # Among plain numbers, a letter after a few is a flag. After all, it may be a unit.
+        if bad.any() and 2 * bad[codes].sum() < np.isfinite(np.array(found, float))[codes].sum():
+            for i in np.flatnonzero(bad).tolist():
+                if marked := _LETTERED.fullmatch(_tidy(texts[i])):
+                    found[i] = number(marked[1], mark)
+                    bad[i] = found[i] is None
+                    lettered = lettered or ("" if bad[i] else texts[i])
+        return Numbers(column, np.array(found, float)[codes], bad[codes], lettered)
+
+    def parse(self, column: Column) -> Numbers:
+        meanings = {_tidy(as_text(x)): np.nan for x in self.missing}
+        meanings |= {_tidy(as_text(x)): value for x, value in self.codes.items()}
+        if column.cells.dtype.kind in "biuf":
+            parsed = Numbers(column, column.cells.astype(float), np.zeros(len(column.cells), bool))
+        else:
+            parsed = self._from_text(column, meanings)
+        # All codes are found before any is replaced, so that one's value is not another's code.
+        hits = []
+        for text, value in meanings.items():
+            if (code := number(text, "," if "," in text else ".")) is not None:
+                # Single precision holds −99.9 only roughly.
+                code = float(np.float32(code)) if column.cells.dtype == np.float32 else code
+                hits.append((parsed.values == code, value))
+        for rows, value in hits:
+            parsed.values[rows] = value
+        return parsed
+
+    def numbers(self, column: Column) -> np.ndarray:
+        return self.parse(column).checked()

@@ -1,0 +1,130 @@
+"""A table whose columns are read only when needed, and whose faults are named by line."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+
+from ..._core.text import as_text
+
+_SAMPLE_FIRST, _SAMPLE_SPREAD = 4, 14
+
+
+def sample_rows(count: int) -> list[int]:
+    """The first few rows, and others spread evenly up to the last."""
+    spread = (i * (count - 1) // _SAMPLE_SPREAD for i in range(_SAMPLE_SPREAD + 1))
+    return sorted({*range(min(count, _SAMPLE_FIRST)), *spread})
+
+
+def clean_text(cell: object) -> str:
+    text = cell.strip() if type(cell) is str and cell.isascii() else as_text(cell)
+    if not text.isascii():
+        text = text.replace("\u200b", "").strip()
+    # Spreadsheets protect leading zeros as ="007" or '007.
+    return re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", text) if text[:1] in "='" else text
+
+
+class Origin:
+    """Where a table's rows come from, for messages, and how to read more of its columns."""
+
+    def __init__(self, where: str, rows: Sequence[Hashable] | np.ndarray, word: str) -> None:
+        self.where, self.rows, self.word = where, rows, word
+        self.commas_likely = False  # as decimal marks, as in a file with semicolons
+        self.decimal: str | None = None
+        self.read: Callable[[list[Column], str | None], list[np.ndarray]] | None = None
+
+    def place(self, row: int) -> str:
+        return f"{self.word} {self.rows[row]}"
+
+    def load(self, columns: Iterable[Column]) -> None:
+        """Read several columns in one pass over the text."""
+        wanted = [column for column in dict.fromkeys(columns) if "cells" not in vars(column)]
+        if wanted and self.read:
+            for column, cells in zip(wanted, self.read(wanted, self.decimal), strict=True):
+                column.cells = cells
+
+
+class Column:
+    def __init__(
+        self, name: Hashable, origin: Origin, cells: np.ndarray | None = None, position: int = 0
+    ) -> None:
+        self.name, self.origin, self.position = name, origin, position
+        self.heading = name  # as written; names are made unique
+        self.units = ""
+        self.verbatim = False  # to be read as text, even if it looks like numbers
+        if cells is not None:
+            self.cells = cells
+
+    @classmethod
+    def of(cls, name: str, cells: Iterable[object], where: str) -> Column:
+        """A column that stands alone, such as a table's headings."""
+        values = pd.Series(list(cells)).to_numpy()
+        return cls(name, Origin(where, range(1, len(values) + 1), "item"), values)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        self.origin.load([self])
+        return vars(self)["cells"]
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """A few cells as text, from which the column's part in the table is judged."""
+        return [clean_text(x) for x in self.cells[sample_rows(len(self.cells))]]
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[str]]:
+        """Each cell's number among the distinct texts; spellings are then judged only once."""
+        codes, distinct = pd.factorize(self.cells)
+        texts = [clean_text(x) for x in distinct]
+        if (absent := codes < 0).any():
+            codes[absent] = len(texts)
+            texts.append("")
+        return codes, texts
+
+    def each(self, test: Callable[[str], object]) -> np.ndarray:
+        """Whether each row's text passes a test."""
+        codes, texts = self.distinct
+        return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
+
+    def refuse(self, bad: np.ndarray, problem: str) -> NoReturn:
+        row = int(np.argmax(bad))
+        raise ValueError(
+            f"{self.origin.where}, {self.origin.place(row)}, column {self.name!r}: "
+            f"{as_text(self.cells[row])!r} {problem}"
+        )
+
+
+class Table:
+    def __init__(self, columns: Iterable[Column], origin: Origin, above: Sequence[str] = ()):
+        self.columns, self.origin = list(columns), origin
+        self.above = above  # the lines of the file that come before the header
+
+    def __iter__(self) -> Iterator[Column]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.origin.rows)
+
+    @property
+    def where(self) -> str:
+        return self.origin.where
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
+
+    def without(self, columns: Iterable[Column | None]) -> Table:
+        dropped = set(columns)
+        return Table((x for x in self.columns if x not in dropped), self.origin, self.above)
+
+    def take(self, rows: np.ndarray) -> Table:
+        self.origin.load(self.columns)
+        origin = Origin(self.where, np.asarray(self.origin.rows)[rows], self.origin.word)
+        origin.commas_likely = self.origin.commas_likely
+        taken = (Column(x.name, origin, x.cells[rows], x.position) for x in self.columns)
+        return Table(taken, origin, self.above)

@@ -1,0 +1,205 @@
+"""Give each column of a table its part: the time, the station, a value, a flag or a fact."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection, Hashable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from ..._core.checks import listing
+from ..._core.text import as_text
+from ..cells.headings import (
+    Naming,
+    describes_station,
+    is_flag,
+    look_up,
+    may_number_rows,
+    named,
+    naming,
+    not_a_column,
+    only,
+    position_columns,
+    require_unrepeated,
+)
+from ..cells.kinds import kind_of, mostly
+from ..cells.table import Column, Table
+from ..sources.fetching import NoSeriesError
+from .facts import is_coded, number_stations
+from .folding import dated_headings, melted, unfolded_calendar, unstacked
+from .request import Request
+from .row_times import Timing, find_timing
+from .station_list import StationList
+
+
+@dataclass
+class Roles:
+    table: Table
+    timing: Timing
+    station: Column | None
+    position: dict[str, Column]
+    where: dict[Hashable, Column]
+    values: list[Column]  # those asked for, or else all that may hold values
+    facts: list[Column]  # those that may say the same in all of a station's rows
+    rest: list[Column]  # all but the time, the station, the position and row numbers
+    folded: bool  # its values stood in a column for each month, day or date
+
+
+def _may_be_ids(column: Column) -> bool:
+    if not any(column.sample):
+        return False
+    if naming(column.name) == Naming.OTHER_NAME:  # "Central Station" may head a station's values
+        return mostly("word", column.sample)
+    return naming(column.name) != Naming.OTHER_ID or not any(
+        re.fullmatch(r"-?\d+[.,]\d\d?", x) for x in column.sample
+    )
+
+
+def _numbers_rows(column: Column, timing: Timing) -> bool:
+    """Whether a column called "id" has a new value in every row of a series."""
+    if len(set(column.sample)) < max(len(column.sample), 3):
+        return False
+    stamps = set(zip(*(x.sample for x in timing.needed), strict=True))
+    return 2 * len(stamps) > len(column.sample) and len(column.distinct[1]) == len(column.cells)
+
+
+def _splits(finer: Column, coarser: Column) -> bool:
+    """Whether two stations share a name."""
+    pairs = pd.DataFrame({"a": coarser.distinct[0], "b": finer.distinct[0]}).drop_duplicates()
+    return bool(pairs.a.duplicated().any())
+
+
+def _station_column(
+    candidates: list[Column], request: Request, listed: StationList | None
+) -> Column | None:
+    by_rank = {rank: [x for x in candidates if naming(x.name) == rank] for rank in Naming}
+    ids, names = by_rank[Naming.OTHER_ID], by_rank[Naming.NAME]
+    order = list(Naming)
+    # Among files, as among rows, two stations may share a name.
+    if ids and names and (request.several or _splits(ids[0], names[0])):
+        order.sort(key=lambda rank: Naming.ID if rank == Naming.OTHER_ID else rank)
+    groups = [(rank, by_rank[rank]) for rank in order if by_rank[rank]]
+    if not groups:
+        return None
+    rank, best = groups[0]
+    chosen = best[0] if rank >= Naming.OTHER_ID else only(best, "station")
+    if listed is not None and chosen and len(candidates) > 1:
+        ranked = [x for _, group in groups for x in group]
+        return next((x for x in ranked if listed.holds(set(x.sample))), chosen)
+    return chosen
+
+
+def _counts_rows(column: Column, table: Table) -> bool:
+    if column is table.columns[0] and as_text(column.name) in ("", "Unnamed: 0", "index"):
+        return True
+    first = [int(x) for x in column.sample[:4] if x.isdecimal()]
+    counting = len(first) > 1 and first == list(range(first[0], first[0] + len(column.sample[:4])))
+    return counting and may_number_rows(column.name)
+
+
+def _may_be_fact(column: Column, station: Column | None, request: Request) -> bool:
+    """By its sample, so that the many columns that are not need not be read."""
+    sample = column.sample
+    if is_flag(column.name) or not any(sample):
+        return False
+    if request.several and not describes_station(column.name) and not mostly("word", sample):
+        return False
+    owners = station.sample if station else [""] * len(sample)
+    filled = {(owner, cell) for owner, cell in zip(owners, sample, strict=True) if cell}
+    return len(filled) == len({owner for owner, _ in filled})
+
+
+def _is_label(column: Column) -> bool:
+    """Whether a column's numbers, if it has any, are not measurements."""
+    words = "word" in map(kind_of, column.sample) and "number" not in map(kind_of, column.sample)
+    return words or describes_station(column.name) or is_coded(column)
+
+
+def _chosen(table: Table, option: str, names: Collection[Hashable]) -> dict[Hashable, Column]:
+    """Those of the named columns that this table has; other files may have the rest."""
+    found = {name: x for name in names if (x := look_up(table, option, name)) is not None}
+    if names and not found:
+        raise not_a_column(table, option, next(iter(names)))
+    require_unrepeated(found.values(), table, twins_allowed=True)
+    return found
+
+
+def _by_date(
+    table: Table, dated: list[Column], request: Request
+) -> tuple[Table, Timing, Column | None]:
+    """A table with a row for each station and a column for each time, made long."""
+    rest = table.without(dated)
+    for column in rest:
+        column.verbatim = True
+    table.origin.decimal = request.spelling.judged_from_samples(dated, rest.columns).decimal
+    table.origin.load(table)
+    if request.station is None:
+        position = position_columns(rest, request.lat, request.lon).values()
+        first = [x for x in rest.columns[:1] if x not in position]
+        found = _station_column([x for x in rest if naming(x.name) is not None], request, None)
+        station = found or next(iter(first), None)
+    else:
+        station = named(rest, "station", request.station)
+    if station is not None:
+        numbers, ids = number_stations(station)
+        if (repeated := np.bincount(numbers) > 1).any():
+            raise ValueError(
+                f"{table.where} has the duplicate stations {listing(ids[repeated])}. "
+                "Give each once."
+            )
+    times = request.dating.times(Column.of("header", [x.heading for x in dated], table.where))
+    long, which = melted(table, dated, request.name)
+    cells = times.array if times.dtype.kind == "M" else times.to_numpy()
+    timing = Timing({"date": Column("time", long.origin, cells[which])})
+    return long, timing, station and long.columns[rest.columns.index(station)]
+
+
+def _timed(table: Table, request: Request) -> tuple[Table, Timing, Column | None, bool]:
+    """The table in long form, its time, its stations if they are known, and if it was folded."""
+    calendar = unfolded_calendar(table, request.name) if request.time is None else None
+    table, dated = calendar or table, dated_headings(table)
+    if timing := find_timing(table, request.time, by_cells=not dated):
+        return table, timing, None, calendar is not None
+    if not dated:
+        raise NoSeriesError(
+            f"{table.where} has no time among {listing(table.names, 20)}. Name its column with "
+            "time=, or several, as in time=['year', 'month', 'day']."
+        )
+    return *_by_date(table, dated, request), True
+
+
+def assign_roles(table: Table, request: Request, listed: StationList | None) -> Roles:
+    table, timing, station, folded = _timed(table, request)
+    rest = table.without(timing.columns)
+    candidates = [x for x in rest if naming(x.name) is not None and _may_be_ids(x)]
+    if request.station is not None:
+        station = named(rest, "station", request.station)
+    for column in [*candidates, *filter(None, [station])]:
+        column.verbatim = True
+    numbering = [x for x in rest if x is not station and x not in candidates]
+    numbering = [x for x in numbering if _counts_rows(x, table)]
+    numbering += [x for x in candidates if naming(x.name) == Naming.ID and _numbers_rows(x, timing)]
+    station = station or _station_column(
+        [x for x in candidates if x not in numbering], request, listed
+    )
+    given = (None, None) if listed is not None else (request.lat, request.lon)
+    position = position_columns(rest, *given)
+    for column in position.values():
+        column.verbatim = not all(re.fullmatch(r"[-+]?\d+\.\d*", x) for x in column.sample)
+    where = _chosen(table, "where", request.where)
+    rest = unstacked(rest.without([station, *numbering, *position.values()]))
+    facts = [x for x in rest if x not in where.values() and _may_be_fact(x, station, request)]
+    if folded and request.name in rest.names:
+        values = [x for x in rest if x.name == request.name]
+    elif request.values is None:
+        facts = [x for x in facts if _is_label(x)]
+        values = rest.columns
+    else:
+        values = list(dict.fromkeys(_chosen(rest, "values", request.values).values()))
+    if values is not rest.columns:
+        facts = [x for x in facts if x not in values]
+    for column in [*where.values(), *facts]:
+        column.verbatim = True
+    return Roles(table, timing, station, position, where, values, facts, rest.columns, folded)

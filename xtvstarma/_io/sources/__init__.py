@@ -1,0 +1,1 @@
+"""Paths, patterns, archives and URLs to UTF-8 text."""

@@ -1,0 +1,66 @@
+"""Find the files that paths, folders, patterns, zip archives and URLs stand for."""
+
+from __future__ import annotations
+
+import os
+import re
+import zipfile
+from collections.abc import Iterable, Iterator
+
+from .fetching import Source, file_system, open_stored, patiently
+
+Location = str | os.PathLike[str]
+_HIDDEN = re.compile(r"(^|[/\\])(\.[^/\\]*|Thumbs\.db|desktop\.ini)$")
+
+
+def _matches(name: str) -> list[str] | None:
+    """The files in a folder or under a pattern; None if the name is that of one file."""
+    system, path = file_system(name)
+    on_web = name.startswith(("http:", "https:"))
+    if name.endswith("/") if on_web else system.isdir(path):
+        entries = patiently(name, lambda: system.ls(path, detail=True))
+    elif re.search(r"[*\[]" if on_web else r"[*\[?]", path) and not system.exists(path):
+        entries = patiently(name, lambda: system.glob(path, detail=True)).values()
+    else:
+        return None
+    found = [x["name"] for x in entries if x["type"] != "directory"]
+    if not (found := sorted(x for x in found if not _HIDDEN.search(x))):
+        raise FileNotFoundError(
+            f"No file was found at {name}. Check the folder or the pattern; '**/*.csv' also looks "
+            "in the folders below."
+        )
+    return [system.unstrip_protocol(x) for x in found] if "://" in name else found
+
+
+def _unpacked(source: Source) -> Iterator[Source]:
+    if not source.path.lower().endswith(".zip"):
+        yield source
+        return
+    with open_stored(source.path) as file:
+        if not zipfile.is_zipfile(file):  # reading it will say what it is
+            yield source
+            return
+        members = sorted(zipfile.ZipFile(file).namelist())
+    for member in members:
+        if not member.endswith("/") and not _HIDDEN.search(member):
+            yield Source(source.path, member, outright=False)
+
+
+def find_files(locations: Location | Iterable[Location]) -> list[Source]:
+    """Each file once, in the order given."""
+    named = [locations] if isinstance(locations, str | os.PathLike) else locations
+    if not isinstance(named, Iterable) or hasattr(named, "columns") or hasattr(named, "read"):
+        raise TypeError(
+            f"Expected a path, a folder, a pattern, a URL or a list of them, not "
+            f"{type(locations).__name__}. tv.from_table takes a DataFrame."
+        )
+    found: dict[str, bool] = {}
+    for name in (os.fspath(x) for x in named):
+        if (matches := _matches(name)) is None:
+            found[name] = True
+        for match in matches or ():
+            found.setdefault(match, False)
+    sources = [x for name, outright in found.items() for x in _unpacked(Source(name, "", outright))]
+    if not sources:
+        raise FileNotFoundError("No file was given: the list or the archive is empty.")
+    return sources

@@ -1,0 +1,67 @@
+"""Say so when values look like codes for a gap or a trace."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+import xarray as xr
+
+from ..._core.checks import warn
+from ..cells.headings import is_flag
+
+_NINES = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{4,}(\.8)?|3276[678])")
+
+
+def _gap_codes(values: np.ndarray) -> list[float]:
+    """Runs of nines that stand far from all the other values."""
+    if not any(_NINES.fullmatch(f"{x:.10g}") for x in (values.min(), values.max())):
+        return []
+    distinct, counts = np.unique(values, return_counts=True)
+    nines = np.array([bool(_NINES.fullmatch(f"{x:.10g}")) for x in distinct])
+    if not len(plain := distinct[~nines]):
+        return [x for x in distinct.tolist() if x <= -999]
+    apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
+    needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * max(np.ptp(plain), 10)
+    return distinct[nines & (apart > needed)].tolist()
+
+
+def _trace_code(values: np.ndarray) -> float | None:
+    """The only negative value of an amount that is most often nothing."""
+    if (low := values.min()) not in (-1, -0.1) or not (values[values < 0] == low).all():
+        return None
+    distinct, counts = np.unique(values, return_counts=True)
+    return float(low) if len(distinct) > 4 and distinct[counts.argmax()] <= 0 else None
+
+
+def report_codes(ds: xr.Dataset) -> None:
+    gaps: dict[str, dict[float, None]] = {}
+    traces = {}
+    for name, variable in ds.data_vars.items():
+        values = variable.values[np.isfinite(variable.values)]
+        if not values.size or is_flag(name):
+            continue
+        if found := _gap_codes(values):
+            gaps[str(name)] = dict.fromkeys(int(x) if x.is_integer() else x for x in found)
+            values = values[~np.isin(values, found)]
+        if values.size and (trace := _trace_code(values)) is not None:
+            traces[str(name)] = {int(trace) if trace.is_integer() else trace: 0}
+    if not (gaps or traces):
+        return
+    meanings = {name: {**gaps.get(name, {}), **traces.get(name, {})} for name in gaps | traces}
+    found_in = ", ".join(
+        f"{' and '.join(map(str, codes))} in {name!r}" for name, codes in meanings.items()
+    )
+    codes = list(dict.fromkeys(code for each in gaps.values() for code in each))
+    # A code of one variable may be a true value of another.
+    safe = all(
+        code in gaps.get(str(name), ()) or not (ds[name].values == code).any()
+        for name in ds.data_vars
+        for code in codes
+    )
+    remedies = [f"missing={codes}"] * (safe and bool(codes))
+    remedies += [f"replace={traces if safe else meanings}"] * (bool(traces) or not safe)
+    warn(
+        f"Some values look like codes for a gap or a trace, and not like measurements: {found_in}. "
+        f"They were kept as they are. If they are codes, pass {', '.join(remedies)}."
+    )

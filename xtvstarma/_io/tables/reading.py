@@ -1,0 +1,225 @@
+"""Tables, in memory or in files, as station-by-time Datasets."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from typing import Any, Literal
+
+import pandas as pd
+import xarray as xr
+
+from ..._core import checks
+from ..._core.progress import Progress
+from ..series.extracting import Series, read_series
+from ..series.frames import frame_table
+from ..series.request import Request, one_or_more
+from ..series.station_list import StationList
+from ..sources.decoding import Decoder
+from ..sources.fetching import NoSeriesError, Source
+from ..sources.finding import Location, find_files
+from ..text.parsing import parse_table
+from .codes import report_codes
+from .joining import join
+from .remarks import report_changes, require_names_found
+from .shape import with_stations
+
+
+def _station_list(
+    stations: Location | pd.DataFrame | None, request: Request, decoder: Decoder
+) -> StationList | None:
+    if stations is None:
+        return None
+    names = {"station": request.station, "lat": request.lat, "lon": request.lon}
+    return StationList.of(stations, decoder, **names, decimal=request.spelling.decimal)
+
+
+def _dataset(
+    parts: list[Series], request: Request, listed: StationList | None, *, from_file: bool
+) -> xr.Dataset:
+    require_names_found(parts, request)
+    parts = with_stations(parts, request, listed, from_file)
+    result = join(parts, listed, all_columns=request.values is None)
+    report_changes(parts, request, result)
+    return result
+
+
+def _each_file(sources: list[Source], read: Callable[[Source], Series]) -> list[Series]:
+    """Folders also hold notes and lists, and some stations lack a variable."""
+    parts, passed_over = [], {}
+    with Progress(None, unit="files") as bar:
+        bar.begin("reading", len(sources))
+        for source in sources:
+            try:
+                parts.append(read(source))
+            except NoSeriesError as error:
+                passed_over[source.name] = error.with_traceback(None)
+            bar.advance()
+    if not passed_over:
+        return parts
+    # The error of a table says more than that of a note beside it.
+    reason = max(passed_over.values(), key=lambda error: "Choose from" in str(error))
+    if not parts:
+        raise reason
+    checks.warn(
+        f"{len(passed_over)} of {len(sources)} files were left out: "
+        f"{checks.listing(map(os.path.basename, passed_over))}. For one: {reason}"
+    )
+    return parts
+
+
+def _shows_encoding(ds: xr.Dataset) -> bool:
+    texts = [x.values.tolist() for x in ds.coords.values() if x.dtype.kind == "U"]
+    return not repr([list(ds.variables), texts]).isascii()
+
+
+def from_table(
+    frame: pd.DataFrame,
+    values: Hashable | Sequence[Hashable] | None = None,
+    *,
+    stations: pd.DataFrame | None = None,
+    station: Hashable | None = None,
+    time: Hashable | Sequence[Hashable] | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+    name: str = "value",
+    missing: object = (),
+    replace: Mapping[Any, float | Mapping[Any, float | None] | None] | None = None,
+    where: Mapping[Any, object] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+) -> xr.Dataset:
+    """Turn a long or wide DataFrame or GeoDataFrame into a Dataset that is ready to fit.
+
+    A long table has a row for each station and time. A wide one has a column for each station,
+    or a column for each date. A table of one station has a column for each variable.
+
+    Parameters
+    ----------
+    frame : pandas.DataFrame or geopandas.GeoDataFrame
+    values : name or list of names, optional
+        The columns to read. By default, all that hold numbers.
+    stations : DataFrame or GeoDataFrame, optional
+        Each station's id and position, where ``frame`` lacks them.
+    station, lat, lon : name, optional
+        Columns, where their names are not the usual ones. Letter case does not matter.
+    time : name or list of names, optional
+        The time's column; or several, as ``[date, clock]`` or ``[year, month, day, hour]``.
+    name : str
+        The variable's name, for a wide table. Giving it confirms that the columns are stations.
+    missing : value or list, optional
+        Further marks of a gap, such as -9999 or "M".
+    replace : dict, optional
+        Codes and the values that they stand for, such as ``{"T": 0}``; or such a dict for each
+        column, as in ``{"rain": {-1: 0}}``.
+    where : dict, optional
+        Columns and their accepted values, such as ``{"flag": [0, 1]}``. Other rows are gaps.
+    decimal : {".", ","}, optional
+    dayfirst : bool, optional
+    date_format : str, optional
+        How text spells numbers and dates. They are needed only where the table is ambiguous, and
+        an error then asks for them.
+
+    Returns
+    -------
+    xarray.Dataset
+        On (station, time). Columns that describe the stations become coordinates.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import xtvstarma as tv
+    >>> rain = pd.DataFrame({"Date": ["2024-01-01", "2024-01-02"], "007": [1, 2], "012": [0, 4]})
+    >>> places = pd.DataFrame({"id": ["012", "007"], "lat": [52, 53], "lon": [-8, -7]})
+    >>> tv.from_table(rain, stations=places, name="rain").lat.values
+    array([53., 52.])
+    """
+    request = Request.of(locals())
+    table, listed = frame_table(frame, "The table"), _station_list(stations, request, Decoder())
+    return _dataset([read_series(table, request, listed)], request, listed, from_file=False)
+
+
+def read_csv(
+    path: Location | Iterable[Location],
+    values: Hashable | Sequence[Hashable] | None = None,
+    *,
+    stations: Location | pd.DataFrame | None = None,
+    station: Hashable | None = None,
+    time: Hashable | Sequence[Hashable] | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+    name: str = "value",
+    missing: object = (),
+    replace: Mapping[Any, float | Mapping[Any, float | None] | None] | None = None,
+    where: Mapping[Any, object] | None = None,
+    decimal: Literal[".", ","] | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    sep: str | None = None,
+    encoding: str | None = None,
+    skiprows: int = 0,
+    columns: Sequence[Hashable] | None = None,
+) -> xr.Dataset:
+    """Read tables from text files, as weather services and spreadsheets write them.
+
+    The encoding, the delimiter, the decimal mark, the header's line and the spelling of the dates
+    are found from each file. A station's id and position come from a column, the lines above the
+    table or ``stations``; its id may also be the file's name. The files of one station are joined
+    in time. Ids stay text, with their leading zeros.
+
+    Parameters
+    ----------
+    path : path, folder, pattern or URL, or a list of them
+        Files may be gzipped, and a zip archive counts as a folder. Among several files, those
+        that lack the values are left out, with a warning.
+    stations : path, DataFrame or GeoDataFrame, optional
+        Each station's id and position, where the files lack them.
+    values, station, time, lat, lon, name, missing, replace, where, decimal, dayfirst, date_format
+        As in `from_table`.
+    sep, encoding : str, optional
+        The delimiter and the encoding, where they are found wrongly.
+    skiprows : int
+        Lines to pass over first, where titles are taken for the header.
+    columns : list of names, optional
+        A name for each column, where a file has no header or a poor one.
+
+    Returns
+    -------
+    xarray.Dataset
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> import xtvstarma as tv
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     for site, lat in ("hill", 52.5), ("shore", 53.0):
+    ...         text = f"Lat {lat} Lon -7.5\\n\\nDate;Rain\\n30.01.2024;1,5\\n31.01.2024;T\\n"
+    ...         _ = pathlib.Path(folder, f"{site}.csv").write_text(text)
+    ...     ds = tv.read_csv(folder, "Rain", replace={"T": 0})
+    >>> ds.Rain.sel(station="shore").values, ds.lat.values
+    (array([1.5, 0. ]), array([52.5, 53. ]))
+    """
+    request, skip = Request.of(locals()), checks.whole_number("skiprows", skiprows)
+    found, decoder = find_files(path), Decoder(encoding)
+    sources = [x for x in found if not x.is_file(stations)] or found
+    several = not (isinstance(path, str | os.PathLike) and found[0].outright)
+    request = dataclasses.replace(request, several=several, renamed=columns is not None)
+    names = None if columns is None else one_or_more(columns)
+
+    def read(source: Source) -> Series:
+        table = parse_table(decoder.read(source), source.name, sep=sep, skip=skip, columns=names)
+        return read_series(table, request, listed)
+
+    try:
+        listed = _station_list(stations, request, decoder)
+        result = _dataset(_each_file(sources, read), request, listed, from_file=True)
+    except ValueError as error:
+        if decoder.guesses and not str(error).isascii():
+            error.add_note(decoder.guesses[0])
+        raise
+    if _shows_encoding(result):
+        decoder.report()
+    report_codes(result)
+    return result

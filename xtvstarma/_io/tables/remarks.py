@@ -1,0 +1,65 @@
+"""Tell the caller of names that matched nothing, and of what reading left out or changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import xarray as xr
+
+from ..._core.checks import listing, warn
+from ..._core.text import as_text
+from ..series.extracting import Series
+from ..series.request import Request, means
+
+
+def require_names_found(parts: Sequence[Series], request: Request) -> None:
+    """Each file may lack some of the columns that the caller named, but not all files one."""
+    read = list(dict.fromkeys(name for part in parts for name in part.values))
+    columns = list(dict.fromkeys(name for part in parts for name in part.columns))
+    named = {
+        "values": (request.values or (), read),
+        "where": (request.where, columns),
+        "replace": (request.codes_by_column, read + columns),
+    }
+    for option, (names, present) in named.items():
+        for name in names:
+            if not any(means(name, x) for x in present) and not parts[0].folded:
+                raise ValueError(
+                    f"{option}={name!r} is not a column of {parts[0].where}. Choose from "
+                    f"{listing(columns, 40)}."
+                )
+    if all(part.accepted is not None and not part.accepted.any() for part in parts):
+        raise ValueError(
+            f"No row passes where={dict(request.where)!r}. In {parts[0].where}, "
+            + "; ".join(f"{k!r} holds {listing(v)}" for k, v in parts[0].flags.items())
+            + ". Accept some of those."
+        )
+
+
+def report_changes(parts: Sequence[Series], request: Request, result: xr.Dataset) -> None:
+    left_out = dict.fromkeys(as_text(name) for part in parts for name in part.text)
+    if left_out and request.values is None:
+        warn(
+            f"The columns {listing(left_out)} hold text or flags and were left out. Name the "
+            "columns that you want with values=."
+        )
+    if example := next((part.lettered for part in parts if part.lettered), None):
+        warn(
+            f"Some numbers have a letter after them, such as {example}. The letters were dropped. "
+            "To make such a cell a gap, list it in missing=."
+        )
+    # In rain, −1 is a code; in the temperature beside it, it is a temperature.
+    for code in request.spelling.codes if len(result.data_vars) > 1 else ():
+        if isinstance(code, int | float):
+            around = [
+                name
+                for name, values in result.data_vars.items()
+                if (values.values < code).any() and (values.values > code).any()
+            ]
+            if around:
+                others = [x for x in result.data_vars if x not in around] or ["rain"]
+                remedy = {others[0]: {code: request.spelling.codes[code]}}
+                warn(
+                    f"replace= applied to every variable, but in {listing(around)}, {code} lies "
+                    f"among the measurements. To spare those, name the column: replace={remedy}."
+                )

@@ -1,0 +1,124 @@
+"""Split lines into cells, and find the delimiter and the look of the rows from a few of them."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from ..cells.headings import is_key
+from ..cells.kinds import FIGURES, Kind, kind_of
+
+BLANKS = " "  # as a delimiter, any run of spaces and tabs
+_DELIMITERS = "\t;|,"
+_SAMPLE_LINES = 8
+
+
+def split(line: str, sep: str) -> list[str]:
+    if '"' not in line:
+        return line.split() if sep == BLANKS else line.split(sep)
+    line = line.replace("\t", " ").strip() if sep == BLANKS else line
+    try:
+        return next(csv.reader([line], delimiter=sep, skipinitialspace=True))
+    except csv.Error:
+        return line.split(sep)
+
+
+def is_comment(line: str) -> bool:
+    return line.lstrip(' "').startswith("#")
+
+
+def forwards(data: bytes, start: int = 0) -> Iterator[tuple[int, str]]:
+    """Each line from ``start`` on, with its offset."""
+    while (end := data.find(b"\n", start)) >= 0:
+        yield start, data[start:end].decode()
+        start = end + 1
+
+
+def backwards(data: bytes, start: int = 0) -> Iterator[tuple[int, str]]:
+    end = len(data) - 1
+    while end >= start:
+        begin = max(data.rfind(b"\n", start, end) + 1, start)
+        yield begin, data[begin:end].decode()
+        end = begin - 1
+
+
+def _sample(data: bytes) -> list[str]:
+    """The last lines, which are rows however long the titles are, and some from the middle."""
+    found = {}
+    for offset, line in backwards(data):
+        if re.search(r"\d", line) and not is_comment(line):
+            found[offset] = line
+            if len(found) == _SAMPLE_LINES:
+                break
+    for i in range(_SAMPLE_LINES, 2 * _SAMPLE_LINES):
+        start = data.rfind(b"\n", 0, len(data) * i // (2 * _SAMPLE_LINES)) + 1
+        if not is_comment(line := data[start : data.find(b"\n", start)].decode()):
+            found[start] = line
+    return [found[offset] for offset in sorted(found, reverse=True)]
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that sets the most text apart as numbers and dates."""
+
+    def figures(sep: str) -> int:
+        rows = (split(line, sep) for line in lines if sep in line or sep == BLANKS)
+        cells = (cell for row in rows if len(row) > 1 for cell in row)
+        return sum(len(cell.strip()) for cell in cells if kind_of(cell) in FIGURES)
+
+    scores = {sep: figures(sep) for sep in _DELIMITERS}
+    best, by_blanks = max(scores, key=scores.__getitem__), figures(BLANKS)
+    if not scores[best] and not by_blanks:
+        return max(_DELIMITERS, key=lambda sep: sum(sep in line for line in lines))
+    everywhere = best != "," and all(best in line for line in lines)
+    return best if everywhere or 3 * scores[best] >= 2 * by_blanks else BLANKS
+
+
+@dataclass(frozen=True)
+class RowPattern:
+    """What most rows look like."""
+
+    sep: str
+    kinds: list[Kind]
+
+    @classmethod
+    def of(cls, data: bytes, sep: str | None) -> RowPattern:
+        lines = _sample(data)
+        sep = sep or _delimiter(lines)
+        cells = [split(line, sep) for line in lines]
+        rows = [[kind_of(cell) for cell in row] for row in cells if not _has_key(row)]
+        weights: Counter[int] = Counter()
+        for row in rows:
+            weights[len(row)] += row.count("date") + row.count("number")
+        width = max(weights, key=weights.__getitem__, default=0)
+        alike = [row for row in rows if len(row) == width and not set(FIGURES).isdisjoint(row)]
+        return cls(sep, [max(kinds, key=kinds.count) for kinds in zip(*alike, strict=True)])
+
+    def figures_in(self, cells: list[str]) -> list[Kind]:
+        """The kinds of a line's cells, in the columns where rows have numbers or dates."""
+        return [kind_of(x) for x, kind in zip(cells, self.kinds, strict=False) if kind in FIGURES]
+
+    def fits(self, line: str) -> bool:
+        cells = split(line, self.sep)
+        if is_comment(line) or len(cells) < min(2, len(self.kinds)):
+            return False
+        kinds = self.figures_in(cells)
+        if "date" in self.kinds:
+            at = self.kinds.index("date")
+            if at < len(cells) and kind_of(cells[at]) == "date":
+                return not _has_key(cells) or "word" not in kinds
+            if at < len(cells) and kind_of(cells[at]) != "number":
+                return False
+        if _has_key(cells) or not kinds or kinds[0] not in FIGURES:
+            return False
+        return 2 * kinds.count("word") < len(kinds) and kinds.count("date") < 2 + (
+            "date" in self.kinds
+        )
+
+
+def _has_key(cells: list[str]) -> bool:
+    """Whether a line has a heading such as Date; one station may be called Site, though."""
+    words = [cell for cell in cells if kind_of(cell) == "word"]
+    return any(map(is_key, words)) and not (kind_of(cells[0]) == "date" and len(words) < 2)

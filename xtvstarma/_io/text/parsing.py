@@ -1,0 +1,157 @@
+"""The text of a file as a table."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from itertools import zip_longest
+
+from ..cells.kinds import FIGURES, kind_of
+from ..cells.table import Column, Origin, Table, clean_text, sample_rows
+from ..sources.fetching import NoSeriesError
+from .aligned import aligned_rows
+from .body import Body
+from .header import Header, find_header, heading_cells, headings
+from .lines import BLANKS, RowPattern, backwards, is_comment, split
+
+_OWN_DELIMITER = "\x1f"
+
+
+def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
+    """Where the footnotes begin."""
+    end, words_only = len(data), True
+    for offset, line in backwards(data, start):
+        cells = [cell for cell in split(line, pattern.sep) if cell.strip()]
+        if pattern.fits(line) or not pattern.kinds:
+            break
+        if not cells or is_comment(line):
+            end, words_only = offset, True
+        elif (
+            sum(kind_of(cell) in FIGURES for cell in cells) > (len(cells) - 1) / 2
+            and len(cells) > 1
+        ):
+            break
+        elif words_only and re.search(r"[^\W\d] +[^\W\d]", line) and kind_of(cells[0]) == "word":
+            words_only = len(cells) == 1 or pattern.sep == BLANKS
+            end = offset if words_only else end
+        else:  # it may be a row that is cut off, unless a blank line sets it apart
+            words_only = False
+    return end
+
+
+def _unique(names: Sequence[Hashable]) -> list[Hashable]:
+    seen: Counter[Hashable] = Counter()
+    result = []
+    for name in names:
+        result.append(f"{name}.{seen[name]}" if seen[name] else name)
+        seen[name] += 1
+    return result
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How one file is set out. Its rows may then be read all at once or in blocks."""
+
+    where: str
+    pattern: RowPattern
+    header: Header
+    names: Sequence[Hashable]
+
+    @classmethod
+    def of(cls, data: bytes, where: str, sep: str | None = None) -> Layout:
+        if not re.search(rb"\S", data):
+            raise NoSeriesError(f"{where} is empty.")
+        if declared := re.match(rb'\s*"?sep=(.)"?\n', data, re.IGNORECASE):
+            sep = sep or declared[1].decode()
+        pattern = RowPattern.of(data, sep)
+        header = find_header(data, pattern)
+        names = headings(header, pattern.sep) if header.line else []
+        while names and not names[-1]:
+            names.pop()
+        return cls(where, pattern, header, names)
+
+    def named(self, columns: Sequence[Hashable]) -> Layout:
+        """With the user's names in place of the file's."""
+        kinds = self.pattern.kinds
+        least = max((i + 1 for i, kind in enumerate(kinds) if kind != "gap"), default=0)
+        counts = range(least, max(len(kinds), len(self.names)) + 1)
+        if self.pattern.sep != BLANKS and len(columns) not in counts:
+            raise NoSeriesError(
+                f"columns= has {len(columns)} names, but {self.where} has "
+                f"{len(self.names) or len(kinds)} columns. Name each of them."
+            )
+        return replace(self, names=list(columns), header=replace(self.header, below=[]))
+
+    def _realigned(self, body: Body, own_names: bool) -> tuple[Sequence[Hashable], Body]:
+        lines = [body.text(row) for row in range(len(body.lines))]
+        header = self.header.line if own_names else ""
+        if (found := aligned_rows(lines, header, [str(x) for x in self.names])) is None:
+            return self.names, body
+        text = "".join(_OWN_DELIMITER.join(row).replace('"', "″") + "\n" for row in found[1])
+        tidy = Body.scan(text.encode(), _OWN_DELIMITER, self.where, 0)
+        return found[0] if own_names else self.names, replace(tidy, lines=body.lines[tidy.lines])
+
+    def table(self, data: bytes, first_line: int = 1, *, trimmed: bool = True) -> Table:
+        """The rows in the file's first block of lines, or in a later one."""
+        header, names, sep = self.header, self.names, self.pattern.sep
+        start = header.start if first_line == 1 else 0
+        first_line += data.count(b"\n", 0, start)
+        rows = data[start : _end_of_rows(data, start, self.pattern)]
+        body = Body.scan(rows, sep, self.where, first_line, [header.line, *header.below])
+        origin = Origin(self.where, body.lines, "line")
+        if not len(body.lines):
+            return Table([], origin)
+        if sep == BLANKS and (body.widths != len(names)).any():
+            own = bool(header.line) and len(heading_cells(header.line, sep)) == len(names)
+            names, body = self._realigned(body, own and list(names) == headings(header, sep))
+        body.require_width(len(names), trimmed=trimmed)
+        origin.rows, origin.read, origin.commas_likely = body.lines, body.read, sep == ";"
+        sampled = (split(body.text(row), body.sep) for row in sample_rows(len(body.lines)))
+        samples = list(zip_longest(*sampled, fillvalue=""))
+        units = heading_cells(header.below[0], sep) if header.below else []
+        units = [""] * (len(names) - len(units)) * (sep == BLANKS) + units
+        columns = []
+        for at, (heading, name) in enumerate(zip(names, _unique(names), strict=True)):
+            column = Column(name, origin, position=at)
+            column.heading, column.units = heading, units[at] if at < len(units) else ""
+            cells = samples[at] if at < len(samples) else [""] * len(samples[0])
+            column.sample = [clean_text(cell) for cell in cells]
+            if heading != "" or any(column.sample):
+                columns.append(column)
+        return Table(columns, origin, header.above)
+
+
+def parse_table(
+    data: bytes,
+    where: str,
+    *,
+    sep: str | None = None,
+    skip: int = 0,
+    columns: Sequence[Hashable] | None = None,
+    may_be_named: bool = True,
+) -> Table:
+    """The table in a file's text, without its titles, comments, units and footnotes."""
+    if skip:
+        data = b"\n" * skip + b"".join(data.split(b"\n", skip)[skip:])
+    if sep == r"\s+":
+        sep = BLANKS
+    elif sep and len(sep.encode()) > 1:
+        data, sep = data.replace(sep.encode(), _OWN_DELIMITER.encode()), _OWN_DELIMITER
+    layout = Layout.of(data, where, sep)
+    if columns is not None:
+        layout = layout.named(columns)
+    elif not layout.names and layout.pattern.kinds:
+        line = data.count(b"\n", 0, layout.header.start) + 1
+        remedy = (
+            f"Name its {len(layout.pattern.kinds)} columns with columns=, calling those of the "
+            "time 'date', or 'year', 'month', 'day' and 'hour'."
+        )
+        raise NoSeriesError(
+            f"{where} has no header above line {line}. "
+            + (remedy if may_be_named else "Add a line of names, with id, lat and lon among them.")
+        )
+    if not (table := layout.table(data)).columns:
+        raise NoSeriesError(f"{where} has no rows below its header.")
+    return table
