@@ -114,8 +114,6 @@ def test_new_data_is_screened():
     for bad in (data.where(data < 3, -9999), data.where(data < 3, -9999).chunk(time=100)):
         with pytest.raises(ValueError, match="fill value"):
             verbs.predict(bad).compute()
-    with pytest.warns(tv.FitWarning, match="'mm'.*'in'"):
-        verbs.predict(data.assign_attrs(units="in"))
 
 
 def test_a_simulated_record_has_the_fitted_curves():
@@ -163,7 +161,7 @@ def test_future_covariates_join_those_in_the_data():
     with pytest.warns(tv.FitWarning, match="missing near the end"):
         verbs.forecast(2, past.z, exog=ds.x[299:])
     with pytest.raises(ValueError, match="lacks the model's stations"):
-        verbs.predict(ds.z, exog=ds.z.isel(station=[0]))
+        verbs.predict(ds.z, exog={"x": ds.z.isel(station=[0])})
 
 
 @pytest.mark.filterwarnings("ignore:Stations with no neighbour")

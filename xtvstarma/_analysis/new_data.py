@@ -3,20 +3,47 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._core.checks import listing, warn
 from .._fitting.model import Model
-from .._panel.covariates import covariate_sources, read_covariate
-from .._panel.labelling import Parts, labelled
+from .._panel.cf.units import Conversion, in_units_of
+from .._panel.covariates import (
+    Source,
+    covariate_sources,
+    joined,
+    on_times,
+    source_in,
+)
+from .._panel.labelling import STATION, TIME, Parts, described, labelled
 from .._panel.matching import match_stations
-from .._panel.panel import Data, Layout, on_axis, read_panel, take_columns
-from .._panel.values.census import take_census
+from .._panel.origins import Origin
+from .._panel.panel import Data, Layout, Panel, on_axis, read_panel, take_columns
+from .._panel.values.census import Census, take_census
+from .._panel.values.scaling import Scaler
 from .._panel.values.screening import check_values
+
+_COLDEST_KELVIN = 100
+_FAR = 2  # beyond the fitted range, in its widths
+
+
+def _check_range(census: Census, name: str, scaler: Scaler) -> None:
+    (low, high), (least, most) = scaler.extent, census.extent
+    if high > low and max(least - high, low - most) > _FAR * (high - low):
+        warn(
+            f"{name!r} lies between {least:g} and {most:g}, and the model was fitted to values "
+            f"between {low:g} and {high:g}. Check that it is the same quantity, in the same units."
+        )
+    elif scaler.never_negative and least < -0.1 * high:
+        warn(
+            f"{name!r} falls to {least:g}, but the model took it for an amount, and predicts "
+            "nothing below zero. Fit again on data that has such values."
+        )
 
 
 def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bool = False) -> None:
@@ -32,27 +59,75 @@ def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bo
             (lambda _: ["all"]) if shared else lambda i: model.layout.stations.names(model.keep[i]),
             scaler.extent,
         )
+        _check_range(census, name, scaler)
+
+
+def _given_covariates(model: Model, data: Data | None, exog: Any) -> dict[str, Source]:
+    given = covariate_sources(data, exog)
+    if given and not model.covariates:
+        raise ValueError("exog was given, but this model has no covariates. Leave it out.")
+    if not (len(model.covariates) == 1 and isinstance(exog, xr.DataArray | pd.Series)):
+        return given
+    (name,), (origin,), (source,) = model.covariates, model.origins, given.values()
+    if origin.variable and source.name not in (None, name, origin.variable):
+        warn(
+            f"The model's covariate is {name!r}, and {source.name!r} was taken for it. If that is "
+            f"meant, pass exog={{{name!r}: values}}."
+        )
+    return {name: source}
+
+
+def _held_covariate(
+    model: Model, name: str, data: Data | None, like: Layout, first: int, needed: bool
+) -> Panel | None:
+    """The data's own variable for a covariate, unless it only shares the covariate's name."""
+    origin = model.origins[model.covariates.index(name)]
+    if origin.relation == "own" and (source := source_in(data, origin.variable or name)):
+        return on_times(source, like, model.keep, origin.attrs)
+    if (source := source_in(data, name)) is None:
+        return None
+    try:
+        panel = on_times(source, like, model.keep, origin.attrs)
+    except ValueError:
+        if needed:
+            raise
+        return None
+    confirmed = panel and origin.confirmed_by(panel.values, first, model.keep)
+    if confirmed or not (panel and needed):
+        return panel if confirmed else None
+    remedy = f"Pass exog={{{name!r}: values}}, prepared as it was for the fit."
+    if confirmed is False or origin.relation == "changed":
+        raise ValueError(
+            f"The covariate {name!r} that was fitted differs from the data's variable of that "
+            f"name, as it does after a shift or a transform. {remedy}"
+        )
+    warn(
+        f"The covariate {name!r} was given to the fit apart from its data, and is now taken from "
+        f"this data by name. That is wrong if it was shifted or transformed. {remedy}"
+    )
+    return panel
 
 
 def read_covariates(model: Model, data: Data | None, exog: Any, first: int, stop: int) -> list[Any]:
-    """The model's covariates at these positions, from ``exog`` or else by name from ``data``."""
-    given = covariate_sources(data, exog)
-    if len(given) == len(model.covariates) == 1 and isinstance(exog, xr.DataArray):
-        given = dict(zip(model.covariates, given.values(), strict=True))
-    elif given and not model.covariates:
-        raise ValueError("exog was given, but this model has no covariates. Leave it out.")
-    held = () if data is None else data.variables if isinstance(data, xr.Dataset) else data.coords
-    own = covariate_sources(data, [name for name in model.covariates if name in held])
-    if lacking := [name for name in model.covariates if name not in own | given]:
+    """The model's covariates at these positions, from ``exog`` and then by name from ``data``."""
+    given, like = _given_covariates(model, data, exog), model.layout.window(first, stop)
+    pairs = list(zip(model.covariates, model.origins, strict=True))
+    if lacking := [name for name, origin in pairs if not _is_at_hand(name, origin, given, data)]:
         raise ValueError(
             f"The model needs the covariates {listing(lacking)} at these times. Pass them by name, "
             f"as in exog={{{lacking[0]!r}: values}}, with a time coordinate."
         )
-    like = model.layout.window(first, stop)
-    return [
-        read_covariate(name, [x[name] for x in (given, own) if name in x], like, model.keep).values
-        for name in model.covariates
-    ]
+    arrays = []
+    for name, origin in pairs:
+        passed = on_times(given[name], like, model.keep, origin.attrs) if name in given else None
+        held = _held_covariate(model, name, data, like, first, needed=passed is None)
+        arrays.append(joined(name, [passed, held], like).values)
+    return arrays
+
+
+def _is_at_hand(name: str, origin: Origin, given: dict[str, Source], data: Data | None) -> bool:
+    own = origin.relation == "own" and source_in(data, origin.variable)
+    return bool(name in given or own or source_in(data, name))
 
 
 @dataclass(frozen=True)
@@ -64,6 +139,7 @@ class NewData:
     columns: np.ndarray  # where each fitted station is in the data
     values: Any
     source: Data
+    conversion: Conversion  # from the data's units to the model's, which ``values`` are in
 
     @property
     def stop(self) -> int:
@@ -73,38 +149,88 @@ class NewData:
         """From (time, fitted station) to all the data's stations, with NaN at the others."""
         return on_axis(values.T, self.columns, len(self.layout.stations)).T
 
+    def variable(self, values: Any, label: str, *leading: str) -> xr.Variable:
+        """(..., time, fitted station) values in the model's units, as a part in the data's."""
+        flat = self.spread(self.conversion.inverse(values).reshape(-1, values.shape[-1]))
+        attrs = described(label, self.layout.units)
+        return xr.Variable((*leading, TIME, STATION), flat.reshape(*values.shape[:-1], -1), attrs)
+
     def labelled(self, variables: Parts, coords: Parts | None = None) -> xr.Dataset:
         """A result that aligns with the data, from parts as ``labelling.labelled`` takes them."""
         result = labelled(self.layout, variables, coords)
-        return _with_own_labels(result, self.source, self.layout.time)
+        return _with_own_labels(result, self.source, self.layout)
 
 
-def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
-    ours = model.layout
-    if var is None and isinstance(data, xr.Dataset) and ours.name in data.variables:
-        var = ours.name
-    panel = read_panel(data, var, exclude=model.covariates, like=ours)
-    theirs = panel.layout
-    if var is None and isinstance(data, xr.Dataset) and ours.name != "data":
+def _check_variable(ours: Layout, theirs: Layout, guessed: bool) -> None:
+    meanings = [layout.attrs.get("standard_name") for layout in (ours, theirs)]
+    if guessed and ours.name != "data":
         warn(
             f"The model was fitted to {ours.name!r}, which this data lacks, so {theirs.name!r} was "
             f"used. If that is meant, pass data[{theirs.name!r}]."
         )
-    if "units" in ours.attrs and theirs.attrs.get("units", ours.units) != ours.attrs["units"]:
+    elif None not in meanings and meanings[0] != meanings[1] and ours.name != theirs.name:
         warn(
-            f"The model was fitted in {ours.units!r}, and this data is in {theirs.units!r}. "
-            "Nothing is converted; if the two differ, convert the data first."
+            f"The model was fitted to {meanings[0]!r}, and this data is {meanings[1]!r}. If that "
+            f"is meant, use assign_attrs(standard_name={meanings[0]!r})."
         )
+
+
+def _check_undated(model: Model, values: Any) -> None:
+    """Data with no time coordinate is taken to start where the fit did."""
+    axis, time = model.layout.axis, model.layout.time
+    steady = len(model.scalers[0].coef) < 2 and np.ptp(model.curves, axis=1).max() < 1e-9
+    if steady:
+        return
+    start = values[: len(axis)]
+    if len(start) == len(axis) and (np.nanmin(start), np.nanmax(start)) == model.scalers[0].extent:
+        return  # it is the fitted record
+    warn(
+        "This data has no time coordinate, so it was taken to start at the fit's first step, and "
+        f"the model changes with time. Number its steps, as in assign_coords({time}=first + "
+        f"np.arange({len(values)})), where the fit's run from 0 to {len(axis) - 1}."
+    )
+
+
+def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
+    """Find the model's variable, times and stations in ``data``, and convert its units."""
+    ours = model.layout
+    if var is None and isinstance(data, xr.Dataset) and ours.name in data.variables:
+        var = ours.name
+    others = [*model.covariates, *(x.variable for x in model.origins if x.relation == "own")]
+    panel = read_panel(data, var, exclude=others, like=ours)
+    theirs = panel.layout
+    _check_variable(ours, theirs, guessed=var is None and isinstance(data, xr.Dataset))
+    convert = in_units_of(ours.attrs, theirs.attrs, theirs.name, ours.axis.days_per_step)
+    if ours.units == "K" and model.scalers[0].extent[0] < _COLDEST_KELVIN:
+        convert = Conversion(convert.factor)  # these are differences
     columns = match_stations(ours.stations, theirs.stations, model.keep)
-    return NewData(theirs, panel.first, columns, take_columns(panel.values, columns), data)
+    if not panel.timed:
+        _check_undated(model, panel.values)
+    values = convert(take_columns(panel.values, columns))
+    layout = replace(theirs, attrs={"units": ours.units} | theirs.attrs)
+    return NewData(layout, panel.first, columns, values, data, convert)
 
 
-def _with_own_labels(result: xr.Dataset, data: Data, time: str) -> xr.Dataset:
+def _own_times(index: pd.Index, layout: Layout) -> pd.Index | None:
+    """The result's times, of the kind of the data's index, which may skip or shuffle them."""
+    if len(index) == len(layout.axis):
+        return index.sort_values()
+    if isinstance(index, pd.PeriodIndex):
+        return pd.DatetimeIndex(layout.axis.values).to_period(index.freq)
+    if zone := getattr(index, "tz", None):
+        local = pd.DatetimeIndex(layout.axis.values)
+        summer = np.ones(len(local), dtype=bool)
+        return local.tz_localize(layout.axis.zone, summer, "shift_forward").tz_convert(zone)
+    return None
+
+
+def _with_own_labels(result: xr.Dataset, data: Data, layout: Layout) -> xr.Dataset:
     """Give back the zones, bytes and geometries that a fit must simplify in order to be saved."""
-    for dim in (dim for dim in result.dims if dim in data.indexes):
+    for dim in (dim for dim in layout.dims if dim in data.indexes and dim in result.dims):
         index = data.indexes[dim]
-        in_order = dim != time or index.is_monotonic_increasing
-        if len(index) == result.sizes[dim] and in_order:
+        if dim != layout.time or (index.is_monotonic_increasing and len(index) == len(layout.axis)):
             labels = data[dim].reset_coords(drop=True).coords
             result = result.drop_vars(list(labels), errors="ignore").assign_coords(labels)
+        elif (times := _own_times(index, layout)) is not None:
+            result = result.assign_coords({dim: (dim, times, data[dim].attrs)})
     return result

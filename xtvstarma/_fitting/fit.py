@@ -92,6 +92,7 @@ def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
         problem.layout,
         terms,
         [covariate.name for covariate in problem.covariates],
+        problem.origins,
         predictor.curves,
         settings.period,
         predictor.network,

@@ -9,6 +9,7 @@ import numpy as np
 from .._core.network import Network
 from .._core.shocks.model import ShockModel
 from .._core.terms import Terms
+from .._panel.origins import Origin
 from .._panel.panel import Layout
 from .._panel.values.centring import Centring
 from .._panel.values.scaling import Scaler
@@ -19,6 +20,7 @@ class Model:
     layout: Layout
     terms: Terms
     covariates: list[str]
+    origins: tuple[Origin, ...]
     curves: np.ndarray  # (term, time)
     period: str | float | None
     network: Network

@@ -12,6 +12,7 @@ from .._core.bases.basis import Basis, default_levels, make_basis
 from .._core.terms import Terms
 from .._panel.covariates import covariate_sources, read_covariate
 from .._panel.layout import Stations
+from .._panel.origins import Origin, find_origin
 from .._panel.panel import Data, Layout, read_panel
 from ..weights._given import GivenMatrix
 from ..weights._specs import DEFAULT, Spec
@@ -25,7 +26,8 @@ class Problem:
     settings: Settings
     layout: Layout
     covariates: tuple[Layout, ...]
-    items: tuple[Any, ...]  # specs and GivenMatrix objects
+    origins: tuple[Origin, ...]
+    items: tuple[Any, ...] = ()  # specs and GivenMatrix objects
 
     @property
     def terms(self) -> Terms:
@@ -118,11 +120,10 @@ def open_problem(obj: Data, settings: Settings) -> tuple[Problem, list[Any]]:
         time=settings.time,
         lat=settings.lat,
         lon=settings.lon,
-        exclude=[*sources, *(name for _, name in sources.values())],
+        exclude=[*sources, *(source.name for source in sources.values() if source.own)],
     )
-    everyone = np.arange(len(panel.layout.stations))
-    covariates = [
-        read_covariate(x, [source], panel.layout, everyone) for x, source in sources.items()
-    ]
-    problem = Problem(settings, panel.layout, tuple(c.layout for c in covariates), ())
+    covariates = [read_covariate(x, source, panel.layout) for x, source in sources.items()]
+    pairs = zip(sources.values(), covariates, strict=True)
+    origins = tuple(find_origin(obj, source, panel, covariate) for source, covariate in pairs)
+    problem = Problem(settings, panel.layout, tuple(c.layout for c in covariates), origins)
     return problem.with_settings(settings), [p.values for p in (panel, *covariates)]

@@ -17,8 +17,9 @@ from .._core.solvers.regression import time_folds
 from .._panel.layout import Stations
 from .._panel.panel import Layout
 from .._panel.values.census import Census, take_census
+from .._panel.values.kinds import is_never_negative, warn_of_directions
 from .._panel.values.scaling import Scaler
-from .._panel.values.screening import check_values, is_never_negative, usable_stations
+from .._panel.values.screening import check_values, usable_stations
 from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
 from ..weights._specs import Learned
@@ -101,6 +102,7 @@ def _covariate_scaler(
     if (empty := columns[census.count[columns] == 0]).size:
         where = "" if shared else f" at stations {listing(layout.stations.names(empty))}"
         raise ValueError(f"The covariate {layout.name!r} is empty{where}. Fill it, or drop those.")
+    warn_of_directions(census, layout.name, layout.attrs)
     coef, _, mean_square = _centre(census, columns, problem)
     before = census.spread[columns] / census.count[columns] + 1e-12 * census.mean[columns] ** 2
     if mean_square.sum() <= 1e-10 * before.sum():
@@ -119,12 +121,13 @@ def _scale(problem: Problem, design: np.ndarray, censuses: _Censuses) -> Sample:
         raise ValueError(f"No station of {layout.name!r} can be used: {note}. Check the selection.")
     if note:
         warn(f"Stations were left out of {layout.name!r}: {note}.")
+    warn_of_directions(census, layout.name, layout.attrs)
     coef, variance, mean_squares = _centre(census, keep, problem)
     scale = None
     if settings.standardize:
         scale = np.sqrt(np.maximum(variance, 1e-14 * census.spread[keep] / census.count[keep]))
         mean_squares = mean_squares / scale**2
-    floor = is_never_negative(census, layout, settings.transform)
+    floor = is_never_negative(census, layout.attrs, settings.transform)
     others = [
         _covariate_scaler(*pair, keep, problem)
         for pair in zip(censuses[1:], problem.covariates, strict=True)

@@ -2,19 +2,33 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from .cf.units import in_units_of
 from .matching import match_stations
 from .panel import Data, Layout, Panel, on_axis, read_panel, take_columns
 from .times.timeaxis import show_time
 
-Source = tuple[Data, str | None]  # an object, and the variable in it
+
+class Source(NamedTuple):
+    holder: Data
+    name: str | None  # of the variable, where it has one
+    own: bool = False  # whether it was named in the data itself
+
+
+def source_in(obj: Data | None, name: str | None) -> Source | None:
+    """The data's variable or coordinate of this name, if it has one."""
+    if name and isinstance(obj, xr.DataArray):
+        obj = (
+            obj.coords.to_dataset() if name in obj.coords or name != obj.name else obj.to_dataset()
+        )
+    return Source(obj, name, True) if obj is not None and name and name in obj.variables else None
 
 
 def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
@@ -23,7 +37,7 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
         return {}
     if isinstance(exog, xr.Dataset):
         bounds = {(v.attrs | v.encoding).get("bounds") for v in exog.variables.values()}
-        return {str(name): (exog, str(name)) for name in exog.data_vars if name not in bounds}
+        return {str(name): Source(exog, str(name)) for name in exog.data_vars if name not in bounds}
     if isinstance(exog, Mapping | pd.DataFrame):
         items = list(exog.items())
     else:
@@ -34,13 +48,16 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
         name = f"exog_{number}" if label is None else str(label)
         if name in sources:
             raise ValueError(f"exog has two covariates called {name!r}. Rename one.")
+        own_name = None if getattr(item, "name", None) is None else str(item.name)
         if isinstance(item, str) and obj is not None:
             holder = obj.coords.to_dataset() if isinstance(obj, xr.DataArray) else obj
-            sources[name] = (holder, item)
+            sources[name] = Source(holder, item, True)
         elif isinstance(item, pd.Series):
-            sources[name] = (xr.DataArray(item.to_numpy(), coords={"time": item.index.array}), None)
+            sources[name] = Source(
+                xr.DataArray(item.to_numpy(), coords={"time": item.index.array}), own_name
+            )
         elif isinstance(item, xr.DataArray):
-            sources[name] = (item, None)
+            sources[name] = Source(item, own_name)
         else:
             raise ValueError(
                 f"The covariate {name!r} is of type {type(item).__name__}. Give exog as names of "
@@ -49,8 +66,13 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, Source]:
     return sources
 
 
-def _on_times(source: Source, like: Layout, needed: np.ndarray) -> Panel | None:
-    (holder, var), panel = source, read_panel(*source, like=like)
+def on_times(
+    source: Source, like: Layout, needed: np.ndarray, attrs: Mapping[str, Any]
+) -> Panel | None:
+    """A source on the times of ``like``, in the units of ``attrs``; None if it lies elsewhere."""
+    holder = source.holder
+    var = source.name if isinstance(holder, xr.Dataset) else None
+    panel = read_panel(holder, var, like=like)
     values, length = panel.values, len(like.axis)
     by_station = set(like.stations.dims) <= set((holder if var is None else holder[var]).dims)
     if values.shape[1] > 1 or by_station:
@@ -59,21 +81,23 @@ def _on_times(source: Source, like: Layout, needed: np.ndarray) -> Panel | None:
     if first >= stop:
         return None
     overlap = values[first - panel.first : stop - panel.first]
-    return Panel(panel.layout, on_axis(overlap, np.arange(first, stop), length))
+    convert = in_units_of(attrs, panel.layout.attrs, panel.layout.name, like.axis.days_per_step)
+    return Panel(panel.layout, on_axis(convert(overlap), np.arange(first, stop), length))
 
 
-def read_covariate(name: str, sources: list[Source], like: Layout, needed: np.ndarray) -> Panel:
-    """A covariate on the times of ``like``: one column, or one for each ``needed`` station.
-
-    Later sources fill what the first one lacks.
-    """
-    panels = [panel for source in sources if (panel := _on_times(source, like, needed))]
-    if not panels:
+def joined(name: str, panels: Sequence[Panel | None], like: Layout) -> Panel:
+    """One covariate, in which later panels fill what the first one lacks."""
+    if not (found := [panel for panel in panels if panel]):
         raise ValueError(
             f"The covariate {name!r} has no value from {show_time(like.axis.values[0])} to "
             f"{show_time(like.axis.values[-1])}. Give exog over those times."
         )
-    values = panels[0].values
-    for other in panels[1:]:
+    values = found[0].values
+    for other in found[1:]:
         values = np.where(np.isnan(values), other.values, values)
-    return Panel(replace(like, name=name, attrs=panels[0].layout.attrs), values)
+    return Panel(replace(like, name=name, attrs=found[0].layout.attrs), values)
+
+
+def read_covariate(name: str, source: Source, like: Layout) -> Panel:
+    """A covariate on the times of ``like``: one column, or one for each of its stations."""
+    return joined(name, [on_times(source, like, np.arange(len(like.stations)), {})], like)

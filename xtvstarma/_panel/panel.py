@@ -17,6 +17,7 @@ from .cf.projections import is_plane
 from .cf.ragged import unpack_ragged
 from .finding import find_time, find_variable, series_names
 from .layout import Stations, find_positions, read_stations
+from .times.clocks import show_time
 from .times.stamps import read_stamps
 from .times.timeaxis import TimeAxis, infer_axis
 
@@ -56,7 +57,7 @@ class Panel:
     layout: Layout
     values: Any  # NumPy or dask, (time, station); never written to
     first: int = 0  # the position of the first time on the axis that it was read against
-    rows: np.ndarray | None = None  # where each of the user's times is
+    timed: bool = True  # false if there is no time coordinate, and the steps count from 0
 
 
 def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | None]:
@@ -160,9 +161,15 @@ def read_panel(
     else:
         if not len(times.labels):
             raise ValueError(f"{name!r} has no time steps. Check your selection.")
+        if time not in ds.variables and (like.axis.origin, like.axis.step) != (0, 1):
+            raise ValueError(
+                f"{name!r} has no time coordinate, and the model's times start at "
+                f"{show_time(like.axis.values[0])}. Give it one, with assign_coords."
+            )
         rows = like.axis.locate(times)
         first = int(rows.min())
-        axis, rows = like.axis.window(first, int(rows.max()) + 1), rows - first
+        rows = rows - first
+        axis = like.axis.window(first, first + int(rows.max()) + 1).relabelled(times, rows)
     if len(axis) > len(rows) and not variable.chunks:
         what = f"{name!r}, with its {len(axis) - len(rows):,} absent times as gaps,"
         require_memory(8 * len(axis) * len(stations), what, "Select one stretch, or use chunk.")
@@ -173,7 +180,7 @@ def read_panel(
     if axis.clock.calendar:
         time_attrs.pop("units", None)
     layout = Layout(str(name), attrs, stations, str(time), axis, time_attrs, order)
-    return Panel(layout, values, first, rows)
+    return Panel(layout, values, first, time in ds.variables)
 
 
 def read_sites(

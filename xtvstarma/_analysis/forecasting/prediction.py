@@ -17,7 +17,6 @@ from ..._fitting.model import Model
 from ..._fitting.passes.anomalies import Anomalies
 from ..._fitting.passes.predictor import Predictor, needs_recursion
 from ..._fitting.passes.residuals import deferred_sheets, finish, warn_of_runaway
-from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..new_data import check_arrays, read_covariates, read_new
 
@@ -68,7 +67,7 @@ def predict(
     data : xarray.Dataset or xarray.DataArray
         The same stations, in any order, at any times on the same steps. To predict new days,
         include some days before them: the first lags have no prediction, and MA terms need a
-        few steps to settle.
+        few steps to settle. Other units are converted.
     var : str, optional
         By default the variable that was fitted.
     exog : optional
@@ -104,5 +103,5 @@ def predict(
         with serial_blas():
             totals, values, _ = finish(predictor, blocks, roots, n)
         warn_of_runaway(predictor, totals)
-    attrs = described(f"one-step prediction of {model.layout.label}", model.layout.units)
-    return new.labelled({"prediction": ((TIME, STATION), new.spread(values), attrs)}).prediction
+    variable = new.variable(values, f"one-step prediction of {model.layout.label}")
+    return new.labelled({"prediction": variable}).prediction

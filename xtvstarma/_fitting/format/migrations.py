@@ -14,6 +14,7 @@ def _to_format_2(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
     return fit, record | {
         "station_coords": [],
         "own_dims": {},
+        "origins": [{"variable": None if x.startswith("exog_") else x} for x in record["exog"]],
         "stamps": {"bounds": "lost"},
     }
 

@@ -17,6 +17,7 @@ from ..._core.shocks.model import ShockModel
 from ..._core.terms import Terms
 from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
+from ..._panel.origins import Origin
 from ..._panel.panel import Data, Layout
 from ..._panel.times.stamps import Stamps, Times
 from ..._panel.times.timeaxis import infer_axis
@@ -224,6 +225,7 @@ class SavedFit:
             self.layout,
             self.terms,
             self.covariates,
+            tuple(Origin(**origin) for origin in record["origins"]),
             self.curves(),
             record["period"],
             self.network,

@@ -271,6 +271,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "ar": terms.ar,
         "ma": terms.ma,
         "exog": model.covariates,
+        "origins": [asdict(origin) for origin in model.origins],
         "J": basis.levels,
         "variable": layout.name,
         "variable_attrs": layout.attrs,

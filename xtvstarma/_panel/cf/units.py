@@ -88,3 +88,18 @@ def conversion(source: str, target: str, days_per_step: float | None = None) -> 
         if np.isfinite(zero) and np.isclose(two - one, one - zero, atol=0):
             return Conversion(factor, offset) if number < len(kin) or factor == 1 else None
     return None
+
+
+def in_units_of(
+    fitted: Mapping[str, Any], given: Mapping[str, Any], name: str, days_per_step: float
+) -> Conversion:
+    """From the units that ``given`` attributes declare to the ``fitted`` ones, where both do."""
+    ours, theirs = (str(attrs.get("units", "")).strip() for attrs in (fitted, given))
+    if not ours or not theirs or ours == theirs:
+        return Conversion()
+    if (found := conversion(theirs, ours, days_per_step)) is None:
+        raise ValueError(
+            f"{name!r} is in {theirs!r}, which cannot be converted to the {ours!r} that the model "
+            f"was fitted in. Convert it, or if it needs none, use assign_attrs(units={ours!r})."
+        )
+    return Conversion(found.factor) if is_difference(fitted) or is_difference(given) else found

@@ -156,6 +156,19 @@ class TimeAxis:
             )
         return positions
 
+    def relabelled(self, times: Times, rows: np.ndarray) -> TimeAxis:
+        """These steps under other labels, which stand at ``rows``; the rest follow suit."""
+        values, clock, zone = read_times(times.labels, self.zone)
+        ticks, everywhere = np.sort(clock.ticks(values)), np.arange(len(self))
+        if self.monthly and len(ticks) > 1 and (rule := monthly_rule(ticks, clock)):
+            like = replace(self, origin=rule[0][0], anchor=rule[1], offset=rule[2])
+            full = clock.values(like._ticks(everywhere))
+        else:
+            ours = self._ticks(everywhere)
+            full = clock.values(ours + (ticks[0] - ours[0]))
+        full[rows] = values
+        return replace(self, values=full, zone=zone or times.zone)
+
     def position_of(self, time: Any) -> int:
         """The position of one time, which may be text such as "2001-02-30" or "2001-02"."""
         time = np.ravel(getattr(time, "values", time))[0]

@@ -6,28 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .codes import CODES, FILL_VALUES, is_among, is_small_code
 from .scaling import transformed
 
 _TILE_CELLS = 2**17
 _PAIR_CELLS = 2**20
 _WEAKEST_DIRECTION = 1e-4
 _LEAST_SHARE = 0.2  # of the information that the network's times hold, value for value
-FILL_VALUES = np.array(
-    [
-        *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -8888),
-        *(-32767, -32768, -2147483647, -9.99e8, -9.99e33, -1e20, -1e30, -1e34, -9.96921e36),
-        *(99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535),
-        *(1e15, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4028235e38, -3.4028235e38),
-    ],
-    dtype=np.float32,
-)
-FILL_VALUES.sort()
-
-
-def looks_like_fill(values: np.ndarray) -> np.ndarray:
-    with np.errstate(over="ignore"):
-        single = values.astype(np.float32)
-    return FILL_VALUES.take(FILL_VALUES.searchsorted(single), mode="clip") == single
 
 
 @dataclass(frozen=True)
@@ -35,7 +20,11 @@ class Census:
     """Every array has the stations last. ``a + b`` joins two stretches of time."""
 
     count: np.ndarray
-    extremes: np.ndarray  # raw least and greatest; then the same without likely fill values
+    extremes: (
+        np.ndarray
+    )  # raw least and greatest; then the same without fill values; and without any code
+    at_most_zero: np.ndarray  # how many values; counted only where the least is 0 or a small code
+    top_negative: np.ndarray  # the greatest value below zero; next to zero where not counted
     mean: np.ndarray  # from here on, after the transform
     spread: np.ndarray  # Σ (x − mean)²
     gram: np.ndarray  # design′design over the observed times
@@ -50,11 +39,12 @@ class Census:
             shift = other.mean - self.mean
             spread = self.spread + other.spread + shift**2 * self.count * share
             mean, target = self.mean + shift * share, self.target + other.target
-        return Census(count, extremes, mean, spread, self.gram + other.gram, target)
+        low = self.at_most_zero + other.at_most_zero, np.fmax(self.top_negative, other.top_negative)
+        return Census(count, extremes, *low, mean, spread, self.gram + other.gram, target)
 
     @property
     def extent(self) -> tuple[float, float]:
-        return float(np.nanmin(self.extremes[0])), float(np.nanmax(self.extremes[1]))
+        return float(np.fmin.reduce(self.extremes[0])), float(np.fmax.reduce(self.extremes[1]))
 
     def regression(self, keep: np.ndarray, centred: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each kept station's coefficients on the design, and the variance that is left."""
@@ -80,13 +70,30 @@ class Census:
         return coef, np.maximum(spread - explained, 0) / count
 
 
+def _extremes(raw: np.ndarray) -> np.ndarray:
+    extremes = np.tile([np.fmin.reduce(raw, axis=0), np.fmax.reduce(raw, axis=0)], (3, 1))
+    for row, codes in ((2, FILL_VALUES), (4, CODES)):
+        if (suspect := is_among(extremes[:2], codes).any(axis=0)).any():
+            rest = np.where(is_among(raw[:, suspect], codes), np.nan, raw[:, suspect])
+            extremes[row : row + 2, suspect] = np.fmin.reduce(rest), np.fmax.reduce(rest)
+    return extremes
+
+
+def _near_zero(raw: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    count, top = np.zeros(len(least), dtype=int), np.where(least < 0, -1e-300, np.nan)
+    coded = is_small_code(least)
+    if (counted := coded | (least == 0)).any():
+        count = np.count_nonzero(raw <= 0, axis=0) * counted
+    if coded.any():
+        some = raw[:, coded]
+        top[coded] = np.where(some < 0, some, -np.inf).max(axis=0)
+    return count, top
+
+
 def _tile(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
     raw = raw.astype(float, copy=False)
-    low, high = np.fmin.reduce(raw, axis=0), np.fmax.reduce(raw, axis=0)
-    extremes = np.array([low, high, low, high])
-    if (suspect := looks_like_fill(extremes[:2]).any(axis=0)).any():
-        rest = np.where(looks_like_fill(raw[:, suspect]), np.nan, raw[:, suspect])
-        extremes[2:, suspect] = np.fmin.reduce(rest, axis=0), np.fmax.reduce(rest, axis=0)
+    extremes = _extremes(raw)
+    low = _near_zero(raw, extremes[0])
     values, count = transformed(raw, transform), np.full(raw.shape[1], len(raw))
     design = design[:, : design.shape[1] * (design.shape[1] > 1)]
     with np.errstate(invalid="ignore", over="ignore"):
@@ -101,7 +108,7 @@ def _tile(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
             mean = total / count
             deviations, gram = values - mean, (design.T @ design)[..., None].repeat(len(mean), -1)
         spread = np.einsum("ti,ti->i", deviations, deviations)
-        return Census(count, extremes, mean, spread, gram, design.T @ values)
+        return Census(count, extremes, *low, mean, spread, gram, design.T @ values)
 
 
 def take_census(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:

@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Callable
 
 import numpy as np
 
-from ..._core.checks import listing
+from ..._core.checks import listing, warn
 from ..panel import Layout
-from .census import Census, looks_like_fill
+from .census import Census
+from .codes import CODES, FILL_VALUES, is_among
 from .scaling import TRANSFORMS, transformed
 
 _ENOUGH_VALUES = 30
-_AMOUNTS = re.compile(r"precip|rain|prcp|snow|speed|^(pr|tp|ppt|rr)\b", re.IGNORECASE)
+_DRY_SHARE = 0.1
 
 
 def check_values(
@@ -25,7 +25,7 @@ def check_values(
 ) -> None:
     """Refuse infinities, undeclared fill values, and values that the transform cannot take.
 
-    ``seen`` is a range that is already known to be sound.
+    Other likely codes get a warning. ``seen`` is a range that is already known to be sound.
     """
     ends = census.extremes[:2]
 
@@ -44,7 +44,7 @@ def check_values(
     )
     # Weather has long upper tails, so a high value must stand further off than a low one.
     far = (ends > high + (high - low)) | (ends < (0 if low >= 0 else low - (high - low) / 4))
-    if (bad := far & looks_like_fill(ends) & ((ends < low) | (ends > high))).any():
+    if (bad := far & is_among(ends, FILL_VALUES) & ((ends < low) | (ends > high))).any():
         value = ends[bad][0]
         mask = f"data {'<' if value > 0 else '>'} {0.99 * value:g}"
         raise ValueError(
@@ -57,6 +57,32 @@ def check_values(
             f"{place(bad)}, but transform={transform!r} needs values "
             f"{TRANSFORMS[transform].domain}. Mask or clip these values, or use {hint}."
         )
+
+    low = np.fmin.reduce(census.extremes[4], initial=seen[0])
+    high = np.fmax.reduce(census.extremes[5], initial=seen[1])
+    reach = 2 * (high - low)
+    far = (ends > max(high + reach, 2 * high)) | (ends < (0 if low >= 0 else low - reach))
+    if (bad := far & is_among(ends, CODES)).any():
+        warn(
+            f"{place(bad)}, while the rest lies between {low:g} and {high:g}. It looks like a "
+            "code, but is taken as a value. Make such codes gaps with "
+            f"data.where((data >= {low - reach / 200:g}) & (data <= {high + reach / 200:g}))."
+        )
+    elif not seen[0] < 0 and _has_negative_code(census, seen[1]):
+        warn(
+            f"{place(ends < 0)}, while the rest is zero or more. It looks like a code, such as "
+            "for a trace, but is taken as a value. Make it zero with data.clip(min=0), or a gap "
+            "with data.where(data >= 0)."
+        )
+
+
+def _has_negative_code(census: Census, seen_high: float) -> bool:
+    """An amount piles up at zero, and thins out above it; a signed series goes on below."""
+    least, most = census.extent[0], np.fmax(census.extent[1], seen_high)
+    top = np.fmax.reduce(census.top_negative)
+    piled = census.at_most_zero.sum() >= max(_DRY_SHARE * census.count.sum(), 5)
+    apart = most >= -10 * least or (top == least <= -3 and most > -least)
+    return bool(piled and top <= least / 2 and apart)
 
 
 def usable_stations(census: Census, layout: Layout, n_centring: int) -> tuple[np.ndarray, str]:
@@ -74,11 +100,3 @@ def usable_stations(census: Census, layout: Layout, n_centring: int) -> tuple[np
         if which.any()
     )
     return np.flatnonzero(~np.any(list(reasons.values()), axis=0)), note
-
-
-def is_never_negative(census: Census, layout: Layout, transform: str | None) -> bool:
-    """Whether the data is an amount, such as rain, and not merely positive so far."""
-    least = np.fmin.reduce(census.extremes[0])
-    words = (layout.name, layout.attrs.get("standard_name"), layout.attrs.get("long_name"))
-    named = any(_AMOUNTS.search(str(word)) for word in words)
-    return bool(least == 0 or (least > 0 and (transform is not None or named)))

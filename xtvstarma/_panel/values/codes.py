@@ -1,0 +1,32 @@
+"""The numbers that stand in files for something other than a measurement."""
+
+from __future__ import annotations
+
+import numpy as np
+
+_FILLS = [
+    *(-99, -99.9, -99.99, -999, -999.9, -999.99, -9999, -9999.9, -99999, -999999, -8888),
+    *(-32767, -32768, -2147483647, -9.99e8, -9.99e33, -1e20, -1e30, -1e34, -9.96921e36),
+    *(99.99, 999, 999.9, 9999, 9999.9, 99999, 999999, 32767, 65535),
+    *(1e15, 1e20, 1e30, 1e35, 1e36, 9.96921e36, 1e37, 1e38, 3.4028235e38, -3.4028235e38),
+]
+# The neighbours of a fill value mark a trace, a total over several days, a variable wind, …
+_KIN = [
+    *(97, 98, 99, 88, 777, 888, 7777, 8888, 88888),
+    *(top - below for top in (1000, 10_000, 100_000) for below in range(1, 11)),
+]
+FILL_VALUES = np.unique(np.float32(_FILLS))  # type: ignore[arg-type]
+CODES = np.union1d(FILL_VALUES, np.outer([x for x in _KIN if x > 99], [1, -1, 0.1, -0.1]))
+CODES = np.unique(np.r_[CODES, _KIN, np.negative(_KIN)].astype(np.float32))
+
+
+def is_among(values: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return codes.take(codes.searchsorted(single), mode="clip") == single
+
+
+def is_small_code(values: np.ndarray) -> np.ndarray:
+    """Whether these could be a mark such as −1 or −0.1, which stands for a trace."""
+    with np.errstate(invalid="ignore", over="ignore"):
+        return (values < 0) & (values > -10) & (np.abs(values * 100 - np.rint(values * 100)) < 1e-4)
