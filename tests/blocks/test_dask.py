@@ -1,6 +1,9 @@
 import os
 import pickle
+import shutil
 import signal
+import subprocess
+import sys
 
 import dask
 import dask.array as da
@@ -212,3 +215,43 @@ def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch,
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     data.tvstarma.fit()
     assert "residuals" in capsys.readouterr().err
+
+
+@pytest.mark.xdist_group("cluster")
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_large_weights_reach_a_cluster_in_pieces(client, monkeypatch):
+    monkeypatch.setattr("xtvstarma._blocks.lazy._PIECE_BYTES", 100_000)
+    data, w = panel(200, 130, **AR), np.random.default_rng(0).random((200, 200)) / 100
+    lazy = da.from_array(data.values.astype("f4"), (65, -1)).persist()
+    with dask.config.set({"distributed.admin.large-graph-warning-threshold": "300kB"}):
+        fit = data.copy(data=lazy).tvstarma.fit(weights=w, J=0)
+    close(fit.phi, data.tvstarma.fit(weights=w, J=0).phi, 1e-6)
+
+
+def test_the_first_fits_of_a_process_leave_dasks_settings_alone():
+    program = """
+import copy, dask, xtvstarma as tv
+from concurrent.futures import ThreadPoolExecutor
+wind = tv.datasets.irish_wind().isel(time=slice(400))
+fit = wind.chunk(time=100).tvstarma.fit().compute()
+assert abs(fit.phi - wind.tvstarma.fit().phi).max() < 1e-9
+fit.tvstarma.forecast(2, wind.chunk(time=100))
+import distributed
+before = copy.deepcopy(dask.config.config)
+list(ThreadPoolExecutor(2).map(lambda _: wind.chunk(time=100).tvstarma.fit(), range(4)))
+assert dask.config.config == before
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("options", [{}, {"ma": 1}])
+def test_a_lazy_fit_notices_that_its_source_has_changed(tmp_path, options):
+    data, store = panel(gaps=0.05), tmp_path / "data.zarr"
+    data.chunk(time=100).to_zarr(store)
+    fit = xr.open_zarr(store).tvstarma.fit(J=0, **options)
+    data.where(data.time != data.time[250], data + 0.01).chunk(time=100).to_zarr(store, mode="w")
+    with pytest.raises(ValueError, match=r"has changed.*step 250"):
+        fit.residual.compute()
+    shutil.rmtree(store)
+    with pytest.raises(ValueError, match="rewritten or deleted"):
+        fit.fitted.compute()

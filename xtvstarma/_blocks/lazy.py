@@ -9,6 +9,7 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
+import cloudpickle
 import dask
 import dask.array as da
 import numpy as np
@@ -18,32 +19,36 @@ from dask.callbacks import Callback
 from .._core.progress import Progress
 from .._core.threads import serial_blas
 from .base import BLOCK_CELLS, Block, Blocks, Result
+from .fingerprints import printing, require_unchanged
 
 _SHORTEST_BLOCK = 64
 _BYTES_IN_FLIGHT = 160_000_000
 _FAN_IN = 4
+_PIECE_BYTES = 4_000_000
 
 
 def _tail(rows: int, array: np.ndarray) -> np.ndarray:
     return array[len(array) - rows :].copy()  # a view would keep the whole block alive
 
 
-def _assemble(span: tuple[int, int, int], pieces: list[list[np.ndarray]]) -> Block:
+def _assemble(
+    span: tuple[int, int, int], pieces: list[list[np.ndarray]], expected: np.ndarray | None = None
+) -> Block:
     arrays = [np.concatenate(p) if len(p) > 1 else p[0] for p in pieces]
-    return Block(*span, [np.asarray(array) for array in arrays])
+    block = Block(*span, [np.asarray(array) for array in arrays])
+    require_unchanged(block, expected)
+    return block
 
 
-def _run(kernel: Callable[..., Any], job: Any, span: Any, pieces: Any) -> Any:
+def _run(kernel: Callable[..., Any], job: Any, *inputs: Any) -> Any:
     with serial_blas():
-        return kernel(job, _assemble(span, pieces))
+        return kernel(job, _assemble(*inputs))
 
 
-def _run_with_state(
-    kernel: Callable[..., Any], job: Any, span: Any, pieces: Any, state: Any
-) -> Any:
+def _run_with_state(kernel: Callable[..., Any], job: Any, state: Any, *inputs: Any) -> Any:
     state = copy.deepcopy(state)  # a task may be run again, so it must not change its input
     with serial_blas():
-        return kernel(job, _assemble(span, pieces), state), state
+        return kernel(job, _assemble(*inputs), state), state
 
 
 def _join(*results: Any) -> Any:
@@ -74,6 +79,26 @@ def share(value: Any) -> Any:
     return value if dask.is_dask_collection(value) else dask.delayed(value, traverse=False)
 
 
+def _client() -> Any:
+    client = getattr(get_scheduler(), "__self__", None)
+    return client if hasattr(client, "gather") else None
+
+
+def _unpickled(*pieces: bytes) -> Any:
+    return cloudpickle.loads(b"".join(pieces))
+
+
+def _sent_ahead(job: Any) -> Any:
+    """A large job goes to a cluster in pieces, as one large graph would be warned of.
+
+    They are tasks, which the scheduler can run again; scattered data is lost with its worker.
+    """
+    if (client := _client()) is None or len(whole := cloudpickle.dumps(job)) < _PIECE_BYTES:
+        return job
+    pieces = (whole[i : i + _PIECE_BYTES] for i in range(0, len(whole), _PIECE_BYTES))
+    return dask.delayed(_unpickled)(*(client.submit(bytes, x, pure=False) for x in pieces))
+
+
 class DaskBlocks(Blocks):
     """Blocks of equal length, near the data's own time chunks, each with all the stations."""
 
@@ -82,6 +107,7 @@ class DaskBlocks(Blocks):
     def __init__(self, sources: Sequence[Any], progress: Progress, afresh: bool = False) -> None:
         super().__init__(sources, progress)
         self._afresh = afresh
+        self._prints: list[np.ndarray] = []  # of each block, from the first pass
         chunked = [source.chunks[0] for source in sources if hasattr(source, "dask")]
         usual = int(np.median(chunked[0])) if chunked else self.n_times
         usual = max(usual, chunked[0][0] if chunked else 1, 1)
@@ -128,18 +154,29 @@ class DaskBlocks(Blocks):
         return (first, start, stop), pieces
 
     def defer(
-        self, kernel: Callable[..., Any], job: Any, halo: int, state: Any = None
+        self,
+        kernel: Callable[..., Any],
+        job: Any,
+        halo: int,
+        state: Any = None,
+        verify: bool = True,
     ) -> list[Any]:
-        """One delayed result for each block. With a ``state``, each waits for the one before."""
+        """One delayed result for each block. With a ``state``, each waits for the one before.
+
+        It may be computed much later, so it checks that the data is still what was first read.
+        """
         job, results = share(job), []
         carried = None if state is None else share(state)
         for index in range(len(self.spans)):
-            inputs = self._inputs(index, halo)
+            inputs = (
+                *self._inputs(index, halo),
+                self._prints[index] if verify and self._prints else None,
+            )
             if carried is None:
                 results.append(dask.delayed(_run)(kernel, job, *inputs))
             else:
                 result, carried = dask.delayed(_run_with_state, nout=2)(
-                    kernel, job, *inputs, carried
+                    kernel, job, carried, *inputs
                 )
                 results.append(result)
         return results
@@ -160,21 +197,23 @@ class DaskBlocks(Blocks):
         return da.concatenate(parts)
 
     def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
-        # W is in the graph on purpose: scattered data would be lost with its worker.
-        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "2GB"}):
-            return self._compute(self.defer(kernel, job, halo), label)
+        job = _sent_ahead(job)
+        if self._prints:
+            return self._compute(self.defer(kernel, job, halo, verify=False), label)
+        printed = self._compute(self.defer(functools.partial(printing, kernel), job, halo), label)
+        self._prints = printed.prints
+        return printed.result
 
     def _compute(self, results: list[Any], label: str) -> Any:
         if not self.progress.enabled:
             return self.joined(results).compute()
         self.progress.begin(label, len(results))
-        client = getattr(get_scheduler(), "__self__", None)
-        if hasattr(client, "gather"):
+        if (client := _client()) is not None:
             from distributed import as_completed
 
             ticks = [dask.delayed(type)(result) for result in results]
-            total, *finished = client.compute([self.joined(results), *ticks])  # type: ignore[union-attr]
-            for _ in as_completed(finished, loop=client.loop):  # type: ignore[union-attr]
+            total, *finished = client.compute([self.joined(results), *ticks])
+            for _ in as_completed(finished, loop=client.loop):
                 self.progress.advance()
             return total.result()
         keys = {result.key for result in results}

@@ -34,10 +34,39 @@ def stack_rows(
     return start, np.concatenate(columns, dtype=np.uint32, casting="unsafe"), weights
 
 
+def require_sound(matrix: Any) -> None:
+    """SciPy's routines and our kernels follow a compressed matrix's indices without looking."""
+    lines, across = np.array(matrix.shape) // getattr(matrix, "blocksize", 1)
+    lines, across = (across, lines) if matrix.format == "csc" else (lines, across)
+    start, index = matrix.indptr, matrix.indices
+    if not (
+        start.shape == (lines + 1,)
+        and index.shape == matrix.data.shape[:1]
+        and start.dtype.kind == index.dtype.kind == "i"
+        and start[0] == 0
+        and start[-1] <= len(index)
+        and (start[1:] >= start[:-1]).all()
+    ):
+        raise ValueError(
+            "The sparse weight matrix is damaged: its indptr must rise from 0 to the number of "
+            "its entries. Build it from (values, (rows, columns))."
+        )
+    index = index[: start[-1]]
+    if (outside := index[(index < 0) | (index >= across)]).size:
+        raise ValueError(
+            f"The sparse weight matrix has the index {outside[0]}, outside 0 to {across - 1}. "
+            "Stations count from 0: subtract 1 if yours do not."
+        )
+
+
 class Network:
     """W(1), W(2), … over the fitted stations."""
 
     def __init__(self, matrices: Sequence[scipy.sparse.csr_array], n_stations: int) -> None:
+        for matrix in matrices:
+            require_sound(matrix)
+            if matrix.shape != (n_stations, n_stations) or not np.isfinite(matrix.data).all():
+                raise ValueError(f"Weights for {n_stations} stations must be finite, and square.")
         self.matrices = [scipy.sparse.csr_array(w, dtype=float) for w in matrices]
         self.n_stations = n_stations
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ from .checks import whole_number
 
 Lags = tuple[tuple[int, int], ...]
 Order = int | Mapping[int, Iterable[int]]
+_MOST_LAGS = 5000
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class Terms:
     ar: Lags = ()
     ma: Lags = ()
     n_exog: int = 0
+
+    def __post_init__(self) -> None:
+        for s, lag in self.lags:  # the kernels index by these
+            whole_number("A time lag", s, 1)
+            whole_number("A space lag", lag)
 
     def __len__(self) -> int:
         return len(self.ar) + len(self.ma) + self.n_exog
@@ -77,17 +84,17 @@ def parse_order(name: str, order: Any, n_matrices: int) -> Lags:
     """
     if isinstance(order, numbers.Number):
         last = whole_number(name, order)
-        order = {s: range(n_matrices + 1) for s in range(1, last + 1)}
+        order = {s: range(n_matrices + 1) for s in range(1, min(last, _MOST_LAGS + 1) + 1)}
     if not isinstance(order, Mapping) or not all(isinstance(v, Iterable) for v in order.values()):
         raise ValueError(
             f"{name} must be an order such as 1, or map each time lag to a list of space lags "
             f"such as {{1: [0, 1], 12: [0]}}, not {order!r}."
         )
-    pairs = {
+    listed = ((s, lag) for s, space_lags in order.items() for lag in space_lags)
+    pairs = [
         (whole_number(f"A time lag in {name}", s), whole_number(f"A space lag in {name}", lag))
-        for s, space_lags in order.items()
-        for lag in space_lags
-    }
+        for s, lag in itertools.islice(listed, _MOST_LAGS + 1)
+    ]
     for s, lag in pairs:
         whole_number(f"A time lag in {name}", s, 1)
         if lag > n_matrices:
@@ -96,4 +103,9 @@ def parse_order(name: str, order: Any, n_matrices: int) -> Lags:
                 f"{n_matrices}. Pass one item for each spatial order, such as "
                 "weights=[Nearest(4), Nearest(4, skip=4)], or drop that lag."
             )
-    return tuple(sorted(pairs))
+    if len(pairs) > _MOST_LAGS:
+        raise ValueError(
+            f"The order of {name} asks for over {_MOST_LAGS:,} curves. Lower it, or list the lags "
+            f"that matter, such as {name}={{1: [0, 1], 365: [0]}}."
+        )
+    return tuple(sorted(set(pairs)))

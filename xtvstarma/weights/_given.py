@@ -10,9 +10,21 @@ import scipy
 import xarray as xr
 
 from .._core.checks import listing
+from .._core.network import require_sound
 from .._core.text import id_keys
 
 _CELLS_AT_ONCE = 2**23
+_LARGEST_WEIGHT = 1e19
+
+
+def _checked_copy(matrix: Any) -> scipy.sparse.csr_array:
+    if matrix.format == "coo":  # its constructor checks the indices
+        matrix = scipy.sparse.coo_array((matrix.data, matrix.coords), matrix.shape)
+    elif not hasattr(matrix, "indptr"):
+        matrix = matrix.tocsr()
+    if hasattr(matrix, "indptr"):
+        require_sound(matrix)
+    return scipy.sparse.csr_array(matrix, dtype=float, copy=True)
 
 
 def _sparse(values: Any) -> scipy.sparse.csr_array:
@@ -22,9 +34,14 @@ def _sparse(values: Any) -> scipy.sparse.csr_array:
             f"{values.dtype}. Give several matrices as a list."
         )
     if scipy.sparse.issparse(values):
-        return scipy.sparse.csr_array(values, dtype=float, copy=True)
+        return _checked_copy(values)
+    if not min(values.shape):
+        return scipy.sparse.csr_array(values.shape)
     step = max(1, _CELLS_AT_ONCE // max(values.shape[1], 1))
-    strips = (np.asarray(values[i : i + step]) for i in range(0, values.shape[0], step))
+    strips = (
+        np.ma.filled(np.asanyarray(values[i : i + step]), 0)
+        for i in range(0, values.shape[0], step)
+    )
     return scipy.sparse.vstack([scipy.sparse.csr_array(s, dtype=float) for s in strips]).tocsr()
 
 
@@ -74,6 +91,11 @@ class GivenMatrix:
         self._labels, n = labels, len(labels)
         if not np.isfinite(self._matrix.data).all():
             raise ValueError("The weight matrix holds NaN or infinity. Use 0 for no link.")
+        if (largest := np.abs(self._matrix.data).max(initial=0)) > _LARGEST_WEIGHT:
+            raise ValueError(
+                f"The weight matrix holds {largest:g}, which looks like a fill value. Use 0 for no "
+                "link, and scale the weights to about 1."
+            )
         if rows is not None:
             wanted = id_keys(labels)
             self._rows, self._columns = _positions(rows, wanted), _positions(columns, wanted)

@@ -23,6 +23,8 @@ _RADIUS_WORK = 2e8
 _EXACT_STATIONS = 256
 _PROBE_CELLS = 2**17
 _GROUP_CELLS = 2**23
+_MOST_STEPS = 100_000
+_MOST_FREQUENCIES = 100_000
 _PICKED = "<picked>"
 
 
@@ -109,7 +111,12 @@ def spectrum(
     size = checks.whole_number("frequencies", frequencies, 2)
     span = len(axis) if model.period is None else axis.steps_per_cycle(model.period, "period")
     ends = max(len(axis) - round(span), 0), len(axis) - 1
-    positions = np.unique(np.linspace(*ends, checks.whole_number("times", times, 1)).astype(int))
+    times = min(checks.whole_number("times", times, 1), 2 * len(axis))
+    positions = np.unique(np.linspace(*ends, times).astype(int))
+    if size > _MOST_FREQUENCIES:
+        raise ValueError(f"frequencies={size} is too many. Ask for up to {_MOST_FREQUENCIES:,}.")
+    cells = size * (len(positions) * np.size(station) + len(model.keep))
+    checks.require_memory(32 * cells, "This spectrum", "Ask for fewer times or frequencies.")
     root = _shock_root(saved)
     groups = np.array_split(root, min(2 * size * root.size // _GROUP_CELLS + 1, root.shape[1]), 1)
 
@@ -176,7 +183,12 @@ def impulse_response(
     if len(picks) != 1:
         raise ValueError(f"Give one station for the shock, not {len(picks)}.")
     axis, stations = model.layout.axis, saved.stations
-    numbers = np.arange(checks.whole_number("steps", steps) + 1)
+    if checks.whole_number("steps", steps) > _MOST_STEPS:
+        raise ValueError(
+            f"steps={steps} is too many: a shock is followed for up to {_MOST_STEPS:,}."
+        )
+    checks.require_memory(32 * steps * len(stations), f"steps={steps}", "Ask for fewer.")
+    numbers = np.arange(steps + 1)
     positions = numbers + (len(axis) - 1 if time is None else axis.position_of(time))
     shocks = np.zeros((len(numbers), len(model.keep)))
     shocks[0, picks] = 1

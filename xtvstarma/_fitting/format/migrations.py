@@ -15,6 +15,7 @@ def _to_format_2(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
         "station_coords": [],
         "own_dims": {},
         "origins": [{"variable": None if x.startswith("exog_") else x} for x in record["exog"]],
+        "center_ends": None,
         "stamps": {"bounds": "lost"},
     }
 

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import json
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import scipy
@@ -26,18 +26,12 @@ from ..._panel.values.scaling import Scaler
 from ..model import Model
 from ..shocks import ShockFitter
 from .migrations import upgrade
+from .record import Record, cut, read_record
 from .writer import model_scale
 
 
 def is_fit(obj: Data) -> bool:
     return isinstance(obj, xr.Dataset) and "xtvstarma_format" in obj.attrs
-
-
-def _cut(what: str) -> NoReturn:
-    raise ValueError(
-        f"Part of this fit was cut away or changed: {what}. Use the whole Dataset that fit "
-        "returned, and select from the results instead."
-    )
 
 
 class SavedFit:
@@ -49,11 +43,9 @@ class SavedFit:
                 "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
                 "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
             )
-        try:
-            record = json.loads(fit.attrs["xtvstarma_settings"])
-        except (KeyError, ValueError):
-            _cut("the attribute 'xtvstarma_settings' is missing or damaged")
-        self.dataset, self.record = upgrade(fit, record)
+        fit, record = read_record(fit)
+        self.dataset, record = upgrade(fit, Record(record))
+        self.record = Record(record)
         self.time: str = self.record["time"]
         self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])
         self.covariates: list[str] = self.record["exog"]
@@ -63,22 +55,24 @@ class SavedFit:
 
     def need(self, name: str) -> xr.DataArray:
         if name not in self.dataset.variables:
-            _cut(f"the variable {name!r} is missing")
+            cut(f"the variable {name!r} is missing")
         return self.dataset[name]
 
     def whole(self, name: str, *dims: str) -> xr.Variable:
         """A variable with these dimensions, in this order, and all of their original steps."""
         variable = self.need(name).variable
         for dim in dims:
-            if (size := variable.sizes.get(dim, 1)) != (was := self.record["sizes"][dim]):
-                _cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
+            if (size := variable.sizes.get(dim, 1)) != (was := Record(self.record["sizes"])[dim]):
+                cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
+        if variable.dtype.kind not in "biuf" and dims != (name,):
+            cut(f"{name!r} holds {variable.dtype} values")
         if set(variable.dims) != set(dims):
-            _cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
+            cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
         for index, along in (("time_index", (self.time,)), ("station_index", self.station_dims)):
             if name != index and along[0] in dims:
                 numbers = self.whole(index, *along).values.ravel()
                 if (numbers != np.arange(len(numbers))).any():
-                    _cut(f"it was reordered along {' or '.join(along)}")
+                    cut(f"it was reordered along {' or '.join(along)}")
         return variable.transpose(*dims)
 
     def scalar(self, name: str) -> Any:
@@ -89,26 +83,42 @@ class SavedFit:
         values = self.whole(name, *leading, *self.station_dims).values
         return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
 
+    def _finite(self, name: str, *leading: str) -> np.ndarray:
+        if not np.isfinite(values := self.per_station(name, *leading)).all():
+            cut(f"{name!r} is masked or infinite at stations in use")
+        return values.astype(float, copy=False)
+
+    def _among(self, dim: str, labels: Sequence[Any]) -> np.ndarray:
+        index = self.need(dim).to_index()
+        if not index.is_unique or ((found := index.get_indexer(labels)) < 0).any():
+            cut(f"its labels along {dim!r} are no longer {listing(dict.fromkeys(labels))}")
+        return found
+
     def curves(self) -> np.ndarray:
         """(term, time) values of phi, theta and beta."""
         rows = []
         for part, lags in (("phi", self.terms.ar), ("theta", self.terms.ma)):
             if lags:
                 table = self.whole(part, "time_lag", "space_lag", self.time).values
-                at = [self.need(dim).to_index() for dim in ("time_lag", "space_lag")]
-                rows += [table[at[0].get_loc(s), at[1].get_loc(lag)] for s, lag in lags]
+                times, spaces = zip(*lags, strict=True)
+                rows += list(
+                    table[self._among("time_lag", times), self._among("space_lag", spaces)]
+                )
         if self.covariates:
             rows += list(self._by_covariate(self.whole("beta", "covariate", self.time).values))
-        if np.isnan(rows).any():
-            _cut("its curves have been masked")
-        return np.array(rows)
+        if not np.isfinite(rows).all():
+            cut("its curves have been masked")
+        return np.array(rows, dtype=float)
 
     def _by_covariate(self, values: np.ndarray) -> np.ndarray:
-        return values[self.need("covariate").to_index().get_indexer(self.covariates)]
+        return values[self._among("covariate", self.covariates)]
 
     @cached_property
     def keep(self) -> np.ndarray:
-        return np.flatnonzero(self.whole("used", *self.station_dims).values)
+        used = self.whole("used", *self.station_dims).values
+        if not (np.isin(used, (0, 1)).all() and used.any()):
+            cut("'used' no longer says which stations were fitted")
+        return np.flatnonzero(used)
 
     @cached_property
     def stations(self) -> Stations:
@@ -158,13 +168,19 @@ class SavedFit:
     @cached_property
     def network(self) -> Network:
         n, orders = len(self.keep), range(1, len(self.record["weights"]) + 1)
+        if any(lag > len(orders) for _, lag in self.terms.lags):
+            cut("it has a space lag with no weights")
         if "link" not in self.record["sizes"]:
             return Network([scipy.sparse.csr_array((n, n)) for _ in orders], n)
         lag, row, column, value = (
             self.whole(f"weight{part}", "link").values
             for part in ("_space_lag", "_station", "_neighbor", "")
         )
+        linked = np.isin(row, self.keep) & np.isin(column, self.keep) & np.isin(lag, orders)
+        if not (linked & np.isfinite(value)).all():
+            cut("its weights are masked, or no longer match its stations")
         row, column = (np.searchsorted(self.keep, x).astype(np.int32) for x in (row, column))
+        value = value.astype(float, copy=False)
         entries = [(value[lag == i], (row[lag == i], column[lag == i])) for i in orders]
         return Network([scipy.sparse.csr_array(e, shape=(n, n)) for e in entries], n)
 
@@ -185,7 +201,7 @@ class SavedFit:
             and np.isfinite(slopes).all()
             and ((scale > 0) & (scale < np.inf)).all()
         ):
-            _cut("its model of the shocks no longer matches its stations")
+            cut("its model of the shocks no longer matches its stations")
         return ShockModel(rank.astype(int), neighbours, slopes.astype(float), scale.astype(float))
 
     def _shocks_of_residuals(self) -> ShockModel:
@@ -198,9 +214,7 @@ class SavedFit:
 
     def _optional(self, name: str, *leading: str) -> np.ndarray:
         sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
-        return (
-            self.per_station(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
-        )
+        return self._finite(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
 
     @property
     def centring(self) -> Centring:
@@ -211,8 +225,13 @@ class SavedFit:
         record, centring = self.record, self.centring
         names = centring.names(self.layout.axis)
         if names and list(self.whole("center_term", "center_term").values) != names:
-            _cut("it was reordered along center_term")
-        scale = self.per_station("scale") if record["standardize"] else None
+            cut("it was reordered along center_term")
+        ends = centring.design(self.layout.axis, np.array([0, len(self.layout.axis) - 1]))
+        if record["center_ends"] and not np.allclose(ends, record["center_ends"], atol=1e-3):
+            cut("its times were moved, and its climatology holds only for the old ones")
+        scale = self._finite("scale") if record["standardize"] else None
+        if scale is not None and scale.min() <= 0:
+            cut("'scale' is not positive")
         coef = self._optional("center_coef", "center_term")
         scalers = [Scaler(record["transform"], coef, scale, record["never_negative"])]
         if self.covariates:
@@ -221,6 +240,8 @@ class SavedFit:
         extents = zip(scalers, record["extents"], strict=True)
         scalers = [replace(scaler, extent=tuple(extent)) for scaler, extent in extents]
         recent = [self._optional(f"last_{part}", f"{part}_lag") for part in ("value", "shock")]
+        if [len(x) for x in recent] != [self.terms.p, self.terms.q]:
+            cut("its last values no longer match its orders")
         return Model(
             self.layout,
             self.terms,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import json
 from dataclasses import asdict, dataclass
 from typing import Any
 
@@ -21,6 +20,7 @@ from ..model import Model
 from ..passes.residuals import Totals
 from ..problem import Problem
 from .migrations import FORMAT
+from .record import with_record
 
 PARTS = {
     "phi": "autoregressive coefficient",
@@ -285,6 +285,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "lon": stations.lon,
         "never_negative": model.scalers[0].never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
+        "center_ends": model.design_at(np.array([0, len(layout.axis) - 1])).round(4),
         "sizes": dict(dataset.sizes),
     }
     dataset.attrs = {
@@ -292,7 +293,6 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "title": f"Time-varying STARMA model of {quantity}",
         "xtvstarma_format": FORMAT,
         "xtvstarma_version": __version__,
-        "xtvstarma_settings": json.dumps(record, default=lambda number: number.tolist()),
         **{name: note for name, note in result.notes.items() if note},
     }
-    return dataset
+    return with_record(dataset, record)

@@ -1,0 +1,60 @@
+"""A fit's settings and names, as JSON: in an attribute to be read, and in a variable to travel.
+
+``xr.concat`` keeps only the first fit's attributes, but each fit's variables.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import json
+from typing import Any, NoReturn
+
+import numpy as np
+import xarray as xr
+
+from ..._panel.labelling import described
+
+ATTRIBUTE, VARIABLE = "xtvstarma_settings", "settings_text"
+_PAGE = 8192  # fits can be joined only where their dimensions are equally long
+_NOTES = ("title", "left_out", "warnings")
+
+
+def cut(what: str) -> NoReturn:
+    raise ValueError(
+        f"Part of this fit was cut away or changed: {what}. Use the whole Dataset that fit "
+        "returned, and select from the results instead."
+    )
+
+
+class Record(dict[str, Any]):
+    def __missing__(self, key: str) -> NoReturn:
+        cut(f"its settings lack {key!r}")
+
+
+def with_record(fit: xr.Dataset, record: dict[str, Any]) -> xr.Dataset:
+    def as_json(value: dict[str, Any]) -> str:
+        return json.dumps(value, default=lambda number: number.tolist())
+
+    notes = {name: fit.attrs[name] for name in _NOTES if name in fit.attrs}
+    text = as_json(record | {"notes": notes}).encode()
+    codes = np.frombuffer(text + b" " * (-len(text) % _PAGE), np.int8).copy()
+    attrs = described(f"the attribute {ATTRIBUTE}, as ASCII codes")
+    fit[VARIABLE] = xr.Variable("settings_byte", codes, attrs)
+    fit.attrs[ATTRIBUTE] = as_json(record)
+    return fit
+
+
+def read_record(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
+    """The fit with its own notes, and its record."""
+    try:
+        record = dict(json.loads(fit.attrs[ATTRIBUTE]))
+    except (KeyError, TypeError, ValueError):
+        cut(f"the attribute {ATTRIBUTE!r} is missing or damaged")
+    if VARIABLE in fit.variables and fit.variables[VARIABLE].ndim == 1:
+        with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
+            record = dict(json.loads(fit.variables[VARIABLE].values.astype(np.int8).tobytes()))
+    notes = record.pop("notes", None)
+    if notes is not None and any(fit.attrs.get(name) != notes.get(name) for name in _NOTES):
+        fit = fit.copy()
+        fit.attrs = {name: x for name, x in fit.attrs.items() if name not in _NOTES} | notes
+    return fit, record
