@@ -31,6 +31,14 @@ EARLY, LATE = DATA.isel(time=slice(150)), DATA.isel(time=slice(150, None))
 def test_other_units_are_converted(fitted, given, factor, offset):
     fit = Z.assign_attrs(units=fitted).tvstarma.fit(J=0)
     other = (Z * factor + offset).assign_attrs(units=given)
+    if offset:
+        with pytest.warns(tv.FitWarning, match="wrong for anomalies"):
+            close((fit.tvstarma.predict(other) - offset) / factor, fit.fitted)
+        anomaly = (other - offset).assign_attrs(
+            units=given, units_metadata="temperature: difference"
+        )
+        close(fit.tvstarma.predict(anomaly) / factor, fit.fitted)
+        other.attrs["units_metadata"] = "temperature: on_scale"
     predicted = fit.tvstarma.predict(other)
     assert predicted.units == given
     close((predicted - offset) / factor, fit.fitted)

@@ -12,7 +12,7 @@ import xarray as xr
 
 from .._core.checks import listing, warn
 from .._fitting.model import Model
-from .._panel.cf.units import Conversion, in_units_of
+from .._panel.cf.units import Conversion, in_units_of, spelled
 from .._panel.covariates import (
     Source,
     covariate_sources,
@@ -62,6 +62,14 @@ def check_arrays(model: Model, arrays: Sequence[np.ndarray], covariates_only: bo
         _check_range(census, name, scaler)
 
 
+def _with_scale(attrs: dict[str, Any], scaler: Scaler) -> dict[str, Any]:
+    """Values in kelvin show whether they are temperatures, or differences between them."""
+    if spelled(str(attrs.get("units"))) != (1, "K"):
+        return attrs
+    kind = "difference" if scaler.extent[0] < _COLDEST_KELVIN else "on_scale"
+    return {"units_metadata": f"temperature: {kind}"} | attrs
+
+
 def _given_covariates(model: Model, data: Data | None, exog: Any) -> dict[str, Source]:
     given = covariate_sources(data, exog)
     if given and not model.covariates:
@@ -78,10 +86,15 @@ def _given_covariates(model: Model, data: Data | None, exog: Any) -> dict[str, S
 
 
 def _held_covariate(
-    model: Model, name: str, data: Data | None, like: Layout, first: int, needed: bool
+    model: Model,
+    name: str,
+    origin: Origin,
+    data: Data | None,
+    like: Layout,
+    first: int,
+    needed: bool,
 ) -> Panel | None:
     """The data's own variable for a covariate, unless it only shares the covariate's name."""
-    origin = model.origins[model.covariates.index(name)]
     if origin.relation == "own" and (source := source_in(data, origin.variable or name)):
         return on_times(source, like, model.keep, origin.attrs)
     if (source := source_in(data, name)) is None:
@@ -111,7 +124,12 @@ def _held_covariate(
 def read_covariates(model: Model, data: Data | None, exog: Any, first: int, stop: int) -> list[Any]:
     """The model's covariates at these positions, from ``exog`` and then by name from ``data``."""
     given, like = _given_covariates(model, data, exog), model.layout.window(first, stop)
-    pairs = list(zip(model.covariates, model.origins, strict=True))
+    pairs = [
+        (name, replace(origin, attrs=_with_scale(origin.attrs, scaler)))
+        for name, origin, scaler in zip(
+            model.covariates, model.origins, model.scalers[1:], strict=True
+        )
+    ]
     if lacking := [name for name, origin in pairs if not _is_at_hand(name, origin, given, data)]:
         raise ValueError(
             f"The model needs the covariates {listing(lacking)} at these times. Pass them by name, "
@@ -120,7 +138,7 @@ def read_covariates(model: Model, data: Data | None, exog: Any, first: int, stop
     arrays = []
     for name, origin in pairs:
         passed = on_times(given[name], like, model.keep, origin.attrs) if name in given else None
-        held = _held_covariate(model, name, data, like, first, needed=passed is None)
+        held = _held_covariate(model, name, origin, data, like, first, needed=passed is None)
         arrays.append(joined(name, [passed, held], like).values)
     return arrays
 
@@ -200,9 +218,8 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
     panel = read_panel(data, var, exclude=others, like=ours)
     theirs = panel.layout
     _check_variable(ours, theirs, guessed=var is None and isinstance(data, xr.Dataset))
-    convert = in_units_of(ours.attrs, theirs.attrs, theirs.name, ours.axis.days_per_step)
-    if ours.units == "K" and model.scalers[0].extent[0] < _COLDEST_KELVIN:
-        convert = Conversion(convert.factor)  # these are differences
+    attrs = _with_scale(ours.attrs, model.scalers[0])
+    convert = in_units_of(attrs, theirs.attrs, theirs.name, ours.axis.days_per_step)
     columns = match_stations(ours.stations, theirs.stations, model.keep)
     if not panel.timed:
         _check_undated(model, panel.values)

@@ -32,6 +32,8 @@ def _without_pint(variable: xr.Variable) -> xr.Variable:
     attrs = variable.attrs | {"units": spelled(name)[1]}
     if name.startswith("delta_"):
         attrs["units_metadata"] = "temperature: difference"
+    elif attrs["units"] in ("degC", "degF"):
+        attrs["units_metadata"] = "temperature: on_scale"
     return xr.Variable(variable.dims, quantity.magnitude, attrs)
 
 

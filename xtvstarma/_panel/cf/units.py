@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._core.checks import warn
+
 # UDUNITS reads these otherwise, such as C for coulomb and mph for milliphot, or not at all.
 _SPELLINGS = {
     r"(deg(rees?)?|°|º)?[ _.]*(c|celsius|centigrade)|℃": "degC",
@@ -102,4 +104,14 @@ def in_units_of(
             f"{name!r} is in {theirs!r}, which cannot be converted to the {ours!r} that the model "
             f"was fitted in. Convert it, or if it needs none, use assign_attrs(units={ours!r})."
         )
-    return Conversion(found.factor) if is_difference(fitted) or is_difference(given) else found
+    if is_difference(fitted) or is_difference(given):
+        return Conversion(found.factor)
+    if found.offset and not any(
+        "on_scale" in str(x.get("units_metadata")) for x in (fitted, given)
+    ):
+        warn(
+            f"{name!r} was converted from {theirs!r} to the model's {ours!r} as temperatures, "
+            "which is wrong for anomalies. Say which with assign_attrs(units_metadata=...): "
+            "'temperature: on_scale' or 'temperature: difference'."
+        )
+    return found

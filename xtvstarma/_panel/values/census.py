@@ -81,6 +81,9 @@ def _extremes(raw: np.ndarray) -> np.ndarray:
 
 def _near_zero(raw: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     count, top = np.zeros(len(least), dtype=int), np.where(least < 0, -1e-300, np.nan)
+    below = least[least < 0]
+    if below.size and below.max() > below.min() / 2:  # too varied to be codes
+        return count, top
     coded = is_small_code(least)
     if (counted := coded | (least == 0)).any():
         count = np.count_nonzero(raw <= 0, axis=0) * counted

@@ -18,7 +18,7 @@ _AMOUNT_NAMES = re.compile(
 )
 _SIGNED_NAMES = re.compile(r"anomaly|tendency|change|difference|minus")
 _AMOUNT_UNITS = re.compile(
-    r"(mm|millimet(er|re)s?|in|inch(es)?|kg[ ./]m[-^]*2)([ ./]+(s|h|hr|hour|d|day|month)[-^1]*)?"
+    r"(mm|millimet(er|re)s?|in|inch(es)?|kg[ ./]m[-^]*2)([ ./]+[a-z]+[-^1]*)?"
     r"|knots?|m[ ./]s[-^1]*|meter / second|(km|mile)[ /]h[-^1]*|[uµμ]g[ ./]m[-^]*[3³]"
 )
 _PILE, _PILE_SHARE = 10, 0.02  # values at zero; the least of a signed series is seldom met twice
