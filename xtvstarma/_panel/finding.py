@@ -8,7 +8,6 @@ import numpy as np
 import xarray as xr
 
 from .._core.checks import listing
-from .cf.projections import geometry_positions as geometry_positions
 from .times.clocks import holds_dates
 
 USUAL_NAMES = {

@@ -5,7 +5,7 @@ from __future__ import annotations
 import pandas as pd
 
 from ..._core.checks import listing
-from ..._panel.finding import geometry_positions
+from ..._panel.cf.projections import geometry_positions
 from ..cells.headings import position_role
 from ..cells.table import Column, Origin, Table
 
