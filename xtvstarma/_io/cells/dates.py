@@ -14,7 +14,7 @@ from ..._core.checks import warn
 from ..._panel.times.clocks import holds_dates
 from .kinds import mostly
 from .numbers import Spelling
-from .table import Column
+from .table import Column, digests, same_bytes
 
 _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?:[ T,]+(.*))?")
 _YEAR_FIRST = re.compile(
@@ -27,6 +27,7 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)? ?(?:([ap])\.?m\.?)? ?(?:utc|gmt|z|h)?", re.IGNORECASE
 )
 _SPREADSHEET_DAYS = (10_000, 80_000)
+_REMEMBERED = 10**6
 _UNLIKE = "is not a date like the others."
 
 
@@ -122,6 +123,18 @@ def _counted(column: Column) -> pd.Index:
     return pd.Index(values.astype(np.int64) if whole else values)
 
 
+def _plain_iso(column: Column) -> pd.Index | None:
+    """The commonest spelling, which needs no look at each cell."""
+    if column.cells.dtype.kind != "S" or not all(map(_PLAIN_ISO.fullmatch, column.sample)):
+        return None
+    if (np.char.str_len(column.cells) != len(column.sample[0])).any():
+        return None
+    try:
+        return pd.DatetimeIndex(column.cells.astype("M8[us]"))
+    except ValueError:  # the slow way names the cell
+        return None
+
+
 def _parsed(column: Column, texts: list[str], form: str) -> pd.Index:
     """The date of each distinct text."""
     offsets = {found[0] for text in texts if (found := _OFFSET.search(text))}
@@ -137,22 +150,51 @@ def _parsed(column: Column, texts: list[str], form: str) -> pd.Index:
     return dates + pd.to_timedelta(late.astype(int), unit="D") if late.any() else dates
 
 
+class _Parsed:
+    """Cells of bytes whose dates are known."""
+
+    def __init__(self, cells: np.ndarray, dates: np.ndarray) -> None:
+        first = np.flatnonzero(~(index := pd.Index(digests(cells))).duplicated())
+        first = first[np.argsort(dates[first], kind="stable")]
+        self.cells, self.dates, self.index = cells[first], dates[first], index[first]
+
+    def dates_of(self, cells: np.ndarray) -> np.ndarray | None:
+        # Most files are an unbroken stretch of the same calendar.
+        start = self.index.get_indexer(digests(cells[:1]))[0]
+        if start >= 0 and same_bytes(self.cells[start : start + len(cells)], cells):
+            return self.dates[start : start + len(cells)]
+        at = self.index.get_indexer(digests(cells))
+        return self.dates[at] if at.min() >= 0 and same_bytes(self.cells.take(at), cells) else None
+
+    def joined(self, later: _Parsed) -> _Parsed:
+        """The later alone, should the two put the day and the month in different orders."""
+        at = self.index.get_indexer(later.index)
+        if (self.dates[at] != later.dates)[at >= 0].any() or len(self.cells) > _REMEMBERED:
+            return later
+        return _Parsed(np.append(self.cells, later.cells), np.append(self.dates, later.dates))
+
+
 @dataclass
 class Dating:
     """How the tables of one call write dates. Their files share most, so each is parsed once."""
 
     dayfirst: bool | None = None
     date_format: str | None = None
-    _known: pd.Series | None = field(default=None, repr=False)
+    _known: _Parsed | None = field(default=None, repr=False)
     _warned: bool = False
 
     def times(self, column: Column) -> pd.Index:
         """Dates or, where the cells are plain numbers, those."""
         cells = column.cells
-        if cells.dtype.kind == "O" and self._known is not None:
-            at = self._known.index.get_indexer(pd.Index(cells, dtype=object, copy=False))
-            if at.min() >= 0:
-                return pd.DatetimeIndex(self._known.to_numpy()[at])
+        if cells.dtype.kind == "S" or (cells.dtype == np.int64 and self.date_format is None):
+            cells = np.ascontiguousarray(cells).view(f"S{cells.itemsize}")
+            if self._known and (dates := self._known.dates_of(cells)) is not None:
+                return pd.DatetimeIndex(dates)
+            times = self._from_text(column) if column.cells.dtype.kind == "S" else _counted(column)
+            if times.dtype.kind == "M" and times.tz is None:
+                parsed = _Parsed(cells, times.to_numpy())
+                self._known = self._known.joined(parsed) if self._known else parsed
+            return times
         if (absent := pd.isna(cells)).any():
             column.refuse(absent, "is no time. Drop that row.")
         if cells.dtype.kind in "Mm" or holds_dates(np.asarray(cells[:1])):
@@ -160,25 +202,11 @@ class Dating:
             return pd.DatetimeIndex(index) if type(index[0]) is datetime.date else index
         if cells.dtype.kind in "iuf" and self.date_format is None:
             return _counted(column)
-        if (times := self._from_text(column)).dtype.kind == "M" and times.tz is None:
-            self._remember(pd.Series(times.to_numpy(), pd.Index(cells, dtype=object)))
-        return times
-
-    def _remember(self, times: pd.Series) -> None:
-        # The later file wins, should two put the day and the month in different orders.
-        if self._known is not None and len(self._known) < 10 * len(times):
-            shared = self._known.index.get_indexer(times.index)
-            if (self._known.to_numpy()[shared] == times.to_numpy())[shared >= 0].all():
-                times = pd.concat([self._known, times])
-        self._known = times[~times.index.duplicated()]
+        return self._from_text(column)
 
     def _from_text(self, column: Column) -> pd.Index:
-        if self.date_format is None and all(map(_PLAIN_ISO.fullmatch, column.sample)):
-            codes, cells = pd.factorize(column.cells)
-            if len({len(str(cell)) for cell in cells}) == 1:
-                dates = pd.to_datetime(cells, format="ISO8601", errors="coerce")
-                if not dates.hasnans:
-                    return dates.take(codes)
+        if self.date_format is None and (dates := _plain_iso(column)) is not None:
+            return dates
         codes, texts = column.distinct
         if "" in texts:
             column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")

@@ -13,6 +13,7 @@ import pandas as pd
 from ..._core.text import as_text
 
 _SAMPLE_FIRST, _SAMPLE_SPREAD = 4, 14
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
 
 
 def sample_rows(count: int) -> list[int]:
@@ -22,11 +23,39 @@ def sample_rows(count: int) -> list[int]:
 
 
 def clean_text(cell: object) -> str:
+    cell = cell.decode() if type(cell) is bytes and cell.isascii() else cell
     text = cell.strip() if type(cell) is str and cell.isascii() else as_text(cell)
     if not text.isascii():
         text = text.replace("\u200b", "").strip()
     # Spreadsheets protect leading zeros as ="007" or '007.
-    return re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", text) if text[:1] in "='" else text
+    return re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", text) if text[:1] in ("=", "'") else text
+
+
+def digests(cells: np.ndarray) -> np.ndarray:
+    """A number for each cell of bytes, which seldom is another's and ignores the padding."""
+    padded = np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}")
+    digest = np.zeros(len(cells), np.uint64)
+    for word in padded.view(np.uint64).reshape(len(cells), -1).T[::-1]:
+        digest = (digest ^ (digest >> np.uint64(29))) * _MIXER + word
+    return digest
+
+
+def same_bytes(a: np.ndarray, b: np.ndarray) -> bool:
+    kind = max(a.dtype, b.dtype, key=lambda x: x.itemsize)
+    return a.astype(kind, copy=False).tobytes() == b.astype(kind, copy=False).tobytes()
+
+
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, Iterable[object]]:
+    if cells.dtype.kind != "S":
+        return pd.factorize(cells)
+    if same_bytes(cells[1:], cells[:-1]):
+        return np.zeros(len(cells), np.intp), cells[:1].tolist()
+    codes, found = pd.factorize(digests(cells))
+    distinct = np.empty(len(found), cells.dtype)
+    distinct[codes] = cells
+    if not same_bytes(distinct.take(codes), cells):
+        return pd.factorize(cells.astype(object))
+    return codes, distinct.tolist()
 
 
 class Origin:
@@ -79,7 +108,7 @@ class Column:
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
         """Each cell's number among the distinct texts; spellings are then judged only once."""
-        codes, distinct = pd.factorize(self.cells)
+        codes, distinct = _factorize(self.cells)
         texts = [clean_text(x) for x in distinct]
         if (absent := codes < 0).any():
             codes[absent] = len(texts)

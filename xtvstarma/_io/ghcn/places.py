@@ -15,7 +15,7 @@ from ..series.station_list import StationList
 from ..sources.decoding import Decoder
 from ..sources.fetching import Source
 from ..sources.finding import Location
-from ..text.parsing import parse_table
+from ..text.parsing import Parser
 from .records import ID
 
 _NO_ELEVATION = -999
@@ -40,7 +40,7 @@ class Gazetteer:
                 x[:11].upper(): (i, x) for i, x in enumerate(data.decode().split("\n"), 1)
             }
         else:
-            self._table = StationList(parse_table(data, source.name, may_be_named=False))
+            self._table = StationList(Parser(is_station_list=True).table(data, source.name))
 
     def ids(self) -> set[str]:
         return set(self._lines) if self._table is None else set(map(str.upper, self._table.texts()))

@@ -27,7 +27,8 @@ def number_stations(column: Column) -> tuple[np.ndarray, np.ndarray]:
     if column.cells.dtype.kind in "iu":
         return codes, pd.unique(column.cells)
     numbers = {text: i for i, text in enumerate(dict.fromkeys(texts))}
-    return np.array([numbers[x] for x in texts])[codes], np.array(list(numbers))
+    merged = np.array([numbers[x] for x in texts])
+    return codes if len(numbers) == len(texts) else merged[codes], np.array(list(numbers))
 
 
 def ranges(values: np.ndarray, station: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

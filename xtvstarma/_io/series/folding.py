@@ -83,7 +83,8 @@ def unstacked(table: Table) -> Table:
     if "" in (names := kinds[0].distinct[1]):
         kinds[0].refuse(kinds[0].each(lambda x: not x), "names no variable. Fill it in.")
     result = table.without(kinds + values)
+    blank = b"" if values[0].cells.dtype.kind == "S" else np.nan
     for name in dict.fromkeys(names):
-        cells = np.where(kinds[0].each(name.__eq__), values[0].cells, np.nan)
+        cells = np.where(kinds[0].each(name.__eq__), values[0].cells, blank)
         result.columns.append(Column(name, table.origin, cells, values[0].position))
     return result

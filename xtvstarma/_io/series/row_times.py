@@ -151,7 +151,9 @@ def _with_clock(timing: Timing, table: Table) -> Timing:
     last = max(x.position for x in timing.parts.values())
     for column in rest:
         name = _CLOCK_SUFFIX.sub("", plain_name(column.name))
-        shown, follows = _shows_clock(column), column.position == last + 1
+        if not (follows := column.position == last + 1) and name not in HOUR:
+            continue
+        shown = _shows_clock(column)
         sure = name in ("hour", "hr") or (name == "time" and shown and "date" in timing.parts)
         counted = all(re.fullmatch(r"\d{1,4}( ?\w{1,3})?", x) for x in column.sample)
         if sure or (name in HOUR and (shown or counted)) or (follows and shown):

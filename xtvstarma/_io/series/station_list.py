@@ -18,7 +18,7 @@ from ..cells.table import Column, Table
 from ..sources.decoding import Decoder
 from ..sources.fetching import Source
 from ..sources.finding import Location
-from ..text.parsing import parse_table
+from ..text.parsing import Parser
 from .facts import Facts, positions, station_facts
 from .frames import frame_table
 
@@ -87,7 +87,7 @@ class StationList:
     ) -> StationList:
         if isinstance(stations, str | os.PathLike):
             where = os.fspath(stations)
-            table = parse_table(decoder.read(Source(where)), where, may_be_named=False)
+            table = Parser(is_station_list=True).table(decoder.read(Source(where)), where)
         else:
             table = frame_table(stations, "The stations table")
         return cls(table, **names)  # type: ignore[arg-type]

@@ -58,8 +58,9 @@ def _time_axis(parts: Sequence[Series]) -> pd.Index:
             part.times = part.times.tz_convert("UTC")
         distinct = [part.times for part in parts]
     axis = distinct[0].unique()
-    for start in range(1, len(distinct), 64):
-        axis = axis.append(distinct[start : start + 64]).unique()
+    for times in distinct[1:]:
+        if (new := axis.get_indexer(times) < 0).any():
+            axis = axis.append(times[new].unique())
     axis = axis.sort_values()
     if axis.dtype.kind == "M" and any(part.accepted is not None for part in parts):
         axis = _without_stray_reports(axis, parts)

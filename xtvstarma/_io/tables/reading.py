@@ -19,7 +19,7 @@ from ..series.station_list import StationList
 from ..sources.decoding import Decoder
 from ..sources.fetching import NoSeriesError, Source
 from ..sources.finding import Location, find_files
-from ..text.parsing import parse_table
+from ..text.parsing import Parser
 from .codes import report_codes
 from .joining import join
 from .remarks import report_changes, require_names_found
@@ -206,11 +206,10 @@ def read_csv(
     sources = [x for x in found if not x.is_file(stations)] or found
     several = not (isinstance(path, str | os.PathLike) and found[0].outright)
     request = dataclasses.replace(request, several=several, renamed=columns is not None)
-    names = None if columns is None else one_or_more(columns)
+    parser = Parser(sep, skip, None if columns is None else one_or_more(columns))
 
     def read(source: Source) -> Series:
-        table = parse_table(decoder.read(source), source.name, sep=sep, skip=skip, columns=names)
-        return read_series(table, request, listed)
+        return read_series(parser.table(decoder.read(source), source.name), request, listed)
 
     try:
         listed = _station_list(stations, request, decoder)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import io
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..cells.table import Column
 from .lines import BLANKS, split
 
 _NEWLINE, _QUOTE, _SPACE, _HASH = b'\n" #'
-_GAPS = ["", "NA", "NaN", "nan"]
+_GAPS = ["", "NA", "NaN", "-"]
 
 
 def _quote_marks(codes: np.ndarray, sep: int) -> np.ndarray:
@@ -29,6 +29,19 @@ def _quote_marks(codes: np.ndarray, sep: int) -> np.ndarray:
         if len(kept) % 2 or opens or (kept and kept[-1] == at - 1):
             kept.append(at)
     return np.array(kept, dtype=np.int64)
+
+
+def _room(length: int) -> str:
+    """A type of bytes with some to spare, in whole words."""
+    return f"S{8 * (length // 8 + 2)}"
+
+
+def _fills_its_room(cells: np.ndarray) -> bool:
+    if cells.dtype.kind != "S":
+        return False
+    return bool(
+        np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any()
+    )
 
 
 @dataclass
@@ -76,16 +89,15 @@ class Body:
         return body.only(~body._holds_no_values(codes, repeated))
 
     def _holds_no_values(self, codes: np.ndarray, repeated: Sequence[str]) -> np.ndarray:
-        inked = np.arange(256) > _SPACE
-        inked[[ord(self.sep), _QUOTE]] = False
-        first = codes[self.starts]
-        dropped = first == _HASH
-        if not (inked[first] | inked[codes[self.ends - 1]]).all():
-            marks = (codes > _SPACE) & (codes != ord(self.sep)) & (codes != _QUOTE)
-            dropped |= ~np.logical_or.reduceat(marks, self.starts)
+        def inked(x: np.ndarray) -> np.ndarray:
+            return (x > _SPACE) & (x != ord(self.sep)) & (x != _QUOTE)
+
+        dropped = (first := codes.take(self.starts)) == _HASH
+        if not (inked(first) | inked(codes.take(self.ends - 1))).all():
+            dropped |= ~np.logical_or.reduceat(inked(codes), self.starts)
         for line in (text.encode() for text in repeated if text):
             rows = np.flatnonzero(self.ends - self.starts == len(line))
-            for at in (0, len(line) // 2, len(line) - 1):
+            for at in (0, len(line) // 2, len(line) - 1) if rows.size else ():
                 rows = rows[codes[self.starts[rows] + at] == line[at]]
             dropped[[i for i in rows if self.data.startswith(line, self.starts[i])]] = True
         return dropped
@@ -127,27 +139,40 @@ class Body:
         commas = b'"' in self.data if self.sep == "," else self.sep == ";" or b"," in self.data
         return None if commas and b"." in self.data else "."
 
-    def read(self, columns: list[Column], decimal: str | None) -> list[np.ndarray]:
-        """Plain numbers as numbers, and any other column as text."""
-        mark, numeric = self._engine_mark(decimal), set()
-        for column in columns if mark else ():
-            kinds = {kind_of(cell) for cell in column.sample}
-            plain = "number" in kinds or column.sample[0].isdecimal()
-            if plain and "word" not in kinds and not column.verbatim:
-                numeric.add(column.position)
-        used = [column.position for column in columns]
-        width = max(self.widths.max(), max(used) + 1)
-        # pandas takes the count of columns from the first row.
-        padding = self.sep.join("0" * width).encode() + b"\n" if self.widths[0] < width else b""
+    def _narrowed(self, used: list[int]) -> bytes | None:
+        """Only some columns, each with its delimiter; pandas would split all, at thrice the cost."""
+        width = self.widths[0]
+        plain = self.sep != BLANKS and b'"' not in self.data and (self.widths == width).all()
+        if not plain or 2 * len(used) > width or used[-1] >= width:
+            return None
+        codes = np.frombuffer(self.data, np.uint8)
+        breaks = np.flatnonzero((codes == ord(self.sep)) | (codes == _NEWLINE)).reshape(-1, width)
+        wanted = np.isin(np.arange(width), used)
+        turns = np.flatnonzero(wanted[:-1] != wanted[1:])
+        # Each row is cut where wanted and unwanted columns meet, and before its newline.
+        cuts = np.column_stack([breaks[:, turns] + 1, self.ends, self.ends + 1]).ravel()
+        kept = np.tile([*wanted[turns], wanted[-1], True], len(self.ends))
+        return codes[np.repeat(kept, np.diff(cuts, prepend=0))].tobytes()
+
+    def _parsed(self, types: Mapping[int, str | None], mark: str | None) -> dict[int, np.ndarray]:
+        used = sorted(types)
+        if data := self._narrowed(used):
+            names, padding = used, b""
+        else:
+            data, names = self.data, list(range(max(self.widths.max(), used[-1] + 1)))
+            # pandas takes the count of columns from the first row.
+            short = self.widths[0] < len(names)
+            padding = (self.sep.join("0" * len(names)) + "\n").encode() * bool(short)
         frame = pd.read_csv(
-            io.BytesIO(padding + self.data if padding else self.data),
+            io.BytesIO(padding + data),
             sep=r"\s+" if self.sep == BLANKS else self.sep,
             header=0 if padding else None,
-            names=range(width),
-            usecols=used,
+            names=[str(at) for at in names],
+            usecols=range(len(names)) if names is used else used,
+            skip_blank_lines=False,
             index_col=False,
-            dtype={at: object for at in used if at not in numeric},
-            na_values=dict.fromkeys(numeric, _GAPS),
+            dtype={str(at): np.dtype(kind) for at, kind in types.items() if kind},
+            na_values=_GAPS,
             keep_default_na=False,
             skipinitialspace=True,
             decimal=mark or ".",
@@ -155,4 +180,17 @@ class Body:
         )
         if len(frame) != len(self.lines):
             raise ValueError(f"{self.where} has quotes that do not pair up. Mend or remove them.")
-        return [frame[at].to_numpy() for at in used]
+        return {at: np.asarray(frame[str(at)].to_numpy(), types[at]) for at in used}
+
+    def read(self, columns: list[Column], decimal: str | None) -> list[np.ndarray]:
+        """Plain numbers as numbers, and any other column as bytes, which cost less than strings."""
+        mark, types = self._engine_mark(decimal), {}
+        for column in columns:
+            kinds = set(map(kind_of, column.sample))
+            plain = "word" not in kinds and ("number" in kinds or column.sample[0].isdecimal())
+            room = _room(max(map(len, column.sample)))
+            types[column.position] = None if mark and plain and not column.verbatim else room
+        cells = self._parsed(types, mark)
+        while clipped := {at: x.itemsize for at, x in cells.items() if _fills_its_room(x)}:
+            cells |= self._parsed({at: _room(4 * size) for at, size in clipped.items()}, mark)
+        return [cells[column.position] for column in columns]

@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from itertools import zip_longest
+from typing import NoReturn
 
 from ..cells.kinds import FIGURES, kind_of
 from ..cells.table import Column, Origin, Table, clean_text, sample_rows
@@ -17,6 +18,7 @@ from .header import Header, find_header, heading_cells, headings
 from .lines import BLANKS, RowPattern, backwards, is_comment, split
 
 _OWN_DELIMITER = "\x1f"
+_HEAD_BYTES = 2**16
 
 
 def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
@@ -41,6 +43,13 @@ def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
     return end
 
 
+def _names(header: Header, sep: str) -> list[str]:
+    names = headings(header, sep) if header.line else []
+    while names and not names[-1]:
+        names.pop()
+    return names
+
+
 def _unique(names: Sequence[Hashable]) -> list[Hashable]:
     seen: Counter[Hashable] = Counter()
     result = []
@@ -60,17 +69,21 @@ class Layout:
     names: Sequence[Hashable]
 
     @classmethod
-    def of(cls, data: bytes, where: str, sep: str | None = None) -> Layout:
+    def of(
+        cls, data: bytes, where: str, sep: str | None = None, like: Layout | None = None
+    ) -> Layout:
+        """A file with the same header as an earlier one is ``like`` it, which saves a search."""
         if not re.search(rb"\S", data):
             raise NoSeriesError(f"{where} is empty.")
         if declared := re.match(rb'\s*"?sep=(.)"?\n', data, re.IGNORECASE):
             sep = sep or declared[1].decode()
+        if like and like.header.line and f"{like.header.line}\n".encode() in data[:_HEAD_BYTES]:
+            header = find_header(data, like.pattern)
+            if (header.line, header.below) == (like.header.line, like.header.below):
+                return cls(where, like.pattern, header, _names(header, like.pattern.sep))
         pattern = RowPattern.of(data, sep)
         header = find_header(data, pattern)
-        names = headings(header, pattern.sep) if header.line else []
-        while names and not names[-1]:
-            names.pop()
-        return cls(where, pattern, header, names)
+        return cls(where, pattern, header, _names(header, pattern.sep))
 
     def named(self, columns: Sequence[Hashable]) -> Layout:
         """With the user's names in place of the file's."""
@@ -108,8 +121,9 @@ class Layout:
             names, body = self._realigned(body, own and list(names) == headings(header, sep))
         body.require_width(len(names), trimmed=trimmed)
         origin.rows, origin.read, origin.commas_likely = body.lines, body.read, sep == ";"
-        sampled = (split(body.text(row), body.sep) for row in sample_rows(len(body.lines)))
-        samples = list(zip_longest(*sampled, fillvalue=""))
+        sampled = [body.text(row) for row in sample_rows(len(body.lines))]
+        samples = list(zip_longest(*(split(line, body.sep) for line in sampled), fillvalue=""))
+        clean = clean_text if re.search("[='\x80-\U0010ffff]", "".join(sampled)) else str.strip
         units = heading_cells(header.below[0], sep) if header.below else []
         units = [""] * (len(names) - len(units)) * (sep == BLANKS) + units
         columns = []
@@ -117,41 +131,43 @@ class Layout:
             column = Column(name, origin, position=at)
             column.heading, column.units = heading, units[at] if at < len(units) else ""
             cells = samples[at] if at < len(samples) else [""] * len(samples[0])
-            column.sample = [clean_text(cell) for cell in cells]
+            column.sample = list(map(clean, cells))
             if heading != "" or any(column.sample):
                 columns.append(column)
         return Table(columns, origin, header.above)
 
 
-def parse_table(
-    data: bytes,
-    where: str,
-    *,
-    sep: str | None = None,
-    skip: int = 0,
-    columns: Sequence[Hashable] | None = None,
-    may_be_named: bool = True,
-) -> Table:
-    """The table in a file's text, without its titles, comments, units and footnotes."""
-    if skip:
-        data = b"\n" * skip + b"".join(data.split(b"\n", skip)[skip:])
-    if sep == r"\s+":
-        sep = BLANKS
-    elif sep and len(sep.encode()) > 1:
-        data, sep = data.replace(sep.encode(), _OWN_DELIMITER.encode()), _OWN_DELIMITER
-    layout = Layout.of(data, where, sep)
-    if columns is not None:
-        layout = layout.named(columns)
-    elif not layout.names and layout.pattern.kinds:
+@dataclass
+class Parser:
+    """Finds the table in each file of a call, without titles, comments, units and footnotes."""
+
+    sep: str | None = None
+    skip: int = 0
+    columns: Sequence[Hashable] | None = None
+    is_station_list: bool = False
+    _last: Layout | None = None
+
+    def _refuse_headless(self, data: bytes, layout: Layout) -> NoReturn:
         line = data.count(b"\n", 0, layout.header.start) + 1
         remedy = (
             f"Name its {len(layout.pattern.kinds)} columns with columns=, calling those of the "
             "time 'date', or 'year', 'month', 'day' and 'hour'."
         )
-        raise NoSeriesError(
-            f"{where} has no header above line {line}. "
-            + (remedy if may_be_named else "Add a line of names, with id, lat and lon among them.")
-        )
-    if not (table := layout.table(data)).columns:
-        raise NoSeriesError(f"{where} has no rows below its header.")
-    return table
+        if self.is_station_list:
+            remedy = "Add a line of names, with id, lat and lon among them."
+        raise NoSeriesError(f"{layout.where} has no header above line {line}. {remedy}")
+
+    def table(self, data: bytes, where: str) -> Table:
+        sep = BLANKS if self.sep == r"\s+" else self.sep
+        if self.skip:
+            data = b"\n" * self.skip + b"".join(data.split(b"\n", self.skip)[self.skip :])
+        if sep and len(sep.encode()) > 1:
+            data, sep = data.replace(sep.encode(), _OWN_DELIMITER.encode()), _OWN_DELIMITER
+        layout = self._last = Layout.of(data, where, sep, self._last)
+        if self.columns is not None:
+            layout = layout.named(self.columns)
+        elif not layout.names and layout.pattern.kinds:
+            self._refuse_headless(data, layout)
+        if not (table := layout.table(data)).columns:
+            raise NoSeriesError(f"{where} has no rows below its header.")
+        return table
