@@ -2,6 +2,7 @@ import functools
 import gzip
 import http.server
 import threading
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import xarray as xr
 from support import close
 
 import xtvstarma as tv
+from xtvstarma._io.sources import decoding
 
 ONE, TWO = "XXC00000001", "XXC00000002"
 LIST = (
@@ -136,13 +138,19 @@ def test_a_dly_file_saved_by_an_editor(folder, change):
             f"*{ONE},20010201,PRCP,25,,,7,\n{ONE},20010202,PRCP,0,,,7,\n",
             "line 1.*station id",
         ),
+        ("a.dly", dly(ONE).replace("200102TMAX", "020102TMAX"), "line 2.*impossible year 201"),
+        ("a.csv", f"{ONE},29010201,PRCP,25,,,7,\n", "line 1.*impossible year 2901"),
+        ("a.csv", f"STATION,DATE,PRCP\n{ONE},1001-02-01,2\n", "line 2.*impossible year 1001"),
+        ("a.dly", f"{ONE}2001TAVG" + " 1234  k" * 12, "GHCN-Monthly"),
+        ("a.csv", f"{ONE},20010201,PRCP.,2,,,7,\n" * 2, "line 1.*'PRCP.' is not the code"),
+        ("a.csv", f"{ONE},20010301,PRCP,?,,,7,\n", "is not a number. Mend that line.$"),
         ("a.csv", "x,y\n1,2\n", "not a GHCN-Daily"),
     ],
 )
 def test_damage_is_named(folder, name, content, message):
     (folder / name).write_text(content)
     with pytest.raises(ValueError, match=message):
-        tv.read_ghcn(folder)
+        tv.read_ghcn(folder, units="tenths")
 
 
 def test_an_export_needs_its_units(tmp_path):
@@ -198,3 +206,84 @@ def test_a_folder_of_links(folder, tmp_path_factory):
     for path in folder.iterdir():
         (links / path.name).symlink_to(path)
     xr.testing.assert_identical(tv.read_ghcn(links), tv.read_ghcn(folder))
+
+
+ARCHIVE = "STATION,DATE,LATITUDE,LONGITUDE,ELEVATION,NAME,TMAX,TMAX_ATTRIBUTES\n"
+
+
+def test_ids_with_lower_case(write, tmp_path):
+    write(LIST.replace(ONE, "XX10made001").replace(TWO, "XX10box_002"), "ghcnd-stations.txt")
+    write(dly("XX10made001"), "a.dly")
+    write("XX10BOX_002,20010201,PRCP,25,,,7,\nXX10box_002,20010202,PRCP,5,,,7,\n")
+    ds = tv.read_ghcn(tmp_path)
+    assert list(ds.station) == ["XX10box_002", "XX10made001"]
+    close(ds.prcp[:, :2], [[2.5, 0.5], [2.5, 0]])
+
+
+def test_an_older_export(write):
+    flags = "Measurement Flag,Quality Flag,Source Flag,Time of Observation"
+    cells = [
+        "25, , ,0,0700,10, ,I",
+        "5000, ,X,0,,20, , ",
+        "9999, , , ,,-9999, , ",
+        "3,T, ,0,,9, , ",
+    ]
+    rows = [
+        f"GHCND:{ONE},END,unknown,45,-93,2001020{i + 1},{x},0,9999" for i, x in enumerate(cells)
+    ]
+    head = f"STATION,STATION_NAME,ELEVATION,LATITUDE,LONGITUDE,DATE,PRCP,{flags},TMAX,{flags}"
+    ds = tv.read_ghcn(write("\n".join([head, *rows])), units="tenths")
+    close([ds.prcp[0], ds.tmax[0]], [[2.5, np.nan, np.nan, 0], [np.nan, 2, np.nan, 0.9]])
+    assert (ds.station_name, ds.lat) == ("END", 45)
+
+
+def test_monthly_summaries_stay_monthly(write, folder):
+    months = [("01", 3.25, ",,,7"), ("02", 9.5, "2,,X,7"), ("04", 7.5, "1,a,,7")]
+    rows = "".join(f'{ONE},2020-{m},45,-93,1,END,{x},"{flags}"\n' for m, x, flags in months)
+    ds = tv.read_ghcn(write(ARCHIVE + rows), units="metric")
+    close([ds.tmax[0], ds.time.dt.month], [[3.25, np.nan, np.nan, 7.5], [1, 2, 3, 4]])
+    with pytest.raises(ValueError, match=r"a\.csv has a value for each month.*separate calls"):
+        tv.read_ghcn(folder, units="metric")
+
+
+def test_explicit_units_are_never_overruled(write, folder):
+    with pytest.warns(tv.FitWarning, match="describes an export, and none was read"):
+        close(tv.read_ghcn(folder, units="standard").prcp[0], EXPECTED)
+    path = write(f'{ARCHIVE}{ONE},2020-07-01,41,-98,1,END,86,",,7"\n')
+    with pytest.warns(tv.FitWarning, match="in standard units, as asked.*without units="):
+        close(tv.read_ghcn(path, units="standard").tmax, 30)
+    close(tv.read_ghcn(path).tmax, 8.6)
+
+
+def test_blocks_give_what_the_whole_file_does(folder, write, monkeypatch):
+    rows = (f'{ONE},2001-03-{d:02d},45,-93,1,END,{d},",,7"\n' for d in range(1, 30))
+    write(ARCHIVE + "".join(rows))
+    whole = tv.read_ghcn(folder)
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 100)
+    xr.testing.assert_identical(tv.read_ghcn(folder), whole)
+    write(f"{ONE},20010401,PRCP,1,,,7,\n" * 20 + f"{ONE},20010402,PRCP,x,,,7,\n")
+    with pytest.raises(ValueError, match="line 21, column 'VALUE'"):
+        tv.read_ghcn(folder)
+
+
+def test_memory_follows_what_is_kept(write, monkeypatch):
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 2**16)
+    listed, peaks = write(LIST, "list.txt"), []
+    for count in (40, 320):
+        days = pd.date_range("2001-01-01", periods=count).strftime("%Y%m%d")
+        rows = (f"XXC{i:08d},{day},PRCP,{i},,,7,\n" for day in days for i in range(200))
+        path = write("".join(rows))
+        tracemalloc.start()
+        with pytest.warns(tv.FitWarning, match="198 stations have no known position"):
+            ds = tv.read_ghcn(path, listed)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        close(ds.prcp, [[0.1] * count, [0.2] * count])
+    assert peaks[1] < 1.3 * peaks[0]
+
+
+def test_an_export_places_a_station_whose_records_came_first(write, tmp_path):
+    write(LIST, "ghcnd-stations.txt")
+    write("XXC00000003,20010201,TMAX,25,,,7,\n", "a.csv")
+    write(f'{ARCHIVE}XXC00000003,2001-02-02,41,-98,1,END,86,",,7"\n', "b.csv")
+    close(tv.read_ghcn(tmp_path).tmax, [[2.5, 8.6]])

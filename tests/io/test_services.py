@@ -261,7 +261,7 @@ def test_ecad(real_data):
 def test_knmi(real_data):
     folder = real_data / "services" / "knmi"
     places = pd.DataFrame({"id": [249, 392], "lat": [52.6, 51.5], "lon": [5.0, 6.1]})
-    with pytest.warns(tv.FitWarning, match=r"-1 in 'RH'.*replace=\{'RH': \{-1: 0\}\}"):
+    with pytest.warns(tv.FitWarning, match=r"-1 in 'RH'.*replace=\{-1: 0\}"):
         tv.read_csv(folder, "RH")
     ds = tv.read_csv(folder, "RH", stations=places, replace={-1: 0})
     expected = {

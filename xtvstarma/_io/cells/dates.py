@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -12,7 +11,7 @@ import pandas as pd
 
 from ..._core.checks import warn
 from ..._panel.times.clocks import holds_dates
-from .kinds import mostly
+from .kinds import most, mostly
 from .numbers import Spelling
 from .table import Column, digests, same_bytes
 
@@ -24,7 +23,7 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _OFFSET = re.compile(r"(?<=:\d\d) ?(Z|UTC|[+-]\d\d:?\d\d)$")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?$)")
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)? ?(?:([ap])\.?m\.?)? ?(?:utc|gmt|z|h)?", re.IGNORECASE
+    r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)?\s?(?:([ap])\.?m\.?)?\s?(?:utc|gmt|z|h)?", re.IGNORECASE
 )
 _SPREADSHEET_DAYS = (10_000, 80_000)
 _REMEMBERED = 10**6
@@ -72,10 +71,6 @@ def clock_seconds(column: Column) -> np.ndarray:
         return total if total <= 86_400 and max(minute, second) < 60 else np.nan
 
     return np.array([seconds(text) for text in texts], float)[codes]
-
-
-def _most(texts: Sequence[str], test: Callable[[str], object]) -> bool:
-    return 2 * sum(bool(test(text)) for text in texts) > len(texts)
 
 
 def _iso(year: str | int, month: str | int, day: str | int | None, clock: str | None) -> str:
@@ -145,7 +140,7 @@ def _parsed(column: Column, texts: list[str], form: str) -> pd.Index:
     early = [_END_OF_DAY.sub("00", text) for text in texts]
     dates = pd.to_datetime(early, format=form, errors="coerce", utc=len(offsets) > 1)
     if dates.hasnans:
-        column.refuse(dates.isna()[column.distinct[0]], f"{_UNLIKE} Mend it, or pass date_format=.")
+        column.refuse(dates.isna()[column.distinct[0]], _UNLIKE, "Mend it, or pass date_format=.")
     late = np.array([a != b for a, b in zip(early, texts, strict=True)])
     return dates + pd.to_timedelta(late.astype(int), unit="D") if late.any() else dates
 
@@ -212,7 +207,7 @@ class Dating:
             column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")
         if self.date_format is not None:
             return _parsed(column, texts, self.date_format).take(codes)
-        if _most(texts, re.compile(r"-?\d+([.,]\d+)?").fullmatch):
+        if most(texts, re.compile(r"-?\d+([.,]\d+)?").fullmatch):
             return _counted(column)
         for pattern in (_YEAR_FIRST, _YEAR_LAST):
             parts = [found.groups() for text in texts if (found := pattern.fullmatch(text))]
@@ -231,7 +226,9 @@ class Dating:
         clear = column.each(re.compile(r"[A-Za-z]{3}.*\d{4}|\d{4}.*[A-Za-z]{3}|\d{8}[T ]").search)
         if not clear.all():
             column.refuse(
-                ~clear, "is not a date in a known spelling. Pass date_format=, such as '%d-%b-%y'."
+                ~clear,
+                "is not a date in a known spelling.",
+                "Pass date_format=, such as '%d-%b-%y'.",
             )
         return _parsed(column, texts, "mixed").take(codes)
 

@@ -37,12 +37,12 @@ def angle(text: str) -> float | None:
 
 
 def degrees(column: Column, missing: Collection[object] = ()) -> np.ndarray:
-    _, values, bad, _ = Spelling(".", missing).parse(column)
+    _, values, bad, *_ = Spelling(".", missing).parse(column)
     if column.cells.dtype.kind not in "biuf":
         codes, texts = column.distinct
         angles = np.array([angle(text) for text in texts], float)[codes]
         read = ~np.isnan(angles) & (bad | ~np.isnan(values))
-        if (bad := bad & ~read).any():
+        if (bad := (bad & ~read) | np.isinf(values)).any():
             column.refuse(bad, "is not a position, such as 52.25, 52:15:00 or 52°15'N. Mend it.")
         values = np.where(read, angles, values)
     counted_backwards = _REVERSED.search(str(column.name)) and not (values < 0).any()

@@ -48,8 +48,9 @@ _POSITION = {
 _HEIGHT = re.compile(r"(stations?_?)?(elevation|elev|altitude?|alti?|height|hght|hoe?he|hojd)(_m)?")
 _FLAG = re.compile(
     r"(.+_)?(flags?|[mqs]flag|qc|qa|qf|quality|qualitaet|qualite|kvalitet|attributes|cd)(_.+)?"
-    r"|qn?_.+|qn|ind|.*(品質|均質).*"
+    r"|.*(品質|均質).*"
 )
+_SHORT_FLAG = re.compile(r"qn?_(.+)|qn|ind")
 _ROW_NUMBER = _words("unnamed_0 index row rownum record rec no nr n obs id objectid fid")
 
 
@@ -110,7 +111,11 @@ def is_height(name: Hashable) -> bool:
     return bool(_HEIGHT.fullmatch(plain_name(name)))
 
 
-def is_flag(name: Hashable) -> bool:
+def is_flag(name: Hashable, beside: Iterable[Hashable] | None = None) -> bool:
+    """Where it may be a station, "Q_TG" is a flag only ``beside`` a "TG"."""
+    short = _SHORT_FLAG.fullmatch(plain_name(name))
+    if short and (beside is None or short[1] in map(plain_name, beside)):
+        return True
     return bool(_FLAG.fullmatch(plain_name(name)))
 
 
@@ -154,7 +159,7 @@ def require_unrepeated(
     if found := [x.heading for x in columns if x.heading in repeated]:
         raise ValueError(
             f"In {table.where}, the columns {listing(dict.fromkeys(found))} are duplicates. Give "
-            f"each its own name, as with columns={[str(x) for x in table.names]}."
+            f"each its own name, as with columns={list(table.origin.names)}."
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 from typing import Literal
 
@@ -33,6 +33,10 @@ def kind_of(cell: str) -> Kind:
     if GAP.fullmatch(text):
         return "gap"
     return "date" if _DATE.fullmatch(text) else "number" if _NUMBER.fullmatch(text) else "word"
+
+
+def most(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def mostly(kind: Kind, cells: Sequence[str]) -> bool:

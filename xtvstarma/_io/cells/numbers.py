@@ -23,12 +23,13 @@ _NUMBER = {
     )
     for mark, other in (".,", ",.")
 }
+_PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _LETTERED = re.compile(r"(.*\d) ?[a-z]")
 
 
 @lru_cache(maxsize=2**14)
 def _tidy(text: str) -> str:
-    return re.sub(r"\s", " ", text).replace("−", "-").lower()
+    return re.sub(r"\s", " ", text).translate(_PLAIN_SIGNS).lower()
 
 
 @lru_cache(maxsize=2**15)
@@ -68,6 +69,7 @@ class Numbers(NamedTuple):
     column: Column
     values: np.ndarray
     bad: np.ndarray  # where a cell is neither a number nor a gap
+    missing: Collection[object] = ()  # the marks of a gap that were given
     lettered: str = ""  # a cell whose number was read without the letter after it
 
     @property
@@ -87,7 +89,9 @@ class Numbers(NamedTuple):
                 self.column.refuse(bad, "has another decimal mark than the other numbers. Mend it.")
             self.column.refuse(
                 bad,
-                f"is not a number. Mend it or, if it marks a gap, pass missing={odd!r}; if it "
+                "is not a number.",
+                f"Mend it or, if it marks a gap, pass missing={[*self.missing, *odd]}; "
+                f"if it "
                 f"stands for a value, such as a trace, pass replace={{{odd[0]!r}: 0}}.",
             )
         return self.values if rows is None else np.where(rows, self.values, np.nan)
@@ -124,7 +128,8 @@ class Spelling:
                     return replace(self, decimal=mark)
                 column.refuse(
                     column.each(doubts.__contains__),
-                    "may be a decimal or thousands. Pass decimal='.' or decimal=','.",
+                    "may be a decimal or thousands.",
+                    "Pass decimal='.' or decimal=','.",
                 )
         return replace(self, decimal=".")
 
@@ -142,7 +147,7 @@ class Spelling:
                     found[i] = number(marked[1], mark)
                     bad[i] = found[i] is None
                     lettered = lettered or ("" if bad[i] else texts[i])
-        return Numbers(column, np.array(found, float)[codes], bad[codes], lettered)
+        return Numbers(column, np.array(found, float)[codes], bad[codes], self.missing, lettered)
 
     def parse(self, column: Column) -> Numbers:
         meanings = {_tidy(as_text(x)): np.nan for x in self.missing}

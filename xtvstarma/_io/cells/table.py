@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
+from copy import copy
 from functools import cached_property
 from typing import NoReturn
 
@@ -64,7 +65,9 @@ class Origin:
     def __init__(self, where: str, rows: Sequence[Hashable] | np.ndarray, word: str) -> None:
         self.where, self.rows, self.word = where, rows, word
         self.commas_likely = False  # as decimal marks, as in a file with semicolons
+        self.has_options = True
         self.decimal: str | None = None
+        self.names: Sequence[Hashable] = ()  # of all the file's columns
         self.read: Callable[[list[Column], str | None], list[np.ndarray]] | None = None
 
     def place(self, row: int) -> str:
@@ -92,7 +95,7 @@ class Column:
     @classmethod
     def of(cls, name: str, cells: Iterable[object], where: str) -> Column:
         """A column that stands alone, such as a table's headings."""
-        values = pd.Series(list(cells)).to_numpy()
+        values = pd.Series(list(cells), dtype=object).to_numpy()
         return cls(name, Origin(where, range(1, len(values) + 1), "item"), values)
 
     @cached_property
@@ -120,8 +123,11 @@ class Column:
         codes, texts = self.distinct
         return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
 
-    def refuse(self, bad: np.ndarray, problem: str) -> NoReturn:
+    def refuse(self, bad: np.ndarray, problem: str, by_option: str = "") -> NoReturn:
+        """``by_option`` is a remedy that only a caller with `read_csv`'s options can follow."""
         row = int(np.argmax(bad))
+        if by_option:
+            problem += f" {by_option}" if self.origin.has_options else " Mend that line."
         raise ValueError(
             f"{self.origin.where}, {self.origin.place(row)}, column {self.name!r}: "
             f"{as_text(self.cells[row])!r} {problem}"
@@ -153,7 +159,7 @@ class Table:
 
     def take(self, rows: np.ndarray) -> Table:
         self.origin.load(self.columns)
-        origin = Origin(self.where, np.asarray(self.origin.rows)[rows], self.origin.word)
-        origin.commas_likely = self.origin.commas_likely
+        origin = copy(self.origin)
+        origin.rows, origin.read = np.asarray(origin.rows)[rows], None
         taken = (Column(x.name, origin, x.cells[rows], x.position) for x in self.columns)
         return Table(taken, origin, self.above)

@@ -26,7 +26,7 @@ _BY_STATION = ["STATION", "DATE", "ELEMENT", "VALUE", "M_FLAG", "Q_FLAG", "S_FLA
 _ARCHIVE_HEADER = ["STATION", "DATE", "LATITUDE", "LONGITUDE", "ELEVATION", "NAME"]
 _OLDER_FLAGS = ("measurement_flag", "quality_flag", "source_flag", "time_of_observation")
 _OLDER_MISSING = 9999
-_OBSERVATION = re.compile(r"\d[^,]{5,},[A-Z][A-Z0-9]{3}")
+_OBSERVATION = re.compile(rf",\d[^,]{{5,}},[A-Z][A-Z0-9]{{3}}$|^{ID},\d{{8}},[^\d,]*[^\W\d]{{3}}")
 _TITLE_LINES = 50
 
 Flags = tuple[np.ndarray, np.ndarray]
@@ -36,7 +36,7 @@ def _by_station_layout(data: bytes, layout: Layout) -> Layout | None:
     """From the first row of a by-station file, whatever has become of its id."""
     for offset, line in islice(forwards(data), _TITLE_LINES):
         row = split(line, layout.pattern.sep)
-        if len(row) > 3 and _OBSERVATION.fullmatch(",".join(x.strip().upper() for x in row[1:3])):
+        if len(row) > 3 and _OBSERVATION.search(",".join(x.strip().upper() for x in row[:3])):
             return replace(layout, header=Header(offset), names=_BY_STATION)
     return None
 
@@ -104,6 +104,7 @@ class CsvReader:
         for line, data in chain([first], blocks):
             if not (table := layout.table(data, line, trimmed=False)).columns:
                 continue
+            table.origin.has_options = False
             if by_station:
                 yield from self._by_station(table, dating)
             else:
@@ -142,19 +143,22 @@ class CsvReader:
         table = Table(table.columns[:6], table.origin)
         table.origin.load(table)
         kinds = table.columns[2]
+        if (odd := ~kinds.each(re.compile("[A-Za-z0-9]{4}").fullmatch)).any():
+            kinds.refuse(odd, "is not the code of an element. Mend that line.")
+        codes, names = kinds.distinct
         for element in self.elements:
-            rows = np.flatnonzero(kinds.each(lambda x, wanted=element: x.upper() == wanted))  # type: ignore[misc]
+            rows = np.flatnonzero((np.char.upper(names) == element)[codes])
             if not rows.size:
                 continue
             ids, date, _, value, *flags = table.take(rows)
             values = self._values(value, Spelling(".", [MISSING]), "tenths")
-            (station, names), real = _station_ids(ids), ~np.isnan(values)
+            (station, texts), real = _station_ids(ids), ~np.isnan(values)
             measurement, quality = (_flags(x, len(rows))[real] for x in flags)
             days, values = (
                 self._days(date, dating)[real],
                 to_metric(element, values[real], "tenths"),
             )
-            yield Records(element, names, station[real], days, values, measurement, quality)
+            yield Records(element, texts, station[real], days, values, measurement, quality)
 
     def _units_of(self, table: Table) -> str:
         names = table.names

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from ..._core import checks
+from ..cells.table import Table
 from ..series.frames import frame_table
 from ..series.station_list import StationList
 from ..sources.decoding import Decoder
@@ -24,6 +25,11 @@ _WORDS = {"state": slice(38, 40), "station_name": slice(41, 71)}
 _IN_COLUMNS = re.compile(r" [ \d-]{2}\d\.\d{4} [ \d-]{3}\d\.\d{4} [ \d-]{3}\d\.\d")
 
 
+def _station_list(table: Table) -> StationList:
+    table.origin.has_options = False
+    return StationList(table)
+
+
 class Gazetteer:
     """A list of stations, read once. Ids are matched in upper case."""
 
@@ -31,7 +37,7 @@ class Gazetteer:
         self._table: StationList | None = None
         self._lines: dict[str, tuple[int, str]] = {}
         if not isinstance(stations, str | os.PathLike | Source):
-            self._table = StationList(frame_table(stations, "The stations table"))
+            self._table = _station_list(frame_table(stations, "The stations table"))
             return
         source = stations if isinstance(stations, Source) else Source(os.fspath(stations))
         data, self._where = decoder.read(source), source.name
@@ -40,7 +46,7 @@ class Gazetteer:
                 x[:11].upper(): (i, x) for i, x in enumerate(data.decode().split("\n"), 1)
             }
         else:
-            self._table = StationList(Parser(is_station_list=True).table(data, source.name))
+            self._table = _station_list(Parser(is_station_list=True).table(data, source.name))
 
     def ids(self) -> set[str]:
         return set(self._lines) if self._table is None else set(map(str.upper, self._table.texts()))

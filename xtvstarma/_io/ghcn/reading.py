@@ -178,7 +178,7 @@ def read_ghcn(
         kind_of(element)
     span = _day("start", start, last=False), _day("end", end, last=True)
 
-    files, decoder = find_files(paths), Decoder()
+    files, decoder = find_files(paths), Decoder(remedy="save it as UTF-8")
     lists = [x for x in files if _STATION_LIST.search(x.name)]
     named = stations if stations is not None else next(iter(lists), None)
     gazetteer = None if named is None else Gazetteer(named, decoder)

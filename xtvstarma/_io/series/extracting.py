@@ -41,7 +41,7 @@ class Series:
     flags: dict[Hashable, list[str]] = field(default_factory=dict)  # what where='s columns hold
     columns: list[Hashable] = field(default_factory=list)
     text: list[Hashable] = field(default_factory=list)  # columns that hold no numbers
-    lettered: str = ""
+    lettered: dict[Hashable, str] = field(default_factory=dict)  # a cell such as "45s"
     folded: bool = False
     one_station: bool = False  # for certain
     repeated: ValueError | None = None  # to raise, should its columns be stations
@@ -84,8 +84,8 @@ def _read_values(series: Series, roles: Roles, request: Request, spelling: Spell
             series.text.append(column.name)
             continue
         series.values[column.name] = parsed.checked(series.accepted)
-        if parsed.lettered and not series.lettered:
-            series.lettered = f"{parsed.lettered!r} in the column {column.name!r} of {series.where}"
+        if parsed.lettered:
+            series.lettered[column.name] = parsed.lettered
     if not series.values:
         raise NoSeriesError(
             f"{series.where} has no column of numbers in {listing(x.name for x in roles.rest)}. "
@@ -93,17 +93,22 @@ def _read_values(series: Series, roles: Roles, request: Request, spelling: Spell
         )
 
 
+def _shows_numbers(column: Column) -> bool:
+    return mostly("number", column.sample) and ":" not in "".join(column.sample)
+
+
 def _note_shape(series: Series, roles: Roles) -> None:
     """Keep what a table with no ids shows of its shape."""
     series.one_station = roles.folded or bool(roles.position)
+    names = [column.name for column in roles.rest]
     for column in roles.rest:
         read = column.name in series.values
-        if not is_flag(column.name) and (read or mostly("number", column.sample)):
+        if not is_flag(column.name, names) and (read or _shows_numbers(column)):
             series.headings[column.name] = column.units
     try:
         require_unrepeated((x for x in roles.values if x.name in series.values), roles.table)
     except ValueError as error:
-        series.repeated = error
+        series.repeated = error.with_traceback(None)
 
 
 def read_series(table: Table, request: Request, listed: StationList | None) -> Series:
@@ -123,6 +128,10 @@ def read_series(table: Table, request: Request, listed: StationList | None) -> S
     owners = _owners(roles, alone=listed is None and not request.several)
     station, ids = owners or (np.zeros(len(roles.table), int), np.array([table.where]))
     series = Series(table.where, roles.timing.times(request.dating, station), {}, preamble)
+    roles.values, roles.facts, roles.rest = (
+        [x for x in each if x not in roles.timing.clock] or each
+        for each in (roles.values, roles.facts, roles.rest)
+    )
     if owners:
         series.station, series.ids = station if len(ids) > 1 else None, ids
     for name, column in roles.where.items():

@@ -12,7 +12,7 @@ import xarray as xr
 from ..._core.text import as_text
 from ..._panel.layout import POSITION_ATTRS, require_still
 from ..cells.degrees import degrees
-from ..cells.headings import is_flag, naming
+from ..cells.headings import naming
 from ..cells.numbers import Spelling
 from ..cells.table import Column
 
@@ -71,7 +71,7 @@ def station_facts(
 ) -> Facts:
     """Each column that is the same in all of a station's rows."""
     facts = {}
-    for column in (x for x in columns if not is_flag(x.name)):
+    for column in columns:
         parsed = spelling.parse(column)
         labels = column.cells.dtype.kind not in "biuf" and (
             naming(column.name) is not None or any(re.match(r"0\d", x) for x in column.distinct[1])

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from ..._panel.times.timeaxis import show_time
+from ..cells.dates import clock_seconds
 from ..cells.kinds import kind_of
 from ..cells.table import Column
 from .request import Request
@@ -35,23 +37,28 @@ def _telling_column(roles: Roles, slot: np.ndarray, pair: tuple[int, int]) -> Co
         if "word" in (kind_of(a), kind_of(b)):
             suits = parts or 2 * len(texts) <= len(slot)
         else:
-            suits = parts and len(texts) <= 3 * most and all(x.isdecimal() for x in texts)
+            suits = (
+                parts
+                and len(texts) <= 3 * most
+                and all(x.replace(":", "").isdecimal() for x in texts)
+            )
         ranked += [(not parts, len(texts), column.position, column)] * suits
     return min(ranked, key=lambda x: x[:3])[3] if ranked else None
 
 
 def _remedy(roles: Roles, request: Request, slot: np.ndarray, pair: tuple[int, int]) -> str:
     if (column := _telling_column(roles, slot, pair)) is None:
-        return (
-            "No one column of labels tells them apart. Remove one of the rows or, if a column has "
-            "their time of day, pass time=[date, clock]."
-        )
+        return "No one column of labels tells them apart. Remove one of the rows."
     codes, texts = column.distinct
     commoner = max((codes[row] for row in pair), key=np.bincount(codes).__getitem__)
     where = {**request.where, column.name: [texts[commoner]]}
     choice = f"keep one kind, as with where={where!r}."
     if roles.station is None:
         choice = f"if it names the stations, pass station={column.name!r}; else {choice}"
+    numbered = all(re.fullmatch(r"[\d:]+", text) for text in texts)
+    if numbered and not roles.timing.clock and not np.isnan(clock_seconds(column)).any():
+        time = [x.name for x in (*roles.timing.needed, column)]
+        choice += f" If it is the time of day, pass time={time!r}."
     return f"The column {column.name!r} tells them apart: {choice}"
 
 

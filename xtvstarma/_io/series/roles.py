@@ -25,7 +25,7 @@ from ..cells.headings import (
     require_unrepeated,
 )
 from ..cells.kinds import kind_of, mostly
-from ..cells.table import Column, Table
+from ..cells.table import Column, Table, sample_rows
 from ..sources.fetching import NoSeriesError
 from .facts import is_coded, number_stations
 from .folding import dated_headings, melted, unfolded_calendar, unstacked
@@ -91,12 +91,16 @@ def _station_column(
     return chosen
 
 
-def _counts_rows(column: Column, table: Table) -> bool:
-    if column is table.columns[0] and as_text(column.name) in ("", "Unnamed: 0", "index"):
-        return True
-    first = [int(x) for x in column.sample[:4] if x.isdecimal()]
-    counting = len(first) > 1 and first == list(range(first[0], first[0] + len(column.sample[:4])))
-    return counting and may_number_rows(column.name)
+def _is_index(column: Column) -> bool:
+    """Whether it is the column that pandas and R write ahead of a table."""
+    return column.position == 0 and as_text(column.name) in ("", "Unnamed: 0", "index")
+
+
+def _counts_rows(column: Column) -> bool:
+    if not may_number_rows(column.name) or not all(map(str.isdecimal, column.sample)):
+        return False
+    offsets = np.array(column.sample, int) - sample_rows(len(column.origin.rows))
+    return len(offsets) > 1 and len(set(offsets)) == 1
 
 
 def _may_be_fact(column: Column, station: Column | None, request: Request) -> bool:
@@ -113,7 +117,8 @@ def _may_be_fact(column: Column, station: Column | None, request: Request) -> bo
 
 def _is_label(column: Column) -> bool:
     """Whether a column's numbers, if it has any, are not measurements."""
-    words = "word" in map(kind_of, column.sample) and "number" not in map(kind_of, column.sample)
+    kinds = set(map(kind_of, column.sample))
+    words = "number" not in kinds and kinds != {"gap"}
     return words or describes_station(column.name) or is_coded(column)
 
 
@@ -172,6 +177,8 @@ def _timed(table: Table, request: Request) -> tuple[Table, Timing, Column | None
 
 def assign_roles(table: Table, request: Request, listed: StationList | None) -> Roles:
     table, timing, station, folded = _timed(table, request)
+    if request.dating.date_format and "date" in timing.parts:
+        timing.parts["date"].verbatim = True
     rest = table.without(timing.columns)
     candidates = [x for x in rest if naming(x.name) is not None and _may_be_ids(x)]
     if request.station is not None:
@@ -179,7 +186,7 @@ def assign_roles(table: Table, request: Request, listed: StationList | None) -> 
     for column in [*candidates, *filter(None, [station])]:
         column.verbatim = True
     numbering = [x for x in rest if x is not station and x not in candidates]
-    numbering = [x for x in numbering if _counts_rows(x, table)]
+    numbering = [x for x in numbering if _is_index(x) or (not candidates and _counts_rows(x))]
     numbering += [x for x in candidates if naming(x.name) == Naming.ID and _numbers_rows(x, timing)]
     station = station or _station_column(
         [x for x in candidates if x not in numbering], request, listed

@@ -12,13 +12,14 @@ import pandas as pd
 from ..._core.checks import listing
 from ..cells.dates import Dating, as_index, calendar_days, clock_seconds, looks_dated
 from ..cells.headings import CALENDAR, HOUR, MINUTE, TIME, matching, named, naming, only, plain_name
-from ..cells.kinds import MONTHS
+from ..cells.kinds import MONTHS, most
 from ..cells.numbers import Spelling
 from ..cells.table import Column, Table
 from ..sources.fetching import NoSeriesError
 
 _RANGES = {"year": (1700, 2200), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
-_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?( ?\w{1,3})?")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?(\s?\w{1,3})?")
+_COUNTED_CLOCK = re.compile(r"\d{1,4}(\s?[A-Za-z]{1,3})?")
 _CLOCK_SUFFIX = re.compile(r"_(utc|gmt|lst|local)$")
 
 
@@ -27,7 +28,7 @@ def _within(column: Column, low: int, high: int) -> bool:
 
 
 def _shows_clock(column: Column) -> bool:
-    return 2 * sum(bool(_CLOCK.fullmatch(x)) for x in column.sample) > len(column.sample)
+    return most(column.sample, _CLOCK.fullmatch)
 
 
 def _whole_numbers(column: Column) -> np.ndarray:
@@ -57,7 +58,9 @@ class Timing:
 
     @property
     def columns(self) -> list[Column]:
-        return self.needed + self.redundant
+        """Those that hold nothing else."""
+        may_be_values = not self.surely_clock and not _shows_clock(self.clock[0])
+        return [*self.parts.values(), *self.redundant, *([] if may_be_values else self.clock)]
 
     def _days(self, dating: Dating) -> pd.Index:
         if "date" in self.parts:
@@ -81,6 +84,7 @@ class Timing:
             owner = np.zeros(len(days), int) if station is None else station
             rows = pd.DataFrame({"at": owner, "day": days, "clock": self.clock[0].distinct[0]})
             if not rows.drop_duplicates().duplicated(["at", "day"]).any():
+                self.clock, self.surely_clock = [], True
                 return days
         seconds = clock_seconds(self.clock[0])
         self._require_clock(self.clock[0], np.isnan(seconds))
@@ -155,7 +159,7 @@ def _with_clock(timing: Timing, table: Table) -> Timing:
             continue
         shown = _shows_clock(column)
         sure = name in ("hour", "hr") or (name == "time" and shown and "date" in timing.parts)
-        counted = all(re.fullmatch(r"\d{1,4}( ?\w{1,3})?", x) for x in column.sample)
+        counted = most(column.sample, _COUNTED_CLOCK.fullmatch)
         if sure or (name in HOUR and (shown or counted)) or (follows and shown):
             minutes = [
                 x for x in matching(rest, MINUTE)

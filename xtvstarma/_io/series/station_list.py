@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -67,7 +68,8 @@ class StationList:
         if not self.position:
             raise ValueError(
                 f"{table.where} has no latitude and longitude among {listing(table.names, 20)}. "
-                "Name them with lat= and lon=."
+                "Call their columns 'lat' and 'lon'"
+                + (", or name them with lat= and lon=." if table.origin.has_options else ".")
             )
         for column in table:
             column.verbatim = True
@@ -79,6 +81,10 @@ class StationList:
             others = usual + [x for x in others if x not in usual and _may_name(x)]
         elif table.origin.word == "row" or not others:
             others.append(Column(None, table.origin, np.asarray(table.origin.rows)))
+        for pair in pairwise(usual if not given else ()):
+            if {naming(x.name) for x in pair} == {Naming.OTHER_ID}:  # as USAF and WBAN make one id
+                parts = (np.array(x.distinct[1])[x.distinct[0]] for x in pair)
+                others.append(Column(None, table.origin, np.char.add(*parts)))
         self._keys = [_Keys(column) for column in ([given] if given else others)]
 
     @classmethod

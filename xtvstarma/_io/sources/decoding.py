@@ -37,7 +37,8 @@ def _marked_encoding(data: bytes) -> str | None:
 
 def _require_text(data: bytes, where: str) -> None:
     head = data[:4000].removeprefix(codecs.BOM_UTF8)
-    if head.startswith(_BINARY) or (b"\0" in head.rstrip(b"\0") and not _marked_encoding(data)):
+    controls = len(re.findall(rb"[\1-\10\16-\31]", head))
+    if head.startswith(_BINARY) or (controls > 4 + len(head) / 100 and not _marked_encoding(data)):
         raise NoSeriesError(
             f"{where} is not text, but a workbook, a NetCDF file or the like. Save it as CSV, or "
             "open it with pandas or xarray."
@@ -56,6 +57,7 @@ class Decoder:
     """Reads the files of one call, and remembers where it had to guess their encoding."""
 
     encoding: str | None = None
+    remedy: str = "pass encoding="
     guesses: list[str] = field(default_factory=list)
 
     def _guessed(self, data: bytes, at: int, where: str, line: int) -> str:
@@ -64,7 +66,7 @@ class Decoder:
         word += re.findall(r"^[^\s,;\"]*", text[at : at + 30])[0]
         self.guesses.append(
             f"{where} is not UTF-8, so it was read as Windows-1252, which gives {word!r} on "
-            f"line {line}. If that is wrong, pass encoding=."
+            f"line {line}. If that is wrong, {self.remedy}."
         )
         return text
 
@@ -78,14 +80,14 @@ class Decoder:
                 if encoding:
                     raise ValueError(
                         f"{where}, line {line}, is not valid {encoding}. The file is damaged, or "
-                        "needs another encoding=."
+                        f"is in another encoding: {self.remedy}."
                     ) from error
                 text = self._guessed(data, error.start, where, line)
             data = text.replace("\ufeff", "").encode()
         if b"\r" in data:
             lone = data.count(b"\r") != data.count(b"\r\n")
             data = re.sub(rb"\r+\n|\r", b"\n", data) if lone else data.replace(b"\r", b"")
-        data = data.rstrip(b"\x1a\0")
+        data = data.replace(b"\0", b"").rstrip(b"\x1a")
         return data if data.endswith(b"\n") else data + b"\n"
 
     def read(self, source: Source) -> bytes:

@@ -5,11 +5,11 @@ from __future__ import annotations
 import gzip
 import os
 import tempfile
-import time
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from time import sleep
 from typing import IO, TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 if TYPE_CHECKING:
@@ -70,7 +70,7 @@ def patiently(url: str, request: Callable[[], _T]) -> _T:
                     "The server is busy or down: try again later."
                 ) from error
             asked = (getattr(error, "headers", None) or {}).get("Retry-After", "")
-            time.sleep(min(float(asked), _LONGEST_PAUSE_SECONDS) if asked.isdigit() else pause)
+            sleep(min(float(asked), _LONGEST_PAUSE_SECONDS) if asked.isdigit() else pause)
 
 
 @contextmanager

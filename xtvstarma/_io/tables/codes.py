@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from ..._core.checks import warn
 from ..cells.headings import is_flag
+from ..series.request import Request
 
 _NINES = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{4,}(\.8)?|3276[678])")
 
@@ -23,7 +26,8 @@ def _gap_codes(values: np.ndarray) -> list[float]:
         return [x for x in distinct.tolist() if x <= -999]
     apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
     needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * max(np.ptp(plain), 10)
-    return distinct[nines & (apart > needed)].tolist()
+    telling = (abs(distinct) > 100) | (len(plain) >= 10)  # a few values say little of their range
+    return distinct[nines & telling & (apart > needed)].tolist()
 
 
 def _trace_code(values: np.ndarray) -> float | None:
@@ -34,7 +38,7 @@ def _trace_code(values: np.ndarray) -> float | None:
     return float(low) if len(distinct) > 4 and distinct[counts.argmax()] <= 0 else None
 
 
-def report_codes(ds: xr.Dataset) -> None:
+def report_codes(ds: xr.Dataset, request: Request) -> None:
     gaps: dict[str, dict[float, None]] = {}
     traces = {}
     for name, variable in ds.data_vars.items():
@@ -59,8 +63,14 @@ def report_codes(ds: xr.Dataset) -> None:
         for name in ds.data_vars
         for code in codes
     )
-    remedies = [f"missing={codes}"] * (safe and bool(codes))
-    remedies += [f"replace={traces if safe else meanings}"] * (bool(traces) or not safe)
+    remedies = [f"missing={[*request.spelling.missing, *codes]}"] * (safe and bool(codes))
+    if by_name := traces if safe else meanings:
+        given = {**request.spelling.codes, **request.codes_by_column}
+        # The one variable of a wide table is none of its columns.
+        more: Mapping[Any, object] = (
+            by_name if len(ds.data_vars) > 1 else next(iter(by_name.values()))
+        )
+        remedies.append(f"replace={ {**given, **more} }".replace(": nan", ": None"))
     warn(
         f"Some values look like codes for a gap or a trace, and not like measurements: {found_in}. "
         f"They were kept as they are. If they are codes, pass {', '.join(remedies)}."

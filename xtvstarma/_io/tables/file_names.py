@@ -96,7 +96,7 @@ def _differing(names: list[str]) -> list[str]:
 
 
 def _in_list(part: Series, said: list[str], name: str, listed: StationList) -> str | None:
-    if found := next((text for text in said if text in listed), None):
+    if found := next(filter(None, map(listed.spelling_of, said)), None):
         return found
     matches = listed_in_name(part.where, listed, name)
     if len(matches) > 1:
@@ -118,7 +118,11 @@ def name_stations(
         above = part.preamble.station
         labels = [label for label in part.labels if label not in shared]
         said = [str(x) for x in (above.get("id"), *labels, above.get("name")) if x]
-        found = None if listed is None else _in_list(part, said, telling, listed)
+        found = (
+            None
+            if listed is None
+            else _in_list(part, [*said, re.sub(_BREAK, "", name)], telling, listed)
+        )
         if found is None and listed is not None and len(listed) == len(set(names)) == 1:
             found = listed.first_id()
         ids.append(found or next(iter(said), name))

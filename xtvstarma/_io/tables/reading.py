@@ -4,23 +4,22 @@ from __future__ import annotations
 
 import dataclasses
 import os
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any, Literal
 
 import pandas as pd
 import xarray as xr
 
 from ..._core import checks
-from ..._core.progress import Progress
 from ..series.extracting import Series, read_series
 from ..series.frames import frame_table
 from ..series.request import Request, one_or_more
 from ..series.station_list import StationList
 from ..sources.decoding import Decoder
-from ..sources.fetching import NoSeriesError, Source
 from ..sources.finding import Location, find_files
 from ..text.parsing import Parser
 from .codes import report_codes
+from .gathering import read_files
 from .joining import join
 from .remarks import report_changes, require_names_found
 from .shape import with_stations
@@ -43,30 +42,6 @@ def _dataset(
     result = join(parts, listed, all_columns=request.values is None)
     report_changes(parts, request, result)
     return result
-
-
-def _each_file(sources: list[Source], read: Callable[[Source], Series]) -> list[Series]:
-    """Folders also hold notes and lists, and some stations lack a variable."""
-    parts, passed_over = [], {}
-    with Progress(None, unit="files") as bar:
-        bar.begin("reading", len(sources))
-        for source in sources:
-            try:
-                parts.append(read(source))
-            except NoSeriesError as error:
-                passed_over[source.name] = error.with_traceback(None)
-            bar.advance()
-    if not passed_over:
-        return parts
-    # The error of a table says more than that of a note beside it.
-    reason = max(passed_over.values(), key=lambda error: "Choose from" in str(error))
-    if not parts:
-        raise reason
-    checks.warn(
-        f"{len(passed_over)} of {len(sources)} files were left out: "
-        f"{checks.listing(map(os.path.basename, passed_over))}. For one: {reason}"
-    )
-    return parts
 
 
 def _shows_encoding(ds: xr.Dataset) -> bool:
@@ -208,17 +183,15 @@ def read_csv(
     request = dataclasses.replace(request, several=several, renamed=columns is not None)
     parser = Parser(sep, skip, None if columns is None else one_or_more(columns))
 
-    def read(source: Source) -> Series:
-        return read_series(parser.table(decoder.read(source), source.name), request, listed)
-
     try:
         listed = _station_list(stations, request, decoder)
-        result = _dataset(_each_file(sources, read), request, listed, from_file=True)
+        parts = read_files(sources, decoder, parser, request, listed)
+        result = _dataset(parts, request, listed, from_file=True)
     except ValueError as error:
         if decoder.guesses and not str(error).isascii():
             error.add_note(decoder.guesses[0])
         raise
     if _shows_encoding(result):
         decoder.report()
-    report_codes(result)
+    report_codes(result, request)
     return result

@@ -43,10 +43,12 @@ def report_changes(parts: Sequence[Series], request: Request, result: xr.Dataset
             f"The columns {listing(left_out)} hold text or flags and were left out. Name the "
             "columns that you want with values=."
         )
-    if example := next((part.lettered for part in parts if part.lettered), None):
+    if marked := next((part for part in parts if part.lettered), None):
+        name, cell = next(iter(marked.lettered.items()))
         warn(
-            f"Some numbers have a letter after them, such as {example}. The letters were dropped. "
-            "To make such a cell a gap, list it in missing=."
+            f"Some numbers have a letter after them, such as {cell!r} in the column {name!r} of "
+            f"{marked.where}. The letters were dropped. To make such cells gaps, list them, as in "
+            f"missing={[*request.spelling.missing, cell]}."
         )
     # In rain, −1 is a code; in the temperature beside it, it is a temperature.
     for code in request.spelling.codes if len(result.data_vars) > 1 else ():

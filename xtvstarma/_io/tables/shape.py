@@ -11,7 +11,7 @@ import pandas as pd
 
 from ..._core.checks import listing, warn
 from ..._core.text import as_text
-from ..cells.headings import is_flag, plain_name
+from ..cells.headings import plain_name
 from ..cells.table import Column
 from ..series.extracting import Series
 from ..series.facts import number_stations
@@ -102,10 +102,10 @@ def _columns_are_stations(
     return True
 
 
-def _station_by_station(part: Series, name: str) -> list[Series]:
+def _station_by_station(part: Series, name: str, listed: StationList | None) -> list[Series]:
     if part.repeated:
         raise part.repeated
-    names = [x for x in part.values if x in part.headings or not is_flag(x)]
+    names = [x for x in part.values if x in part.headings or (listed is not None and x in listed)]
     station, ids = number_stations(Column.of("header", names, part.where))
     if (repeated := np.bincount(station) > 1).any():
         raise ValueError(
@@ -142,7 +142,7 @@ def with_stations(
     if not (nameless := [part for part in parts if not len(part.ids)]):
         return list(parts)
     if _columns_are_stations(nameless, request, listed, from_file):
-        split = ([x] if len(x.ids) else _station_by_station(x, request.name) for x in parts)
+        split = ([x] if len(x.ids) else _station_by_station(x, request.name, listed) for x in parts)
         return [series for each in split for series in each]
     for part, text in zip(nameless, name_stations(nameless, listed, from_file), strict=True):
         part.ids = np.array([text])

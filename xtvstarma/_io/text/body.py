@@ -140,7 +140,7 @@ class Body:
         return None if commas and b"." in self.data else "."
 
     def _narrowed(self, used: list[int]) -> bytes | None:
-        """Only some columns, each with its delimiter; pandas would split all, at thrice the cost."""
+        """Only some columns, each with its delimiter; pandas would split them all."""
         width = self.widths[0]
         plain = self.sep != BLANKS and b'"' not in self.data and (self.widths == width).all()
         if not plain or 2 * len(used) > width or used[-1] >= width:

@@ -60,6 +60,13 @@ def _sample(data: bytes) -> list[str]:
     return [found[offset] for offset in sorted(found, reverse=True)]
 
 
+def on_one_line(data: bytes) -> bytes:
+    """With spaces for the line breaks in quoted cells, so that lines are rows; offsets are kept."""
+    if b'"' not in data or not any(line.count('"') % 2 for line in _sample(data)):
+        return data
+    return re.sub(rb'(?<![^,;|\t\n])"[^"]*"', lambda cell: cell[0].replace(b"\n", b" "), data)
+
+
 def _delimiter(lines: list[str]) -> str:
     """The one that sets the most text apart as numbers and dates."""
 
@@ -119,6 +126,8 @@ class RowPattern:
 
 
 def _has_key(cells: list[str]) -> bool:
-    """Whether a line has a heading such as Date; one station may be called Site, though."""
-    words = [cell for cell in cells if kind_of(cell) == "word"]
-    return any(map(is_key, words)) and not (kind_of(cells[0]) == "date" and len(words) < 2)
+    """Whether a line has headings such as Date. A row may well have "ID" for Idaho, though."""
+    filled = [cell for cell in cells if kind_of(cell) != "gap"]
+    words = [cell for cell in filled if kind_of(cell) == "word"]
+    keys = [word for word in words if is_key(word)]
+    return bool(keys) and (len(keys) > 1 or keys[0] == filled[0] or words == filled)

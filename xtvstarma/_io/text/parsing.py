@@ -15,10 +15,11 @@ from ..sources.fetching import NoSeriesError
 from .aligned import aligned_rows
 from .body import Body
 from .header import Header, find_header, heading_cells, headings
-from .lines import BLANKS, RowPattern, backwards, is_comment, split
+from .lines import BLANKS, RowPattern, backwards, is_comment, on_one_line, split
 
 _OWN_DELIMITER = "\x1f"
 _HEAD_BYTES = 2**16
+_FIXED_SPACE = "\u00a0".encode()
 
 
 def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
@@ -28,7 +29,7 @@ def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
         cells = [cell for cell in split(line, pattern.sep) if cell.strip()]
         if pattern.fits(line) or not pattern.kinds:
             break
-        if not cells or is_comment(line):
+        if not re.search(r"\w", line) or is_comment(line):
             end, words_only = offset, True
         elif (
             sum(kind_of(cell) in FIGURES for cell in cells) > (len(cells) - 1) / 2
@@ -77,6 +78,7 @@ class Layout:
             raise NoSeriesError(f"{where} is empty.")
         if declared := re.match(rb'\s*"?sep=(.)"?\n', data, re.IGNORECASE):
             sep = sep or declared[1].decode()
+        data = on_one_line(data)
         if like and like.header.line and f"{like.header.line}\n".encode() in data[:_HEAD_BYTES]:
             header = find_header(data, like.pattern)
             if (header.line, header.below) == (like.header.line, like.header.below):
@@ -111,7 +113,7 @@ class Layout:
         header, names, sep = self.header, self.names, self.pattern.sep
         start = header.start if first_line == 1 else 0
         first_line += data.count(b"\n", 0, start)
-        rows = data[start : _end_of_rows(data, start, self.pattern)]
+        rows = data[start : _end_of_rows(on_one_line(data), start, self.pattern)]
         body = Body.scan(rows, sep, self.where, first_line, [header.line, *header.below])
         origin = Origin(self.where, body.lines, "line")
         if not len(body.lines):
@@ -126,8 +128,8 @@ class Layout:
         clean = clean_text if re.search("[='\x80-\U0010ffff]", "".join(sampled)) else str.strip
         units = heading_cells(header.below[0], sep) if header.below else []
         units = [""] * (len(names) - len(units)) * (sep == BLANKS) + units
-        columns = []
-        for at, (heading, name) in enumerate(zip(names, _unique(names), strict=True)):
+        columns, origin.names = [], _unique(names)
+        for at, (heading, name) in enumerate(zip(names, origin.names, strict=True)):
             column = Column(name, origin, position=at)
             column.heading, column.units = heading, units[at] if at < len(units) else ""
             cells = samples[at] if at < len(samples) else [""] * len(samples[0])
@@ -135,6 +137,11 @@ class Layout:
             if heading != "" or any(column.sample):
                 columns.append(column)
         return Table(columns, origin, header.above)
+
+    def whole_table(self, data: bytes) -> Table:
+        if not (table := self.table(data)).columns:
+            raise NoSeriesError(f"{self.where} has no rows below its header.")
+        return table
 
 
 @dataclass
@@ -157,17 +164,23 @@ class Parser:
             remedy = "Add a line of names, with id, lat and lon among them."
         raise NoSeriesError(f"{layout.where} has no header above line {line}. {remedy}")
 
-    def table(self, data: bytes, where: str) -> Table:
+    def layout(self, data: bytes, where: str) -> tuple[Layout, bytes]:
+        """And the text, as the layout needs it."""
         sep = BLANKS if self.sep == r"\s+" else self.sep
         if self.skip:
             data = b"\n" * self.skip + b"".join(data.split(b"\n", self.skip)[self.skip :])
         if sep and len(sep.encode()) > 1:
             data, sep = data.replace(sep.encode(), _OWN_DELIMITER.encode()), _OWN_DELIMITER
+        from_web = not data.isascii() and _FIXED_SPACE in data
+        if from_web and RowPattern.of(data, sep).sep == BLANKS:
+            data = data.replace(_FIXED_SPACE, b" ")
         layout = self._last = Layout.of(data, where, sep, self._last)
         if self.columns is not None:
             layout = layout.named(self.columns)
         elif not layout.names and layout.pattern.kinds:
             self._refuse_headless(data, layout)
-        if not (table := layout.table(data)).columns:
-            raise NoSeriesError(f"{where} has no rows below its header.")
-        return table
+        return layout, data
+
+    def table(self, data: bytes, where: str) -> Table:
+        layout, data = self.layout(data, where)
+        return layout.whole_table(data)
