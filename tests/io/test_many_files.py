@@ -187,6 +187,13 @@ def test_station_lists(write, form):
     close([ds.lat, ds.lon], [[50.25], [-0.5]])
 
 
+def test_a_file_that_fits_two_listed_stations(write):
+    path = write(rows(2020, 1, 2, header="source,date,x", lead="10,"), "RR_STA0901.txt")
+    with pytest.raises(ValueError, match=r"fits both '00901' and '00010'.*Rename the file"):
+        tv.read_csv(path, "x", stations=PLACES)
+    assert tv.read_csv(path.rename(path.with_name("901.txt")), "x", stations=PLACES).lat == 50
+
+
 def test_an_id_that_a_list_has_in_two_parts(write, tmp_path):
     listed = write(
         "USAF,WBAN,STATE,LAT,LON\n" + "".join(f"72000{i},99999,ID,4{i},-114\n" for i in range(9)),

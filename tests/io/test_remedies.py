@@ -199,6 +199,14 @@ def test_one_codes_value_is_not_taken_for_another_code():
     close(frame.x, [-1, 0, 5])
 
 
+def test_codes_that_would_be_read_without_being_named(write):
+    path = write(table("id,date,x", "A,{},2", "A,{},-", "A,{},", "A,{},7"))
+    close(tv.read_csv(path, replace={"-": 0}).x, [[2, 0, np.nan, 7]])
+    close(
+        tv.read_csv(write(table("id,date,x", "A,{},2", "A,{},2*")), missing="2*").x, [[2, np.nan]]
+    )
+
+
 def test_where_takes_numbers_text_and_blanks(write):
     path = write(table("id,date,x,q,k", "A,{},1,0,", "A,{},bad,9,E", "A,{},3,1.0,E"))
     close(tv.read_csv(path, "x", where={"q": [0, 1]}).x, [[1, np.nan, 3]])
@@ -227,6 +235,14 @@ def test_a_column_for_each_month(write):
     ds = tv.read_csv(write(header + "".join(years)), name="x")
     close(ds.x, [np.arange(24)])
     assert (ds.indexes["time"] == pd.date_range("2000-01", periods=24, freq="MS")).all()
+
+
+def test_folding_keeps_ids_and_decimal_commas(write):
+    header = "Stn;Year;Jan;Feb;Mar;Apr;Mai;Jun;Jul;Aug;Sep;Okt;Nov;Dez\n"
+    ds = tv.read_csv(write(header + "007;2000;x" + ";1,234" * 11), missing="x", decimal=",")
+    close(ds.value.sel(station="007"), [np.nan, *[1.234] * 11])
+    mixed = pd.DataFrame({"id": ["A"], "2020-01-01": [1.234], "2020-01-02": ["2,5"]})
+    close(tv.from_table(mixed).value, [[1.234, 2.5]])
 
 
 def test_a_column_for_each_day():

@@ -174,6 +174,21 @@ LAYOUTS = {
         "2021-01-15  -2.5",
         "low", DAYS, "site", None, {"columns": ["date", "low", "high"]},
     ),
+    "columns with no heading": (
+        "STN--- YEARMODA    TEMP       MAX\n009999 20210113    85.5  7     1.5*\n"
+        "009999 20210114    84.7 24  9999.9\n009999 20210115    80.1 24    -2.5",
+        "MAX", DAYS, "009999", None, {"missing": 9999.9},
+    ),
+    "the month before the year, and a footnote": (
+        "Navn;Stasjon;Tid(normaltid);Middel (mnd)\nBy;SN99;10.2020;1,5\nBy;SN99;11.2020;-\n"
+        "By;SN99;12.2020;-2,5\nData er gyldig per 01.02.2021, Institutt;;;",
+        "Middel", MONTHS, "SN99", None, {"time": "Tid", "date_format": "%m.%Y"},
+    ),
+    "empty columns for the id": (
+        "date,maximum temperature (degC),site number,site name\n,,099338,HILL\n"
+        "2021-01-13,1.5,,\n2021-01-14,,,\n2021-01-15,-2.5,,",
+        "maximum temperature", DAYS, "site", None, {},
+    ),
     "a logger's four lines": (
         '"TOA5","Mast","CR1000","1234"\n"TIMESTAMP","RECORD","AirT","RH"\n"TS","RN","Deg C","%"\n'
         '"","","Avg","Smp"\n"2021-01-13 22:00:00",7,1.5,80\n"2021-01-13 23:00:00",8,"NAN",81\n'

@@ -178,6 +178,7 @@ def test_what_is_ambiguous_is_an_error_with_a_way_out(tmp_path, text, message, o
         ("date,id,lat,lon,x\n2024-01-01,a,1,1,1\n2024-01-02,a,2,1,2", "'a' move"),
         ("date,a,b\n2024-01-01,1,(2)\n2024-01-02,1,(3)", "line 2, column 'b'.*not a number"),
         ("2024-01-01,1.5\n2024-01-02,2.5\n2024-01-03,1", "no header"),
+        ("date,a\n2024-01-01,1\ndate,b\n2024-01-02,2", "line 3.*second table"),
         ("", "empty"),
     ],
 )
@@ -218,6 +219,7 @@ def test_numeric_ids_are_matched_by_id_and_not_by_row():
             "id,date,variable,value\na,2020-01-01,x,1.5\na,2020-01-01,y,0\na,2020-01-02,x,3",
             "2020-01-02",
         ),
+        ("time,a\n09.2020,1.5\n10.2020,3", "2020-10-01"),
         ("time,a\n2020-03-29 00:00+01:00,1.5\n2020-03-30 00:00+02:00,3", "2020-03-30"),
     ],
 )

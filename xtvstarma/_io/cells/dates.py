@@ -19,6 +19,7 @@ _YEAR_LAST = re.compile(r"(\d{1,2})[-/. ] ?(\d{1,2})[-/. ] ?(\d{4}|\d{2})(?:[ T,
 _YEAR_FIRST = re.compile(
     r"(\d{4})[-/. 年] ?(\d{1,2})(?:[-/. 月] ?(\d{1,2})[.日]?|月)?(?:[ T,_]+(.*))?"
 )
+_MONTH_THEN_YEAR = re.compile(r"(0[1-9]|1[0-2])[-/.](1[6-9]|2[01])\d\d")
 _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _OFFSET = re.compile(r"(?<=:\d\d) ?(Z|UTC|[+-]\d\d:?\d\d)$")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?$)")
@@ -26,6 +27,7 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)?\s?(?:([ap])\.?m\.?)?\s?(?:utc|gmt|z|h)?", re.IGNORECASE
 )
 _SPREADSHEET_DAYS = (10_000, 80_000)
+_WORDED = [f"%d{x}%b{x}%Y{clock}" for x in "- " for clock in ("", " %H:%M", " %H:%M:%S")]
 _REMEMBERED = 10**6
 _UNLIKE = "is not a date like the others."
 
@@ -74,7 +76,7 @@ def clock_seconds(column: Column) -> np.ndarray:
 
 
 def _iso(year: str | int, month: str | int, day: str | int | None, clock: str | None) -> str:
-    clock = re.sub(r"^(\d:)", r"0\1", clock) if clock else ""
+    clock = re.sub(r"^(\d:)", r"0\1", clock).replace("+0000 UTC", "+0000") if clock else ""
     return f"{int(year):04d}-{int(month):02d}-{int(day or 1):02d} {clock}".strip()
 
 
@@ -116,6 +118,15 @@ def _counted(column: Column) -> pd.Index:
             "column as dates and save it again, or rename it 'time' to keep the numbers.",
         )
     return pd.Index(values.astype(np.int64) if whole else values)
+
+
+def _in_words(column: Column, texts: list[str]) -> pd.Index:
+    """One format for all is tried first, being many times faster than one for each."""
+    for form in _WORDED:
+        if not pd.to_datetime(texts[:1], format=form, errors="coerce").hasnans:
+            dates = pd.to_datetime(texts, format=form, errors="coerce")
+            return _parsed(column, texts, "mixed") if dates.hasnans else dates
+    return _parsed(column, texts, "mixed")
 
 
 def _plain_iso(column: Column) -> pd.Index | None:
@@ -207,6 +218,10 @@ class Dating:
             column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")
         if self.date_format is not None:
             return _parsed(column, texts, self.date_format).take(codes)
+        if all(map(_MONTH_THEN_YEAR.fullmatch, texts)):
+            return _parsed(column, [_iso(x[3:], x[:2], 1, None) for x in texts], "ISO8601").take(
+                codes
+            )
         if most(texts, re.compile(r"-?\d+([.,]\d+)?").fullmatch):
             return _counted(column)
         for pattern in (_YEAR_FIRST, _YEAR_LAST):
@@ -230,7 +245,7 @@ class Dating:
                 "is not a date in a known spelling.",
                 "Pass date_format=, such as '%d-%b-%y'.",
             )
-        return _parsed(column, texts, "mixed").take(codes)
+        return _in_words(column, texts).take(codes)
 
     def _year_last(self, column: Column, parts: list[tuple[str, ...]]) -> list[str]:
         """Dates such as 01/02/2024, in ISO order."""

@@ -137,7 +137,7 @@ class Spelling:
         (codes, texts), mark = column.distinct, self.decimal or "."
         found = [number(text, mark) for text in texts]
         for i, text in enumerate(texts if meanings else ()):
-            if (value := found[i]) is None or np.isnan(value):
+            if (value := found[i]) is None or np.isnan(value) or text.endswith(tuple(MARKS)):
                 found[i] = meanings.get(_tidy(text), value)
         bad, lettered = np.array([x is None for x in found]), ""
         # Among plain numbers, a letter after a few is a flag. After all, it may be a unit.
@@ -159,7 +159,8 @@ class Spelling:
         # All codes are found before any is replaced, so that one's value is not another's code.
         hits = []
         for text, value in meanings.items():
-            if (code := number(text, "," if "," in text else ".")) is not None:
+            code = number(text, "," if "," in text else ".")
+            if code is not None and not text.endswith(tuple(MARKS)):
                 # Single precision holds −99.9 only roughly.
                 code = float(np.float32(code)) if column.cells.dtype == np.float32 else code
                 hits.append((parsed.values == code, value))

@@ -126,7 +126,9 @@ class Column:
     def refuse(self, bad: np.ndarray, problem: str, by_option: str = "") -> NoReturn:
         """``by_option`` is a remedy that only a caller with `read_csv`'s options can follow."""
         row = int(np.argmax(bad))
-        if by_option:
+        if as_text(self.cells[row]) == self.heading:
+            problem = "begins a second table, with other columns. Give each a file of its own."
+        elif by_option:
             problem += f" {by_option}" if self.origin.has_options else " Mend that line."
         raise ValueError(
             f"{self.origin.where}, {self.origin.place(row)}, column {self.name!r}: "

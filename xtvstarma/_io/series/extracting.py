@@ -12,7 +12,7 @@ from ..._core.checks import listing
 from ..._core.text import as_text
 from ..cells.degrees import degrees
 from ..cells.headings import is_flag, require_unrepeated
-from ..cells.kinds import mostly
+from ..cells.kinds import kind_of, mostly
 from ..cells.numbers import Spelling, number
 from ..cells.table import Column, Table
 from ..sources.fetching import NoSeriesError
@@ -113,6 +113,13 @@ def _note_shape(series: Series, roles: Roles) -> None:
 
 def read_series(table: Table, request: Request, listed: StationList | None) -> Series:
     preamble = read_preamble(table.above)
+    codes = [
+        *request.spelling.codes,
+        *(x for each in request.codes_by_column.values() for x in each),
+    ]
+    if any(kind_of(as_text(code)) == "gap" for code in codes):  # pandas would make a gap of it
+        for column in table:
+            column.verbatim = True
     roles = assign_roles(table, request, listed)
     origin, position = roles.table.origin, list(roles.position.values())
     labels = [] if roles.station or roles.position else _labels(roles)

@@ -25,11 +25,18 @@ def dated_headings(table: Table) -> list[Column]:
 
 def melted(table: Table, folded: Sequence[Column], name: Hashable) -> tuple[Table, np.ndarray]:
     """A row for each cell of the folded columns, and the column that each came from."""
-    table.origin.load(table.columns)
+    for column in table:
+        column.verbatim = True  # so that all are spelt alike, and ids keep their zeros
+    table.origin.load(table)
     rows, which = np.divmod(np.arange(len(table) * len(folded)), len(folded))
-    rest = table.without(folded).take(rows)
-    numeric = all(x.cells.dtype.kind in "biuf" for x in folded)
-    cells = np.stack([np.asarray(x.cells, None if numeric else object) for x in folded], axis=1)
+    rest, each = table.without(folded).take(rows), [np.asarray(x.cells) for x in folded]
+    if len({x.dtype.kind in "biuf" for x in each}) > 1:
+        mark = table.origin.decimal or "."
+        each = [
+            np.char.replace(x.astype(str), ".", mark) if x.dtype.kind == "f" else x for x in each
+        ]
+        each = [x.astype(object) for x in each]
+    cells = np.stack(each, axis=1)
     rest.columns.append(Column(name, rest.origin, cells.ravel(), len(table.columns)))
     return rest, which
 

@@ -33,6 +33,8 @@ from .request import Request
 from .row_times import Timing, find_timing
 from .station_list import StationList
 
+_SURE_NAMINGS = set(Naming) - {Naming.OTHER_NAME}
+
 
 @dataclass
 class Roles:
@@ -108,7 +110,9 @@ def _may_be_fact(column: Column, station: Column | None, request: Request) -> bo
     sample = column.sample
     if is_flag(column.name) or not any(sample):
         return False
-    if request.several and not describes_station(column.name) and not mostly("word", sample):
+    # A number that happens not to change at one station is no fact about it.
+    alone = request.several or station is None
+    if alone and not describes_station(column.name) and not mostly("word", sample):
         return False
     owners = station.sample if station else [""] * len(sample)
     filled = {(owner, cell) for owner, cell in zip(owners, sample, strict=True) if cell}
@@ -136,7 +140,7 @@ def _by_date(
 ) -> tuple[Table, Timing, Column | None]:
     """A table with a row for each station and a column for each time, made long."""
     rest = table.without(dated)
-    for column in rest:
+    for column in table:
         column.verbatim = True
     table.origin.decimal = request.spelling.judged_from_samples(dated, rest.columns).decimal
     table.origin.load(table)
@@ -176,6 +180,7 @@ def _timed(table: Table, request: Request) -> tuple[Table, Timing, Column | None
 
 
 def assign_roles(table: Table, request: Request, listed: StationList | None) -> Roles:
+    table.origin.decimal = request.spelling.decimal
     table, timing, station, folded = _timed(table, request)
     if request.dating.date_format and "date" in timing.parts:
         timing.parts["date"].verbatim = True
@@ -196,8 +201,13 @@ def assign_roles(table: Table, request: Request, listed: StationList | None) -> 
     for column in position.values():
         column.verbatim = not all(re.fullmatch(r"[-+]?\d+\.\d*", x) for x in column.sample)
     where = _chosen(table, "where", request.where)
-    rest = unstacked(rest.without([station, *numbering, *position.values()]))
-    facts = [x for x in rest if x not in where.values() and _may_be_fact(x, station, request)]
+    blank_ids = [x for x in rest if naming(x.name) in _SURE_NAMINGS and not any(x.sample)]
+    rest = unstacked(rest.without([station, *numbering, *blank_ids, *position.values()]))
+    facts = [
+        x
+        for x in rest
+        if x not in where.values() and _may_be_fact(x, station or position.get("lat"), request)
+    ]
     if folded and request.name in rest.names:
         values = [x for x in rest if x.name == request.name]
     elif request.values is None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._core.checks import warn
+from ..._core.checks import listing, warn
 from ..cells.headings import is_flag
 from ..series.request import Request
 
@@ -53,14 +53,16 @@ def report_codes(ds: xr.Dataset, request: Request) -> None:
     if not (gaps or traces):
         return
     meanings = {name: {**gaps.get(name, {}), **traces.get(name, {})} for name in gaps | traces}
-    found_in = ", ".join(
-        f"{' and '.join(map(str, codes))} in {name!r}" for name, codes in meanings.items()
-    )
+    sharing: dict[str, list[str]] = {}
+    for name, found_codes in meanings.items():
+        sharing.setdefault(" and ".join(map(str, found_codes)), []).append(name)
+    found_in = "; ".join(f"{text} in {listing(names)}" for text, names in sharing.items())
     codes = list(dict.fromkeys(code for each in gaps.values() for code in each))
     # A code of one variable may be a true value of another.
     safe = all(
         code in gaps.get(str(name), ()) or not (ds[name].values == code).any()
         for name in ds.data_vars
+        if not is_flag(name)
         for code in codes
     )
     remedies = [f"missing={[*request.spelling.missing, *codes]}"] * (safe and bool(codes))

@@ -95,14 +95,21 @@ def _differing(names: list[str]) -> list[str]:
     return [re.sub(r"[^\W_]+", lambda x: "" if x[0] in shared else x[0], name) for name in names]
 
 
-def _in_list(part: Series, said: list[str], name: str, listed: StationList) -> str | None:
-    if found := next(filter(None, map(listed.spelling_of, said)), None):
-        return found
-    matches = listed_in_name(part.where, listed, name)
+def _in_list(
+    part: Series, labels: list[str], name: str, telling: str, listed: StationList
+) -> str | None:
+    """What the file says of itself outranks its name; a bare number may be anything's."""
+    above = [str(part.preamble.station[x]) for x in ("id", "name") if x in part.preamble.station]
+    for text in (*above, re.sub(_BREAK, "", name)):
+        if found := listed.spelling_of(text):
+            return found
+    matches = listed_in_name(part.where, listed, telling)
+    labelled = list(filter(None, map(listed.spelling_of, labels)))
+    matches = [x for x in matches if x in labelled] or matches + labelled[:1]
     if len(matches) > 1:
         raise ValueError(
-            f"The name of {part.where} fits both {matches[0]!r} and {matches[1]!r} in the stations "
-            "table. Rename the file, or remove the other station from the table."
+            f"{part.where} fits both {matches[0]!r} and {matches[1]!r} in the stations table. "
+            "Rename the file to its station's id alone."
         )
     return matches[0] if matches else None
 
@@ -118,11 +125,7 @@ def name_stations(
         above = part.preamble.station
         labels = [label for label in part.labels if label not in shared]
         said = [str(x) for x in (above.get("id"), *labels, above.get("name")) if x]
-        found = (
-            None
-            if listed is None
-            else _in_list(part, [*said, re.sub(_BREAK, "", name)], telling, listed)
-        )
+        found = None if listed is None else _in_list(part, labels, name, telling, listed)
         if found is None and listed is not None and len(listed) == len(set(names)) == 1:
             found = listed.first_id()
         ids.append(found or next(iter(said), name))

@@ -32,28 +32,30 @@ def _spans(lines: list[str]) -> list[Span]:
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
+def _cells(lines: list[str], span: Span) -> list[str]:
+    return [line[span[0] : span[1]].strip() for line in lines]
+
+
 def _joined_words(spans: list[Span], lines: list[str], width: int) -> list[Span]:
     """Close the gutters that only the spaces of a few long names have made."""
-
-    def cells(span: Span) -> list[str]:
-        return [line[span[0] : span[1]].strip() for line in lines]
-
     spans = list(spans)
     while len(spans) > width:
         counts = {
-            i: sum(map(bool, cells(spans[i])))
+            i: sum(map(bool, _cells(lines, spans[i])))
             for i in range(1, len(spans))
-            if spans[i][0] - spans[i - 1][1] == 1 and mostly("word", cells(spans[i - 1]))
+            if spans[i][0] - spans[i - 1][1] == 1 and mostly("word", _cells(lines, spans[i - 1]))
         }
         i = min(counts, key=counts.__getitem__, default=0)
-        if not i or (counts[i] == len(lines) and not mostly("word", cells(spans[i]))):
+        if not i or (counts[i] == len(lines) and not mostly("word", _cells(lines, spans[i]))):
             break
         spans[i - 1 : i + 1] = [(spans[i - 1][0], spans[i][1])]
     return spans
 
 
-def _under_headings(spans: list[Span], header: str) -> tuple[list[str], list[Span]] | None:
-    """Name each span by the words that stand over it."""
+def _under_headings(
+    spans: list[Span], header: str, lines: list[str]
+) -> tuple[list[str], list[Span]] | None:
+    """Name each span by the words over it. One with none goes on a name, or else is left out."""
     over: list[list[str]] = [[] for _ in spans]
     for word in re.finditer(r"\S+", header):
         shared = [min(word.end(), stop) - max(word.start(), start) for start, stop in spans]
@@ -63,7 +65,10 @@ def _under_headings(spans: list[Span], header: str) -> tuple[list[str], list[Spa
         return None
     merged: list[Span] = []
     for words, span in zip(over, spans, strict=True):
-        merged += [span] if words else [(merged.pop()[0], span[1])]
+        if words:
+            merged.append(span)
+        elif not mostly("number", _cells(lines, merged[-1])):
+            merged[-1] = merged[-1][0], span[1]
     return [" ".join(words) for words in over if words], merged
 
 
@@ -71,7 +76,7 @@ def _by_gutters(lines: list[str], header: str, names: list[str]) -> tuple[list[s
     lines = [line.expandtabs().rstrip() for line in lines]
     spans = _joined_words(_spans(lines), lines, len(names))
     if len(spans) != len(names):
-        if not header or (found := _under_headings(spans, header.expandtabs())) is None:
+        if not header or (found := _under_headings(spans, header.expandtabs(), lines)) is None:
             return None
         names, spans = found
     rows = [[line[start:stop].strip() for start, stop in spans] for line in lines]

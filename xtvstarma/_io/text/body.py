@@ -187,7 +187,7 @@ class Body:
         mark, types = self._engine_mark(decimal), {}
         for column in columns:
             kinds = set(map(kind_of, column.sample))
-            plain = "word" not in kinds and ("number" in kinds or column.sample[0].isdecimal())
+            plain = kinds - {"gap"} == {"number"} or all(map(str.isdecimal, column.sample))
             room = _room(max(map(len, column.sample)))
             types[column.position] = None if mark and plain and not column.verbatim else room
         cells = self._parsed(types, mark)

@@ -55,7 +55,11 @@ def _fact(key: str, value: str) -> Facts:
     is_code = re.fullmatch(r"\S*\d\S*|[A-Z]{3,5}", value)
     if rank in (Naming.NAME, Naming.OTHER_NAME) or (rank == Naming.STATION and not is_code):
         is_heading = any(map(is_key, re.split(r"[,;]", value)))
-        return {} if is_heading or re.search(r"\d\.\d", value) else {"name": value}
+        return (
+            {}
+            if is_heading or _LABELLED.search(value) or re.search(r"\d\.\d", value)
+            else {"name": value}
+        )
     return {"id": value} if is_code else {}
 
 
