@@ -30,7 +30,16 @@ def test_page(page, tmp_path):
 
 @pytest.mark.parametrize(
     "name",
-    ["paper_simulations", "paper_weights", "paper_propositions", "accuracy", "skill", "gaps"],
+    [
+        "paper_simulations",
+        "paper_weights",
+        "paper_propositions",
+        "accuracy",
+        "skill",
+        "gaps",
+        "likelihood",
+        "shuffled",
+    ],
 )
 def test_study(name, tmp_path):
     run(tmp_path, HERE / f"{name}.py", "--quick")

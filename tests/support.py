@@ -88,3 +88,12 @@ def geodesics(lat, lon):
     (a, b), (c, d) = np.meshgrid(lon, lon, indexing="ij"), np.meshgrid(lat, lat, indexing="ij")
     bearing, _, metres = pyproj.Geod(ellps="WGS84").inv(a, c, b, d)
     return np.where(np.eye(len(lat)), np.inf, metres / 1000), bearing
+
+
+def shock_covariance(fit):
+    """Σ in full, from the saved regressions of each station on earlier ones."""
+    root = np.eye(fit.sizes["station"])
+    for neighbours, slopes in zip(fit.shock_neighbor.values, fit.shock_slope.values, strict=True):
+        root[np.arange(len(root)), neighbours.astype(int)] -= slopes
+    root /= fit.shock_scale.values[:, None]
+    return np.linalg.inv(root.T @ root)

@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from ._analysis.simulating.field import simulate_field
     from ._analysis.simulating.simulation import simulate
     from ._core.checks import FitWarning
-    from ._fitting.settings import Kalman
+    from ._fitting.settings import Kalman, Likelihood
     from ._io.ghcn.reading import read_ghcn
     from ._io.tables.reading import from_table, read_csv
 
@@ -21,6 +21,7 @@ __all__ = [
     "Accessor",
     "FitWarning",
     "Kalman",
+    "Likelihood",
     "Plots",
     "__version__",
     "datasets",
@@ -38,6 +39,7 @@ _HOMES = {
     "Plots": "_accessor",
     "FitWarning": "_core.checks",
     "Kalman": "_fitting.settings",
+    "Likelihood": "_fitting.settings",
     "from_table": "_io.tables.reading",
     "read_csv": "_io.tables.reading",
     "read_ghcn": "_io.ghcn.reading",

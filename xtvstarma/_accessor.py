@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from ._analysis.checking import correlograms, diagnostics, selection
-from ._analysis.describing import bands, dynamics, stations, summary
+from ._analysis.checking import constancy, correlograms, selection, whiteness
+from ._analysis.describing import bands, changes, dynamics, stations, summary
 from ._analysis.forecasting import ahead, backtesting, prediction
 from ._fitting import fit, regressors
 from ._forwarding import Wrapper, forward
 from ._plotting import correlograms as correlogram_plots
+from ._plotting import curves as curve_plots
 from ._plotting import maps, overview, series, skill
 
 
@@ -22,7 +23,7 @@ class Plots(Wrapper):
     """
 
     __call__ = forward(overview.overview)
-    curves = forward(series.curves)
+    curves = forward(curve_plots.curves)
     stability = forward(series.stability)
     forecast = forward(series.forecast)
     skill = forward(skill.skill)
@@ -52,11 +53,13 @@ class Accessor(Wrapper):
     stations = forward(stations.stations)
     acf = forward(correlograms.acf)
     pacf = forward(correlograms.pacf)
-    test_whiteness = forward(diagnostics.test_whiteness)
+    test_whiteness = forward(whiteness.test_whiteness)
 
     summary = forward(summary.summary)
     bands = forward(bands.bands)
-    test_constancy = forward(diagnostics.test_constancy)
+    test_constancy = forward(constancy.test_constancy)
+    decompose = forward(changes.decompose)
+    breaks = forward(changes.breaks)
     stability = forward(dynamics.stability)
     spectrum = forward(dynamics.spectrum)
     impulse_response = forward(dynamics.impulse_response)

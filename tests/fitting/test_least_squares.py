@@ -52,7 +52,7 @@ def test_finer_resolution_stays_finite_and_fits_no_worse(wind):
 
 
 def test_r_starma_coefficients_and_errors(wind, peer):
-    fit = wind.tvstarma.fit(**CLASSIC)
+    fit = wind.tvstarma.fit(errors="robust", **CLASSIC)
     close(fit.phi[0], peer["star1_phi"], 1e-6)
     close(wind.tvstarma.fit(ar=2, **CLASSIC).phi[0], peer["star2_phi"], 1e-6)
     np.testing.assert_allclose(fit.phi_se[0], peer["star1_phi_se_robust"], 0.005)
@@ -196,3 +196,11 @@ def test_periodic_curves_follow_the_cycle(period, steps, freq):
     data["time"] = xr.date_range("2000", periods=3000, freq=freq)
     fit = data.tvstarma.fit(period=period)
     assert np.sqrt(((fit.phi[:, 0, 0] - truth) ** 2).mean()) < 0.04
+
+
+@pytest.mark.parametrize("gaps", [0, 0.05])
+def test_a_model_wider_than_its_network_is_the_same_from_rows_as_from_products(monkeypatch, gaps):
+    data = panel(4, 600, gaps=gaps, phi=[0.5, 0.2])
+    from_rows = data.tvstarma.fit(ar=14, J=1)
+    monkeypatch.setattr("xtvstarma._core.solvers.moments._MOST_NARROW", 99)
+    same_curves(from_rows, data.tvstarma.fit(ar=14, J=1), 1e-7)

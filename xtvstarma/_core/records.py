@@ -19,6 +19,7 @@ class Plan(NamedTuple):
     q: int
     first_time: int  # earlier times have no prediction, and a shock of zero
     whiten: bool  # whether the moments are of L e, and not of e
+    keep_rows: bool  # whether they are the lanes themselves, and not their products
     table: np.ndarray  # rows of (curve, is MA, time lag, space lag), sorted by space lag
     bounds: np.ndarray  # the table's rows for space lag l are bounds[l]:bounds[l + 1]
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative

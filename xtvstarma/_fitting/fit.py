@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import xarray as xr
 
@@ -13,6 +15,7 @@ from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
 from .._panel.panel import Data
 from .._panel.times.timeaxis import show_time
+from .cycles import Cyclic
 from .estimators import Regression, make_estimator
 from .format.writer import FitResult, to_dataset
 from .model import Model
@@ -23,20 +26,6 @@ from .sample import Eager, prepare
 from .settings import Settings, taking_settings
 
 _TIMES_PER_PARAMETER = 3
-
-
-def information_criteria(squares: float, nobs: int, edf: float) -> dict[str, float]:
-    """Gaussian criteria; the variance counts as one more parameter."""
-    with np.errstate(divide="ignore"):
-        loglik = -nobs / 2 * (np.log(2 * np.pi * max(squares, 0) / nobs) + 1)
-    return {
-        "mse": squares / nobs,
-        "loglik": loglik,
-        "aic": 2 * (edf + 1) - 2 * loglik,
-        "bic": np.log(nobs) * (edf + 1) - 2 * loglik,
-        "edf": edf,
-        "nobs": nobs,
-    }
 
 
 def _health(
@@ -83,7 +72,7 @@ def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
     predictor, anomalies = estimator.predictor, sample.anomalies
 
     # Later data may have gaps where this has none, so the shocks are always modelled.
-    shocks, fitter = predictor.shocks if predictor.recursive else None, sample.shock_fitter
+    shocks, fitter, variance = estimator.shocks, sample.shock_fitter, estimator.variance
     times = NO_TIMES if shocks else fitter.times(terms.reach, blocks.n_times, anomalies.gaps)
     n_stations = len(problem.layout.stations)
     totals, fitted, residual = finish(predictor, blocks, regression.roots, n_stations, times)
@@ -101,27 +90,30 @@ def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
         anomalies.scalers,
         shocks,
         totals.recent,
+        Cyclic.of(problem.waves, estimate.coef),
     )
+    if variance is not None:
+        cyclic = Cyclic.of(variance.waves, variance.curve.coef[None])
+        model = replace(model, variance=variance.curve.values, variance_cyclic=cyclic)
 
     squares, nobs = float(totals.squares.sum()), int(totals.counts.sum())
-    edf = estimate.edf
-    errors = estimator.uncertainty(estimate, squares / (nobs - edf))
+    errors = estimator.uncertainty(estimate, squares / (nobs - estimate.edf))
     flags, faults = _health(problem, predictor, estimate, regression.roots)
     if all(flags.values()) and (fault := runaway(predictor, totals)):
         faults.append(fault)
     steps = np.count_nonzero(estimate.moments.count)
-    if settings.errors == "robust" and steps < _TIMES_PER_PARAMETER * errors.edf.max():
+    if settings.errors != "classical" and steps < _TIMES_PER_PARAMETER * errors.edf.max():
         faults.append(
             f"Robust standard errors are unreliable with {steps} time steps for "
             f"{errors.edf.max():.0f} parameters in a curve. Lower J."
         )
     for fault in faults:
         warn(fault)
-    scores = information_criteria(squares, nobs, edf + sample.weights_edf) | flags
+    scores = estimator.criteria(estimate, squares, nobs) | flags
     scores |= {"penalty": estimate.strength, "sweeps": estimate.sweeps}
     notes = {"left_out": sample.left_out, "warnings": " ".join(faults)}
     return FitResult(
-        problem, model, basis, estimate, errors, totals, fitted, residual, scores, notes
+        problem, model, basis, estimate, errors, totals, fitted, residual, scores, notes, variance
     )
 
 
@@ -148,16 +140,20 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
         PyWavelets name such as ``"db4"``, or a mother wavelet.
     J : int, optional
         The resolution: about 2^J functions in each curve, so 0 is the constant STARMA model.
-        By default 4, or less for a short record.
+        By default 4, or 6 for the likelihood, and less for a short record or one of few cycles.
     period : "year", "day" or a number of steps, optional
         Make the curves functions of the phase of this cycle, and not of u.
-    method : "least_squares", "kalman" or `Kalman`
-        Least squares is conditional where there are MA terms.
+    cycles : "year", "day", a number of steps, or a list of them, optional
+        Add to each curve a periodic part of mean zero for each cycle. See `decompose`.
+    method : "least_squares", "likelihood", "kalman", `Likelihood` or `Kalman`
+        Least squares is the fastest, and aims at one-step forecasts. The likelihood models how the
+        shocks hang together and how their variance changes, so it sees change far more sharply.
     penalty : "auto" or float
-        The smoothing of the curves. ``"auto"`` cross-validates it, and 0 is the paper's
-        estimator. The strength that was used is the result's ``penalty``.
-    errors : {"robust", "classical"}
-        Robust standard errors allow for shocks that hit stations together.
+        The smoothing of the curves. ``"auto"`` cross-validates it for least squares, and
+        smooths each curve by itself for the likelihood. 0 is the paper's estimator.
+    errors : {"serial", "robust", "classical"}
+        Robust standard errors and tests allow for shocks that hit stations together. Serial ones
+        also allow for weather that lingers for weeks, and for the choice of the smoothing.
     transform : {"log10p1", "log1p", "log", "sqrt"}, optional
         Applied first.
     center : {"mean", "seasonal", "climatology", None}
@@ -177,7 +173,8 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     -------
     xarray.Dataset
         ``phi``, ``theta``, their standard errors, ``fitted``, ``residual`` and all that the other
-        verbs need. On dask input, ``fitted`` and ``residual`` are lazy.
+        verbs need; from the likelihood, also ``variance``. On dask input, ``fitted`` and
+        ``residual`` are lazy.
 
     Warns
     -----

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from .._panel.origins import Origin
 from .._panel.panel import Layout
 from .._panel.values.centring import Centring
 from .._panel.values.scaling import Scaler
+from .cycles import Cyclic
 
 
 @dataclass(frozen=True)
@@ -29,19 +30,36 @@ class Model:
     scalers: tuple[Scaler, ...]  # the data's, then each covariate's
     shocks: ShockModel
     recent: np.ndarray  # the last p values and q shocks, as (lag, station)
+    cyclic: Cyclic = field(default_factory=Cyclic)  # the part of the curves that ``cycles`` gave
+    variance: np.ndarray | None = None  # v(t), where the likelihood estimated it
+    variance_cyclic: Cyclic = field(default_factory=Cyclic)  # of log v
 
-    def curves_at(self, positions: np.ndarray) -> np.ndarray:
-        """Beyond the fitted times each curve holds its end value or, with a period, cycles."""
+    def _continued(self, curves: np.ndarray, cyclic: Cyclic, positions: np.ndarray) -> np.ndarray:
         axis = self.layout.axis
-        curves = self.curves[:, np.clip(positions, 0, len(axis) - 1)]
-        outside = (positions < 0) | (positions >= len(axis))
-        if self.period is not None and outside.any():
+        nearest = np.clip(positions, 0, len(axis) - 1)
+        values, outside = curves[:, nearest], nearest != positions
+        if not outside.any():
+            return values
+        if self.period is None:
+            turned = cyclic.at(axis, positions[outside]) - cyclic.at(axis, nearest[outside])
+            values[:, outside] += turned
+        else:
             seen, first = np.unique(
                 axis.phase(self.period, np.arange(len(axis))), return_index=True
             )
             phase = axis.phase(self.period, positions[outside])
-            curves[:, outside] = [np.interp(phase, seen, c[first], period=1) for c in self.curves]
-        return curves
+            values[:, outside] = [np.interp(phase, seen, c[first], period=1) for c in curves]
+        return values
+
+    def curves_at(self, positions: np.ndarray) -> np.ndarray:
+        """Beyond the fitted times each curve's slow part holds its end value, and cycles go on."""
+        return self._continued(self.curves, self.cyclic, positions)
+
+    def variance_at(self, positions: np.ndarray) -> np.ndarray:
+        """v(t), continued in the same way; 1 where the fit has none."""
+        if self.variance is None:
+            return np.ones(len(positions))
+        return np.exp(self._continued(np.log([self.variance]), self.variance_cyclic, positions)[0])
 
     def design_at(self, positions: np.ndarray) -> np.ndarray:
         return self.centring.design(self.layout.axis, positions)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from .._core import checks
-from .._core.bases.basis import Basis, default_levels, make_basis
+from .._core.bases.basis import DEFAULT_LEVELS, Basis, default_levels, make_basis
+from .._core.solvers.moments import keeps_rows
 from .._core.terms import Terms
 from .._panel.covariates import covariate_sources, read_covariate
 from .._panel.layout import Stations
@@ -16,7 +17,10 @@ from .._panel.origins import Origin, find_origin
 from .._panel.panel import Data, Layout, read_panel
 from ..weights._given import GivenMatrix
 from ..weights._specs import DEFAULT, Spec
+from .cycles import Waves
 from .settings import Settings
+
+_FINEST_LEVELS, _MOST_PARAMETERS = 6, 512  # of the likelihood, by default
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,23 @@ class Problem:
     def until(self, stop: int) -> Problem:
         return replace(self, layout=self.layout.window(0, stop))
 
+    @property
+    def waves(self) -> Waves:
+        axis, cycles = self.layout.axis, self.settings.cycle_list
+        for cycle in cycles:
+            axis.steps_per_cycle(cycle, f"cycles={cycle!r}")
+        return Waves.of(axis, cycles)
+
+    def _levels(self, phase: np.ndarray | None) -> int:
+        settings, axis, wanted = self.settings, self.layout.axis, float(DEFAULT_LEVELS)
+        if settings.J is not None:
+            return settings.J
+        if settings.likelihood and phase is None:
+            wanted = np.clip(np.log2(_MOST_PARAMETERS / len(self.terms)), wanted, _FINEST_LEVELS)
+        for cycle in settings.cycle_list:  # the slow part must be too slow to pass for a cycle
+            wanted = min(wanted, np.log2(1.5 * len(axis) / axis.cycle_length(cycle)))
+        return default_levels(len(axis), self.terms.reach, phase, wanted)
+
     def make_basis(self) -> Basis:
         """The basis, once it is clear that the data can bear it."""
         settings, axis, terms = self.settings, self.layout.axis, self.terms
@@ -63,7 +84,7 @@ class Problem:
         if settings.period is not None:
             axis.steps_per_cycle(settings.period, f"period={settings.period!r}")
         phase, n_times = self.phase, len(axis)
-        levels = default_levels(n_times, terms.reach, phase) if settings.J is None else settings.J
+        waves, levels = self.waves, self._levels(phase)
         steps = max(n_times - terms.reach, 0)
         require_enough(terms, levels, steps, steps * len(self.layout.stations))
         if phase is not None and 2 ** (levels - 1) >= (distinct := len(np.unique(phase))):
@@ -71,20 +92,20 @@ class Problem:
                 f"J={levels} gives more parameters than a cycle of {distinct} steps can bear. "
                 "Lower J."
             )
-        size = len(terms) * 2**levels
+        size, n = len(terms) * (2**levels + len(waves)), len(self.layout.stations)
+        kept = (len(terms) + 1) * (n if keeps_rows(len(terms), n) else len(terms) + 1)
         checks.require_memory(
-            8 * size * (64 * size + 3 * n_times),
+            8 * size * (64 * size + 3 * n_times) + 32 * kept * n_times,
             f"A model with {size:,} parameters",
             "Lower J or the orders.",
         )
         if settings.kalman and settings.kalman.innovations == "full":
-            n = len(self.layout.stations)
             checks.require_memory(
                 24 * n * n,
                 f"The Kalman filter's full covariance for {n:,} stations",
                 "Use method=tv.Kalman(innovations='diagonal'), or least squares.",
             )
-        return make_basis(settings.basis, int(levels), n_times, phase)
+        return waves.added_to(make_basis(settings.basis, int(levels), n_times, phase), axis)
 
 
 def weight_items(settings: Settings, stations: Stations) -> tuple[Any, ...]:

@@ -5,19 +5,22 @@ from __future__ import annotations
 import dataclasses
 import functools
 import inspect
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
+
+import numpy as np
 
 from .._core import checks
 from .._core.bases.wavelets import Wavelet, find_mother
 from .._core.records import INNOVATIONS
 from .._core.terms import Order, Terms, parse_order
 from .._panel.panel import Data
-from .._panel.values.centring import CENTERS, Centring
+from .._panel.values.centring import CENTERS, Centring, Cycle
 from .._panel.values.scaling import TRANSFORMS
 from ..weights._specs import DEFAULT, Spec, as_items, later_lags, with_learned_lags
 
+ERRORS = ("serial", "robust", "classical")
 Options = ParamSpec("Options")
 Result = TypeVar("Result")
 
@@ -63,13 +66,44 @@ class Kalman:
                 checks.positive(name, getattr(self, name))
 
 
+@dataclass(frozen=True)
+class Likelihood:
+    """Options for the Gaussian likelihood: ``fit(method=Likelihood(...))``.
+
+    Parameters
+    ----------
+    neighbors : int
+        Each station's shock is regressed on those of this many others. With one fewer than there
+        are stations, any covariance between them can be fitted.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(method=tv.Likelihood(neighbors=4))
+    >>> round(float(fit.variance.mean()), 6)
+    1.0
+    """
+
+    neighbors: int = 16
+
+    def __post_init__(self) -> None:
+        checks.whole_number("neighbors", self.neighbors, 1)
+
+
 def is_robust(errors: str) -> bool:
-    checks.one_of("errors", errors, ("robust", "classical"))
+    checks.one_of("errors", errors, ERRORS[1:])
     return errors == "robust"
 
 
+def _require_cycle(name: str, value: object) -> None:
+    if not checks.is_number(value) and not (isinstance(value, str) and value in ("year", "day")):
+        raise ValueError(
+            f"Unknown {name}={value!r}. Choose from None, 'year', 'day', or a number of time steps."
+        )
+
+
 # The options that describe a model, and mean nothing to a verb that only reads the data.
-MODEL_OPTIONS = ("ar", "ma", "basis", "J", "method", "penalty", "errors", "exog")
+MODEL_OPTIONS = ("ar", "ma", "basis", "J", "cycles", "method", "penalty", "errors", "exog")
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,9 +118,10 @@ class Settings:
     basis: str | Wavelet = "mexican_hat"
     J: int | None = None
     period: Literal["year", "day"] | float | None = None
-    method: Literal["least_squares", "kalman"] | Kalman = "least_squares"
+    cycles: Cycle | Sequence[Cycle] | None = None
+    method: Literal["least_squares", "likelihood", "kalman"] | Likelihood | Kalman = "least_squares"
     penalty: Literal["auto"] | float = "auto"
-    errors: Literal["robust", "classical"] = "robust"
+    errors: Literal["serial", "robust", "classical"] = "serial"
     transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None
     center: Literal["mean", "seasonal", "climatology"] | None = "mean"
     trend: bool = False
@@ -102,13 +137,19 @@ class Settings:
         find_mother(self.basis)
         if self.J is not None:
             checks.whole_number("J", self.J)
-        if not checks.is_number(self.period) and self.period not in (None, "year", "day"):
+        if self.period is not None:
+            _require_cycle("period", self.period)
+        if not isinstance(self.method, Kalman | Likelihood):
+            checks.one_of("method", self.method, ("least_squares", "likelihood", "kalman"))
+        if self.cycle_list and self.period is not None:
             raise ValueError(
-                f"Unknown period={self.period!r}. Choose from None, 'year', 'day', or a number of "
-                "time steps."
+                f"period={self.period!r} and cycles={self.cycles!r} exclude each other. Keep "
+                "period for curves that only repeat, or cycles for curves that drift as well."
             )
-        if not isinstance(self.method, Kalman):
-            checks.one_of("method", self.method, ("least_squares", "kalman"))
+        if self.cycle_list and self.kalman:
+            raise ValueError(
+                "The Kalman filter does not take cycles. Use method='likelihood', or period=."
+            )
         if not (isinstance(self.penalty, str) and self.penalty == "auto"):
             if not checks.is_number(self.penalty) or float(self.penalty) < 0:
                 raise ValueError(
@@ -120,7 +161,7 @@ class Settings:
                     f"penalty={self.penalty!r} has no effect on the Kalman filter. Leave it out, "
                     "or smooth with Kalman(prior_variance=...)."
                 )
-        is_robust(self.errors)
+        checks.one_of("errors", self.errors, ERRORS)
         checks.one_of("transform", self.transform, (None, *TRANSFORMS))
         checks.one_of("center", self.center, CENTERS)
         checks.flag("trend", self.trend)
@@ -150,6 +191,21 @@ class Settings:
         return Kalman() if self.method == "kalman" else None
 
     @property
+    def likelihood(self) -> Likelihood | None:
+        if isinstance(self.method, Likelihood):
+            return self.method
+        return Likelihood() if self.method == "likelihood" else None
+
+    @property
+    def cycle_list(self) -> list[Cycle]:
+        given: Any = self.cycles
+        if not isinstance(given, list | tuple | np.ndarray):
+            given = [given] * (given is not None)
+        for cycle in given:
+            _require_cycle("cycles", cycle)
+        return list(dict.fromkeys(str(x) if isinstance(x, str) else float(x) for x in given))
+
+    @property
     def strength(self) -> float | None:
         """The penalty's strength, or None where it is to be chosen."""
         return None if isinstance(self.penalty, str) else float(self.penalty)
@@ -172,7 +228,13 @@ class Settings:
             "weights": weights,
             "basis": str(name),
             "period": self.period if isinstance(self.period, str | None) else float(self.period),
-            "method": "kalman" if self.kalman else "least_squares",
+            "cycles": self.cycle_list,
+            "method": "kalman"
+            if self.kalman
+            else "likelihood"
+            if self.likelihood
+            else "least_squares",
+            "neighbors": int(self.likelihood.neighbors) if self.likelihood else None,
             "kalman": dataclasses.asdict(self.kalman) if self.kalman else None,
             "penalty": "auto" if self.strength is None else self.strength,
             "errors": self.errors,

@@ -1,4 +1,4 @@
-"""Figures over time: the curves, the stability, a forecast and the spectrum."""
+"""Figures over time: the stability, a forecast and the spectrum."""
 
 from __future__ import annotations
 
@@ -7,20 +7,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.describing import bands, dynamics
+from .._analysis.describing import dynamics
 from .._analysis.forecasting import ahead, prediction
 from .._core import checks
 from .._fitting.format.reader import SavedFit
-from .._fitting.format.writer import PARTS
 from .._panel.panel import Data
+from .curves import abscissa
 from .style import (
     COLOUR_MAP,
     COLOURS,
     GREY,
     legend,
     one_axes,
-    plain,
-    pyplot,
     time_axis,
     title,
     with_units,
@@ -29,93 +27,7 @@ from .style import (
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_POINTS = 2000
 _FAN = (0.5, 0.9)
-
-
-def curve_panels(saved: SavedFit) -> list[tuple[str, list[tuple[str, dict[str, Any]]]]]:
-    """Each panel's part, and the label and coordinates of its curves."""
-    panels: list[tuple[str, list[tuple[str, dict[str, Any]]]]] = []
-    for part, lags in (("phi", saved.terms.ar), ("theta", saved.terms.ma)):
-        members = [(rf"$\{part}_{{{s},{k}}}$", {"time_lag": s, "space_lag": k}) for s, k in lags]
-        size = 4 if len(members) > 6 else 6
-        panels += [(part, members[i : i + size]) for i in range(0, len(members), size)]
-    return panels + [
-        ("beta", [(rf"$\beta$: {plain(x)}", {"covariate": x})]) for x in saved.covariates
-    ]
-
-
-def _abscissa(ax: Axes, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
-    """The positions to draw, and where: the whole record, or one cycle of a period."""
-    axis, period = saved.layout.axis, saved.record["period"]
-    if period is None:
-        positions = np.unique(np.linspace(0, len(axis) - 1, _MOST_POINTS).astype(int))
-        return positions, time_axis(ax, axis.values[positions])
-    phase, positions = np.unique(axis.phase(period, np.arange(len(axis))), return_index=True)
-    if period == "year":
-        ax.set_xticks(np.arange(12) + 0.5, list("JFMAMJJASOND"))
-    length, unit = {"year": (12, "month"), "day": (24, "hour")}.get(
-        period, (period, "step of the cycle")
-    )
-    ax.set(xlabel=unit, xlim=(0, length))
-    return positions, phase * length
-
-
-def curves(
-    fit: xr.Dataset, *, coverage: float = 0.95, simultaneous: bool = False, ax: Any = None
-) -> np.ndarray:
-    """Draw the curves with their bands: over the record or, with a ``period``, over one cycle.
-
-    Parameters
-    ----------
-    coverage, simultaneous
-        As in `~xtvstarma.Accessor.bands`.
-    ax : matplotlib.axes.Axes or a list of them, optional
-        One for all the curves, or one for each panel.
-
-    Returns
-    -------
-    numpy.ndarray of matplotlib.axes.Axes
-        By default a panel for φ, one for θ, and one for each covariate.
-
-    Examples
-    --------
-    >>> import xtvstarma as tv
-    >>> len(tv.datasets.irish_wind().tvstarma.fit(ma=1).tvstarma.plot.curves())
-    2
-    """
-    saved, limits = SavedFit(fit), bands.bands(fit, coverage, simultaneous)
-    panels = curve_panels(saved)
-    if ax is None:
-        size = (7, 0.6 + 2.4 * len(panels))
-        _, ax = pyplot().subplots(len(panels), figsize=size, layout="constrained")
-    axes = np.ravel(ax)
-    if len(axes) not in (1, len(panels)):
-        raise ValueError(
-            f"Give one ax, or one for each of the {len(panels)} panels, not {len(axes)}."
-        )
-    shared, drawn = len(axes) < len(panels), 0
-    for number, (part, members) in enumerate(panels):
-        panel = one_axes(axes[0 if shared else number])
-        positions, x = _abscissa(panel, saved)
-        for label, where in members:
-            line, lower, upper = (
-                source.sel(where).values[positions]
-                for source in (fit[part], limits[f"{part}_lower"], limits[f"{part}_upper"])
-            )
-            colour, drawn = COLOURS[drawn % len(COLOURS)], drawn + 1
-            panel.fill_between(x, lower, upper, color=colour, alpha=0.2, linewidth=0)
-            panel.plot(x, line, color=colour, label=label)
-        panel.axhline(0, color=GREY, linewidth=0.6, zorder=0)
-        panel.margins(x=0)
-        name = "coefficient" if shared else PARTS[part]
-        panel.set_ylabel(with_units(name, "1" if shared else fit[part].attrs.get("units", "1"), 28))
-        legend(
-            panel, 6, "large" if part != "beta" and len(members) < 4 and not shared else "medium"
-        )
-        drawn *= shared
-    title(axes[0], f"{100 * coverage:g}% {limits.attrs['kind']} bands")
-    return axes
 
 
 def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -136,7 +48,7 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     'spectral radius'
     """
     saved, radii, ax = SavedFit(fit), dynamics.stability(fit), one_axes(ax)
-    positions, x = _abscissa(ax, saved)
+    positions, x = abscissa(ax, saved)
     for part, colour in zip(("ar", "ma"), COLOURS, strict=False):
         if getattr(saved.terms, part):
             ax.plot(x, radii[f"{part}_radius"].values[positions], color=colour, label=part.upper())

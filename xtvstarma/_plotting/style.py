@@ -45,25 +45,32 @@ def with_units(label: str, units: str, width: int = 40) -> str:
     return plain(label if units == "1" else f"{label} [{units}]", width)
 
 
+def time_values(times: np.ndarray) -> np.ndarray:
+    """The times in a form that matplotlib can draw."""
+    if times.dtype.kind == "O":
+        return read_times(times)[1].ticks(times)
+    return times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
+
+
 def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
-    """Label the x axis, and return the times in a form that matplotlib can draw."""
+    """Label the x axis, and return the ``time_values``."""
+    x = time_values(times)
     if times.dtype.kind == "M":
         from matplotlib import dates
 
         locator = dates.AutoDateLocator(minticks=3, maxticks=8)
         ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
-        return times
-    if times.dtype.kind != "O":
+    elif times.dtype.kind != "O":
         ax.set_xlabel("hours" if times.dtype.kind == "m" else "time")
-        return times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
-    # Matplotlib knows only the standard calendar, so the ticks are labelled here.
-    clock = read_times(times)[1]
-    ticks, picks = clock.ticks(times), np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
-    days = (times[-1] - times[0]).days
-    form = "%Y" if days > 3650 else "%Y-%m" if days > 300 else "%Y-%m-%d" if days > 4 else "%d %Hh"
-    ax.set_xticks(ticks[picks], [time.strftime(form) for time in times[picks]])
-    return ticks
+    else:  # matplotlib knows only the standard calendar
+        picks = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
+        days = (times[-1] - times[0]).days
+        form = (
+            "%Y" if days > 3650 else "%Y-%m" if days > 300 else "%Y-%m-%d" if days > 4 else "%d %Hh"
+        )
+        ax.set_xticks(x[picks], [time.strftime(form) for time in times[picks]])
+    return x
 
 
 def legend(ax: Axes, columns: int = 4, size: str = "small") -> None:

@@ -17,8 +17,8 @@ from ..._core.bases.basis import Basis
 from ..._core.solvers.regression import Estimate, Normal, time_blocks, time_folds
 from ..._core.terms import Terms
 from ..._core.threads import serial_blas
-from ..._fitting.estimators import Regression, make_estimator
-from ..._fitting.fit import information_criteria
+from ..._fitting.estimators import Estimator, Regression, make_estimator
+from ..._fitting.passes.residuals import residual_totals
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.sample import Eager, Sample, connect, screen
 from ..._fitting.settings import Settings
@@ -49,7 +49,7 @@ class _Candidate:
     error: str = ""
     scores: dict[str, Any] = field(default_factory=dict)
     count: np.ndarray = field(init=False)
-    held_out: np.ndarray = field(init=False)  # squared errors at each time
+    held_out: np.ndarray = field(init=False)  # the loss at each time
 
 
 @contextlib.contextmanager
@@ -69,14 +69,14 @@ def _standing(candidates: list[_Candidate]) -> list[_Candidate]:
     return standing
 
 
-def _held_out_errors(estimate: Estimate, components: np.ndarray) -> np.ndarray:
-    """Each time's squared errors under the curves fitted without its fold."""
-    folds = time_folds(estimate.moments.count)
+def _held_out_errors(estimator: Estimator, estimate: Estimate) -> np.ndarray:
+    """Each time's loss under the curves fitted without its fold."""
+    folds, components = time_folds(estimate.moments.count), estimator.basis.components
     curves = np.zeros((len(estimate.coef), len(folds)))
     coefs = Normal(estimate.moments, components, by_fold=True).held_out(estimate.penalty)
     for fold, coef in enumerate(coefs):
         curves[:, folds == fold] = coef @ components[:, folds == fold]
-    return estimate.moments.squared_errors(curves)
+    return estimator.losses(estimate.moments, curves)
 
 
 class _Contest:
@@ -86,7 +86,7 @@ class _Contest:
 
     def _fits(
         self, group: list[_Candidate], hidden: np.ndarray | bool
-    ) -> Iterator[tuple[_Candidate, Estimate, float]]:
+    ) -> Iterator[tuple[_Candidate, Estimator, Estimate]]:
         sample = connect(group[0].problem, self.screened, Eager(self.blocks), hidden)
         lags = tuple(sorted({lag for c in group for lag in c.problem.terms.ar}))
         largest = Terms(lags, (), group[0].problem.terms.n_exog)
@@ -95,16 +95,19 @@ class _Contest:
         )
         for c in (c for c in group if not c.error):
             with _noting_failure(c):
-                estimate = make_estimator(regression, c.problem, c.basis).estimate()
-                yield c, estimate, estimate.edf + sample.weights_edf
+                estimator = make_estimator(regression, c.problem, c.basis)
+                yield c, estimator, estimator.estimate()
 
     def score(self, group: list[_Candidate], relearn: bool) -> None:
-        for c, estimate, edf in self._fits(group, False):
-            moments, components = estimate.moments, c.basis.components
-            squares = float(moments.squared_errors(estimate.coef @ components).sum())
-            c.scores = information_criteria(squares, int(moments.count.sum()), edf)
+        for c, estimator, estimate in self._fits(group, False):
+            moments, predictor = estimate.moments, estimator.predictor
+            squares = moments.squared_errors(predictor.curves)
+            if predictor.whiten:
+                totals, _ = residual_totals(predictor, self.blocks, estimator.regression.roots)
+                squares = totals.squares
+            c.scores = estimator.criteria(estimate, float(squares.sum()), int(moments.count.sum()))
             c.scores["converged"] = estimate.converged
-            c.count, c.held_out = moments.count, _held_out_errors(estimate, components)
+            c.count, c.held_out = moments.count, _held_out_errors(estimator, estimate)
         done = [c for c in group if not c.error]
         if done and any(isinstance(item, Learned) for item in done[0].problem.items):
             # Learned weights have seen every fold, so an honest score learns them again.
@@ -112,8 +115,8 @@ class _Contest:
             for c in done:
                 c.held_out[:] = 0.0 if relearn else np.nan
             for hidden in (folds == fold for fold in range((folds.max() + 1) * relearn)):
-                for c, estimate, _ in self._fits(done, hidden):
-                    c.held_out[hidden] = _held_out_errors(estimate, c.basis.components)[hidden]
+                for c, estimator, estimate in self._fits(done, hidden):
+                    c.held_out[hidden] = _held_out_errors(estimator, estimate)[hidden]
 
 
 def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
@@ -161,7 +164,7 @@ def select(
     criterion: Literal["cv", "aic", "bic"] = "cv",
     **options: Any,
 ) -> Selection:
-    """Compare every combination of the candidates, by least squares, on the same rows.
+    """Compare every combination of the candidates, on the same rows.
 
     Parameters
     ----------
@@ -171,16 +174,17 @@ def select(
         rivals: nest it, as in ``[[], near, [near, far]]``, for other numbers of spatial orders.
     criterion : {"cv", "aic", "bic"}
         ``"cv"`` holds out blocks of time, and takes the simplest candidate within one standard
-        error of the best. AIC and BIC count stations as independent, so they choose too large a
-        model when shocks hit stations together.
+        error of the best. Under least squares AIC and BIC count stations as independent, so they
+        choose too large a model when shocks hit stations together; the likelihood's do not.
     **options
-        The other arguments of `fit`, but for ``method``. All candidates share them.
+        The other arguments of `fit`, but not the Kalman filter. All candidates share them.
 
     Returns
     -------
     object
         Its ``best`` is a dict of arguments for `fit`. Its ``table`` is a DataFrame with a row for
-        each candidate, sorted by the criterion: ``cv`` (the held-out MSE), ``cv_se`` (the standard
+        each candidate, sorted by the criterion: ``cv`` (the held-out MSE or, for the likelihood,
+        −2 log-likelihood for each value), ``cv_se`` (the standard
         error of its distance from the least), ``aic``, ``bic``, ``mse``, ``edf``, ``nobs``,
         ``converged``, ``chosen``, and the ``error`` of one that failed.
 
@@ -194,7 +198,12 @@ def select(
     >>> fit = ds.tvstarma.fit(**choice.best)
     """
     checks.one_of("criterion", criterion, ("cv", "aic", "bic"))
-    shared = replace(Settings.from_options(var, options, ("method",)), weights=[])
+    shared = replace(Settings.from_options(var, options), weights=[])
+    if shared.kalman:
+        raise TypeError(
+            "select does not take the Kalman filter as its method. Choose the model by least "
+            "squares or the likelihood, and pass method='kalman' to fit."
+        )
     grid = {"ar": ar, "ma": ma, "basis": basis, "J": J}
     rivals, lists = _listed("weights", weights), [_listed(*item) for item in grid.items()]
     candidates = [

@@ -42,7 +42,7 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
     Returns
     -------
     xarray.Dataset
-        ``phi_lower`` and ``phi_upper``, and the same for ``theta`` and ``beta``.
+        ``phi_lower`` and ``phi_upper``, and the same for ``theta``, ``beta`` and ``variance``.
 
     Examples
     --------
@@ -63,4 +63,16 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
             label = f"{side} {kind} {100 * coverage:g}% limit of the {PARTS[part]}"
             limit.attrs = described(label, curve.attrs.get("units", "1"))
             variables[f"{part}_{side}"] = limit
+    if saved.has_variance:
+        factor = pointwise
+        if simultaneous:
+            expansion = saved.variance_expansion
+            factor = simultaneous_factor(expansion.blocks[0], expansion.components, coverage)
+        curve = saved.need("variance")
+        reach = saved.need("variance_se") / curve * max(factor, pointwise)
+        for side, sign in (("lower", -1), ("upper", 1)):
+            label = f"{side} {kind} {100 * coverage:g}% limit of the relative variance"
+            variables[f"variance_{side}"] = (curve * np.exp(sign * reach)).assign_attrs(
+                described(label)
+            )
     return xr.Dataset(variables, attrs={"coverage": float(coverage), "kind": kind}).drop_encoding()

@@ -3,37 +3,42 @@
 from __future__ import annotations
 
 import html
+import textwrap
 from dataclasses import dataclass
 
-import numpy as np
 import xarray as xr
 
-from ..._core.statistics.inference import curve_blocks
+from ..._core.statistics.inference import standard_errors
+from ..._fitting.cycles import cycle_name
 from ..._fitting.format.reader import SavedFit
 from ..._panel.times.timeaxis import show_time
-from ..checking.diagnostics import constancy_tests
+from ..checking.constancy import Test, constancy_tests, part_name
+from .findings import findings, show_chance
 
-_HEADER = ("curve", "mean", "s.e.", "min", "max", "edf", "p(constant)")
-_FLAT_EDF = 1.05
+_HEADER = ("curve", "mean", "s.e.", "min", "max", "edf")
 
 
 @dataclass(frozen=True, repr=False)
 class Summary:
     _title: str
     _facts: list[tuple[str, str]]
-    _rows: list[tuple[str, ...]]
+    _rows: list[tuple[str, ...]]  # the first is the header
+    _findings: list[str]
     _notes: list[str]
 
     def __repr__(self) -> str:
-        table = [_HEADER, *self._rows]
+        table = self._rows
         first, *widths = (max(map(len, column)) for column in zip(*table, strict=True))
         rows = [
             name.ljust(first) + "".join(x.rjust(w + 3) for x, w in zip(cells, widths, strict=True))
             for name, *cells in table
         ]
         facts = [f"{name:<11}{value}" for name, value in self._facts]
+        said = [textwrap.fill(x, 100, subsequent_indent="  ") for x in self._findings]
         rule = "-" * len(rows[0])
-        return "\n".join([self._title, "", *facts, "", rows[0], rule, *rows[1:], "", *self._notes])
+        return "\n".join(
+            [self._title, "", *facts, "", rows[0], rule, *rows[1:], "", *said, "", *self._notes]
+        )
 
     def _repr_html_(self) -> str:
         def row(cells: tuple[str, ...], tag: str = "td", align: str = "right") -> str:
@@ -48,8 +53,9 @@ class Summary:
             '<div class="tex2jax_ignore mathjax_ignore">'
             f"<p><strong>{html.escape(self._title)}</strong></p>"
             f"<table>{''.join(row(fact, align='left') for fact in self._facts)}</table>"
-            f"<table><thead>{row(_HEADER, 'th')}</thead>"
-            f"<tbody>{''.join(map(row, self._rows))}</tbody></table>"
+            f"<table><thead>{row(self._rows[0], 'th')}</thead>"
+            f"<tbody>{''.join(map(row, self._rows[1:]))}</tbody></table>"
+            f"<ul>{''.join(f'<li>{html.escape(x)}</li>' for x in self._findings)}</ul>"
             f"<p>{'<br>'.join(map(html.escape, self._notes))}</p></div>"
         )
 
@@ -59,8 +65,12 @@ def _estimator(saved: SavedFit) -> str:
     if record["kalman"]:
         return f"Kalman filter, {record['kalman']['innovations']} innovation covariance"
     name = f"{'conditional ' * bool(saved.terms.ma)}least squares"
-    if record["penalty"] == 0 or record["J"] == 0:
+    if saved.has_variance:
+        name = f"likelihood, shocks on {record['sizes']['shock_link']} neighbours"
+    if record["penalty"] == 0 or record["sizes"]["component"] == 1:
         return name
+    if saved.has_variance and record["penalty"] == "auto":
+        return f"{name}, each curve smoothed by itself"
     chosen = " (cross-validated)" * (record["penalty"] == "auto")
     return f"{name}, penalty {saved.scalar('penalty'):.3g}{chosen}"
 
@@ -69,6 +79,7 @@ def _facts(saved: SavedFit) -> list[tuple[str, str]]:
     record, times, number = saved.record, saved.layout.axis.values, saved.scalar
     removed = saved.centring.parts(saved.layout.axis)
     cycle = "" if record["period"] is None else f", period {record['period']}"
+    cycle += "".join(f", cycle {cycle_name(x)}" for x in record["cycles"])
     flags = [f"{'not ' * (not number(x))}{x}" for x in ("converged", "stationary", "invertible")]
     return [
         ("Stations", f"{len(saved.keep):,} of {len(saved.stations):,}"),
@@ -86,27 +97,16 @@ def _facts(saved: SavedFit) -> list[tuple[str, str]]:
     ]
 
 
-def _rows(saved: SavedFit) -> list[tuple[str, ...]]:
-    curves = saved.curves()
-    # The first component is the constant and the others average zero, so its weight is the mean.
-    errors = np.sqrt(np.abs(curve_blocks(saved.square("covariance"), len(curves))[:, 0, 0]))
-    chances = ["-"] * len(curves)
-    if len(saved.components) > 1:
-        chances = [
-            "<0.001" if p < 1e-3 else f"{p:.3f}" for p in constancy_tests(saved).pvalue.values
-        ]
-    rows = []
-    for name, curve, error, edf, chance in zip(
-        saved.term_names,
-        curves,
-        errors,
-        saved.whole("term_edf", "term").values,
-        chances,
-        strict=True,
-    ):
+def _rows(saved: SavedFit, tests: dict[int, list[Test]]) -> list[tuple[str, ...]]:
+    curves, expansion, edf = saved.curves(), saved.expansion, saved.whole("term_edf", "term").values
+    errors = standard_errors(expansion.blocks, expansion.components.mean(axis=1, keepdims=True))
+    names = [part_name(saved, part) for part in tests] if len(saved.waves) else ["constant"]
+    rows = [(*_HEADER, *(f"p({name})" for name in names))]
+    for k, (name, curve) in enumerate(zip(saved.term_names, curves, strict=True)):
         form = ".4g" if name.startswith("beta") else ".4f"
-        numbers = (format(x, form) for x in (curve.mean(), error, curve.min(), curve.max()))
-        rows.append((name, *numbers, f"{edf:.1f}", chance))
+        numbers = (format(x, form) for x in (curve.mean(), errors[k, 0], curve.min(), curve.max()))
+        chances = [show_chance(results[k][2]) for results in tests.values()] or ["-"]
+        rows.append((name, *numbers, f"{edf[k]:.1f}", *chances))
     return rows
 
 
@@ -118,7 +118,7 @@ def summary(fit: xr.Dataset) -> Summary:
     object
         Prints as text, and shows as HTML tables in a notebook. Each curve has its mean over time
         with that mean's standard error, its range, its effective number of parameters, and the
-        p-value of `test_constancy`.
+        p-values of `test_constancy`. Below them it says in words what varies.
 
     Examples
     --------
@@ -132,13 +132,11 @@ def summary(fit: xr.Dataset) -> Summary:
     notes = [f"Curves are [time lag, space lag]. Standard errors are {saved.record['errors']}."]
     if saved.terms.ma:
         notes.append("MA terms have a plus sign.")
-    smoothed = saved.record["J"] and saved.record["penalty"] == "auto" and saved.scalar("penalty")
-    if smoothed and (saved.whole("term_edf", "term") < _FLAT_EDF).all():
-        notes.append("Cross-validation kept the curves flat; a smaller penalty shows more detail.")
     if any(name.startswith("Learned") for name in saved.record["weights"]):
         notes.append("Standard errors and tests are conditional on the learned weights.")
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):
         if key in fit.attrs:
             notes.append(f"{label}: {fit.attrs[key]}")
+    tests = constancy_tests(saved)
     title = f"Time-varying STARMA model of {saved.scale_and_units[0]}"
-    return Summary(title, _facts(saved), _rows(saved), notes)
+    return Summary(title, _facts(saved), _rows(saved, tests), findings(saved, tests), notes)

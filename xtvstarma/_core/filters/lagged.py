@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 
 from ..buffers import LANES, STRIP, aligned_zeros, round_up
 from ..network import Network
 from ..shocks.model import ShockModel
+from ..solvers.moments import keeps_rows
 from ..terms import Terms
 
 _TILE_CELLS = 2**16
@@ -80,19 +83,32 @@ class LaggedTile:
     def columns(self) -> list[np.ndarray]:
         return [self.planes[p, :, shift : shift + self.length] for p, shift in self._columns]
 
-    def moments(self) -> tuple[np.ndarray, np.ndarray]:
-        """[z X]′[z X] as (column, column, time), and the rows at each time."""
+    def moments(self, whitener: Network | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The values of ``Moments``, and the rows at each time. ``whitener`` holds L."""
         from ..kernels.lags import cross_products
 
-        size = len(self._offsets)
-        out = aligned_zeros(size, size, round_up(self.length, LANES))
-        cross_products(self.planes, self._offsets, out)
-        for a in range(size):
-            out[:a, a] = out[a, :a]
+        planes, size = self.planes, len(self._offsets)
+        if whitener is not None:
+            planes = self._white
+            for plane, white in zip(self.planes, planes, strict=True):
+                _product(whitener, 0, plane, white)
         count = np.full(self.length, self.network.n_stations)
         if self.filler is not None:
             count -= np.isnan(self.target).sum(axis=0)
+        if keeps_rows(size - 1, self.network.n_stations):
+            columns = [(0, self.halo), *self._columns]
+            rows = np.array([planes[p, :, shift : shift + self.length] for p, shift in columns])
+            rows[:, np.isnan(self.target)] = 0
+            return rows, count
+        out = aligned_zeros(size, size, round_up(self.length, LANES))
+        cross_products(planes, self._offsets, out)
+        for a in range(size):
+            out[:a, a] = out[a, :a]
         return out[..., : self.length], count
+
+    @cached_property
+    def _white(self) -> np.ndarray:
+        return aligned_zeros(*self.planes.shape)
 
     def predict(self, curves: np.ndarray) -> np.ndarray:
         """X(t) c(t) as (station, time), for ``curves`` as (term, time)."""

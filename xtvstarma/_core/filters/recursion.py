@@ -15,6 +15,7 @@ from ..buffers import LANES, aligned_zeros, round_up
 from ..network import Network, stack_rows
 from ..records import REVISION, Plan, State
 from ..shocks.model import ShockModel, make_system
+from ..solvers.moments import keeps_rows
 from ..terms import Terms
 
 _REVISED_LAGS = 3  # how far back a new observation revises the estimate of a missing one
@@ -77,8 +78,8 @@ class Recursion:
             column = self.place.astype(np.uint32)[column]
         offset = column * np.uint32(units.shape[1])
         self.plan = Plan(
-            terms.p, terms.q, first_time, whiten, table, bounds, units,
-            start, offset, weight, network.dense,
+            terms.p, terms.q, first_time, whiten, keeps_rows(len(terms), network.n_stations),
+            table, bounds, units,            start, offset, weight, network.dense,
         )  # fmt: skip
         # The ages at which a value, and then a shock, can still be revised.
         ages = [range(min(order, _REVISED_LAGS + 1)) for order in (terms.p, terms.q)]
@@ -115,13 +116,14 @@ class Recursion:
     ) -> tuple[np.ndarray, np.ndarray]:
         """Advance ``state`` over ``z`` (time, station), whose first row is ``time``.
 
-        Returns the Gauss–Newton moments as (column, column, time), if asked, and the first
+        Returns the values of the Gauss–Newton ``Moments``, if asked, and the first
         ``outputs`` of: the prediction, then the history at ``ages``, each as (time, station).
         """
         from ..kernels.recursion import sweep_kernel
 
         size = len(curves) + 1
-        products = aligned_zeros(len(z), size * moments, self.plan.units.shape[1])
+        kept = len(self.visit) if self.plan.keep_rows else size
+        products = aligned_zeros(len(z), kept * moments, self.plan.units.shape[1])
         out = np.empty((outputs, *z.shape))
         z, exog = renumbered(z, self.visit), renumbered(exog, self.visit)
         sweep_kernel(
@@ -132,6 +134,10 @@ class Recursion:
         if not moments:
             return np.empty((size, size, 0)), out
         # The lanes hold [e, −X]; the linearised model regresses e + X·c on X.
+        if self.plan.keep_rows:
+            rows = -products[:, :, :size].T
+            rows[0] = np.einsum("ait,at->it", rows[1:], curves) - rows[0]
+            return rows, out
         products = np.ascontiguousarray(products[:, :, :size].transpose(1, 2, 0))
         with np.errstate(all="ignore"):  # a trial step may diverge, and is then rejected
             score = -products[0, 1:]

@@ -94,7 +94,11 @@ def advance(
             multiply(start, plan.link_offset, plan.link_weight, work[INNOVATION], work[WHITE])
         if whitened == plan.whiten and time >= plan.first_time:
             rows = work[WHITE if whitened else INNOVATION]
-            add_products(rows, rows, products)
+            if plan.keep_rows:
+                for at in range(0, products.size, LANES):
+                    store(products, at, load(rows, at))
+            else:
+                add_products(rows, rows, products)
         if system is not None and not whitened:
             complete_shocks(system, state.missing[time % len(state.missing)], work[INNOVATION])
     if system is not None:

@@ -9,6 +9,7 @@ import numpy as np
 import scipy
 
 from ..buffers import LANES, aligned_zeros, round_up
+from ..network import Network
 from ..records import System
 
 _FACTORED_CELLS = 2**15
@@ -52,6 +53,11 @@ class ShockModel:
         root = scipy.sparse.csr_array((values.ravel(), columns.ravel(), starts), shape=(n, n))
         root.eliminate_zeros()
         return root
+
+    @cached_property
+    def whitener(self) -> Network:
+        """L in the forms that the tiles' products need."""
+        return Network([self.root], len(self))
 
     @cached_property
     def precision(self) -> scipy.sparse.csr_array:

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from .invertibility import Invertibility
-from .penalty import Smoothing, cross_validate
-from .regression import Estimate, Moments, Normal, inverse
+from .moments import Moments
+from .penalty import Smoothing
+from .regression import Estimate, Normal, inverse
 
 MAX_SWEEPS = 200
 # Steps are measured in squared standard errors, so these suit any amount of data.
@@ -19,7 +20,6 @@ _STALLED = 0.25  # accepted as converged, once no step can improve on it
 _SETTLED = 25.0  # below this the strength of the penalty is no longer chosen again
 _MOST_CHOICES = 6
 _HALVINGS = 8
-_SMOOTHEST = 5
 _SECANT_PAIRS = 12
 
 Pairs = list[tuple[np.ndarray, np.ndarray]]
@@ -61,9 +61,10 @@ class _Search:
         self,
         sweep: Callable[[np.ndarray], Moments],
         constraint: Invertibility,
-        components: np.ndarray,
+        smoothing: Smoothing,
     ) -> None:
-        self.sweep, self.constraint, self.components = sweep, constraint, components
+        self.sweep, self.constraint, self.smoothing = sweep, constraint, smoothing
+        self.components = smoothing.basis.components
         self.sweeps, self.choosing = 0, False
 
     def curves(self, coef: np.ndarray) -> np.ndarray:
@@ -78,7 +79,9 @@ class _Search:
             squares = float(moments.squared_errors(curves).sum())
         if not np.isfinite(squares):
             return None
-        return _Point(coef, moments, squares, self.components, self.choosing)
+        return _Point(
+            coef, moments, squares, self.components, self.choosing and self.smoothing.by_fold
+        )
 
     def improve(
         self,
@@ -103,14 +106,9 @@ class _Search:
                     return trial
         return None
 
-    def warm_up(self, point: _Point, smoothing: Smoothing) -> _Point:
+    def warm_up(self, point: _Point) -> _Point:
         """One step in the smoothest components: the start is too rough to choose a penalty by."""
-        width = min(len(self.components), _SMOOTHEST)
-        few = replace(smoothing, roughness=smoothing.roughness[:width])
-        normal = Normal(point.moments, self.components[:width], by_fold=False)
-        family = few.penalty(point.moments, self.curves(point.coef))
-        coef = np.zeros((normal.shape[0], len(self.components)))
-        coef[:, :width] = normal.solve(family(family.candidates[len(family.candidates) // 3]))
+        coef = self.smoothing.sketch(point.moments, self.curves(point.coef))
         trial = self.visit(coef.ravel())
         return trial if trial is not None and trial.squares < point.squares else point
 
@@ -119,30 +117,29 @@ def minimise(
     sweep: Callable[[np.ndarray], Moments],
     constraint: Invertibility,
     start: np.ndarray,
-    components: np.ndarray,
     smoothing: Smoothing,
     strength: float | None,
 ) -> Estimate:
-    """Minimise the penalised sum of squares; a ``strength`` of None is cross-validated.
+    """Minimise the penalised sum of squares; a ``strength`` of None is chosen by the data.
 
     ``sweep`` gives the moments at curves of shape (curve, time).
     """
-    search = _Search(sweep, constraint, components)
+    search = _Search(sweep, constraint, smoothing)
     search.choosing, choices, chosen = strength is None, 0, strength or 0.0
     point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
         raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
-    if search.choosing:
-        point = search.warm_up(point, smoothing)
+    if search.choosing and not start[:, 1:].any():
+        point = search.warm_up(point)
     family = smoothing.penalty(point.moments, search.curves(point.coef))
-    floor = 1e-14 * float(point.moments.products[0, 0].sum())  # for noiseless data
+    floor = 1e-14 * float(point.moments.total()[0, 0])  # for noiseless data
     pairs: Pairs = []
-    previous, coef = 0.0, point.coef
+    previous, coef, penalty = 0.0, point.coef, family(chosen)
     while True:
         if search.choosing:
-            chosen = cross_validate(point.normal, family, chosen if choices % 2 else None)
+            near = chosen if choices % 2 else None
+            chosen, penalty = smoothing.choose(point.moments, point.normal, family, near)
             choices += 1
-        penalty = family(chosen)
         bread, descent = inverse(point.normal.gram + penalty), point.descent(penalty)
         solve = functools.partial(_secant_solve, bread, pairs)
         step, force = constraint.confine(point.coef, solve(descent), solve)

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
-from .regression import SINGULAR, Moments, Normal, matrix_power
+from ..bases.basis import Basis
+from .moments import Moments
+from .regression import SINGULAR, Normal, matrix_power
 
 _STRENGTHS_PER_DECADE = 4
 _SCAN_STRIDE = 4
+_SKETCH = 4
 _DAYS_OF_EVEN_NOISE = 20  # a short record leans on the assumption of independent shocks
 
 
@@ -36,9 +40,9 @@ def noise_ratio(
     """
     variance = max(float(moments.squared_errors(curves).sum()), 0) / moments.count.sum()
     identity, days = np.eye(len(sizes)), np.count_nonzero(moments.count)
-    if variance <= SINGULAR * moments.products[0, 0].sum() / moments.count.sum():
+    if variance <= SINGULAR * (total := moments.total())[0, 0] / moments.count.sum():
         return identity, variance
-    gram = moments.products[1:, 1:].sum(axis=2) / np.outer(sizes, sizes)
+    gram = total[1:, 1:] / np.outer(sizes, sizes)
     root = matrix_power(gram, -0.5, 1e-8 * np.trace(gram))
     scores = root @ (moments.scores(curves) / sizes[:, None])
     share = days / (days + _DAYS_OF_EVEN_NOISE)
@@ -52,23 +56,42 @@ class Smoothing:
     The strength has no units. A curve whose column is k times the size of z counts k² times.
     """
 
-    roughness: np.ndarray  # of each component
+    basis: Basis
     column_sizes: np.ndarray
     total_square: float
     prior_precision: np.ndarray  # of each curve's mean square; zero for no ridge
     spatial: np.ndarray  # whether each curve has a space lag
 
+    by_fold: ClassVar[bool] = True  # whether ``choose`` needs the folds
+
+    def choose(
+        self, moments: Moments, normal: Normal, family: Penalty, near: float | None
+    ) -> tuple[float, np.ndarray]:
+        """The strength and the matrix that suit the data."""
+        return (strength := cross_validate(normal, family, near)), family(strength)
+
+    def sketch(self, moments: Moments, curves: np.ndarray) -> np.ndarray:
+        """Coefficients from the smoothest components alone, lightly smoothed."""
+        kept = self.basis.smoothest(_SKETCH)
+        few = replace(self, basis=self.basis.subset(kept))
+        normal, family = Normal(moments, few.basis.components, False), few.penalty(moments, curves)
+        coef = np.zeros((moments.size, len(self.basis.components)))
+        coef[:, kept] = normal.solve(family(family.candidates[len(family.candidates) // 3]))
+        return coef
+
     def penalty(self, moments: Moments, curves: np.ndarray) -> Penalty:
-        sizes, roughness = self.column_sizes, self.roughness
+        sizes, roughness = self.column_sizes, self.basis.roughness
         ratio, variance = noise_ratio(moments, curves, sizes)
         ratio = ratio * np.outer(sizes, sizes)
         # Shocks that hit stations together pass through W, so its terms need a firmer ridge.
-        squares = np.maximum(np.einsum("aat->a", moments.products)[1:], np.finfo(float).tiny)
+        squares = np.maximum(np.diagonal(moments.total())[1:], np.finfo(float).tiny)
         shared = self.spatial * np.square(moments.scores(curves)).sum(axis=1) / squares
         ridge = np.diag(self.prior_precision * sizes**2 * np.maximum(shared, variance))
         candidates = np.zeros(1)
         if len(roughness) > 1:
-            ends = _STRENGTHS_PER_DECADE * np.log10([1e-3 / roughness[-1], 1e3 / roughness[1]])
+            ends = _STRENGTHS_PER_DECADE * np.log10(
+                [1e-3 / roughness.max(), 1e3 / roughness[1:].min()]
+            )
             candidates = 10 ** (np.arange(*np.round(ends)) / _STRENGTHS_PER_DECADE)
         return Penalty(
             np.kron(self.total_square * ratio, np.diag(roughness)),

@@ -10,29 +10,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .moments import Moments
+
 N_FOLDS = 8
 BLOCKS_PER_FOLD = 5
 SINGULAR = 1e-12
 _WELL_CONDITIONED = 1e4
-
-
-@dataclass(frozen=True)
-class Moments:
-    products: np.ndarray  # [z X]′[z X] as (column, column, time)
-    count: np.ndarray  # the rows at each time
-
-    def subset(self, curves: np.ndarray) -> Moments:
-        keep = np.r_[0, curves + 1]
-        return Moments(self.products[np.ix_(keep, keep)], self.count)
-
-    def scores(self, curves: np.ndarray) -> np.ndarray:
-        """X(t)′e(t) as (curve, time)."""
-        return self.products[0, 1:] - np.einsum("abt,bt->at", self.products[1:, 1:], curves)
-
-    def squared_errors(self, curves: np.ndarray) -> np.ndarray:
-        """e(t)′e(t) at each time."""
-        explained = np.einsum("at,at->t", curves, self.products[0, 1:] + self.scores(curves))
-        return self.products[0, 0] - explained
 
 
 def time_blocks(count: np.ndarray) -> np.ndarray:
@@ -55,23 +38,15 @@ class Normal:
     """Ψ′Ψ and Ψ′z, in total and for each fold of time. Coefficients are (curve, component)."""
 
     def __init__(self, moments: Moments, components: np.ndarray, by_fold: bool) -> None:
-        size, width = len(moments.products) - 1, len(components)
+        size, width = moments.size, len(components)
         if by_fold:
             folds = time_folds(moments.count)
             times = [np.flatnonzero(folds == fold) for fold in range(folds.max() + 1)]
         else:
             times = [np.flatnonzero(moments.count)]
-        gram = np.empty((len(times), size, width, size, width))
-        self.fold_targets = np.empty((len(times), size * width))
-        for fold, held in enumerate(times):
-            basis, products = components.take(held, axis=1), moments.products.take(held, axis=2)
-            self.fold_targets[fold] = (products[0, 1:] @ basis.T).ravel()
-            for a in range(size):
-                weighted = products[a + 1, 1 : a + 2, None] * basis
-                block = (weighted.reshape(-1, len(held)) @ basis.T).reshape(a + 1, width, width)
-                gram[fold, : a + 1, :, a] = block
-                gram[fold, a, :, : a + 1] = block.transpose(2, 0, 1)
-        self.fold_grams = gram.reshape(len(times), size * width, size * width)
+        parts = [moments.normal(components, held) for held in times]
+        self.fold_grams = np.array([gram for gram, _ in parts])
+        self.fold_targets = np.array([target for _, target in parts])
         self.gram, self.target = self.fold_grams.sum(axis=0), self.fold_targets.sum(axis=0)
         self.shape = (size, width)
 

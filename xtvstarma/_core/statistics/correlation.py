@@ -6,12 +6,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy
 
 from ..network import Network
-from ..solvers.regression import inverse, inverse_root
+from ..solvers.regression import SINGULAR, inverse, inverse_root
+from .serial import centred, slow_noise
+
+_CLEARLY = 1.3  # two standard errors of an estimate of slow noise, where there is none
 
 
 @dataclass(frozen=True)
@@ -22,7 +26,7 @@ class LagSums:
 
     products: np.ndarray
     cover: np.ndarray  # the same sums over 1 where observed, with |W|
-    score_covariance: np.ndarray  # Σ_t p(t)p(t)′ over the products with s ≥ 1 and k = 0
+    by_time: list[np.ndarray]  # the products with s ≥ 1 and k = 0, as (product, time) pieces
 
     def __add__(self, other: LagSums) -> LagSums:
         return LagSums(
@@ -63,7 +67,7 @@ class Correlator:
             cover = self._complete.repeat(self.max_lag + 1, axis=1) * by_time.shape[1]
         else:
             cover = self._masks(seen.astype(float), self.max_lag)[0]
-        return LagSums(products, cover, by_time @ by_time.T)
+        return LagSums(products, cover, [by_time])
 
     def covariances(self, sums: LagSums) -> Covariances:
         def per_pair(complete: np.ndarray, cover: np.ndarray) -> np.ndarray:
@@ -73,7 +77,7 @@ class Correlator:
         gamma = (sums.products * per_pair(self._complete, sums.cover)).sum(axis=0)
         scale = per_pair(self._complete.sum(axis=0), sums.cover.sum(axis=0))[1:, :, 0]
         totals = sums.products.sum(axis=0)[:, :, 0]
-        return Covariances(gamma, sums.cover[0, :, 0, 0], totals, sums.score_covariance, scale)
+        return Covariances(gamma, sums.cover[0, :, 0, 0], totals, np.hstack(sums.by_time), scale)
 
 
 @dataclass(frozen=True)
@@ -81,8 +85,24 @@ class Covariances:
     gamma: np.ndarray  # (s, l, k), from s = 0
     pairs: np.ndarray  # at each s; n (T − s) without gaps
     totals: np.ndarray  # the plain sums behind γ_l0(s), as (s, l)
-    score_covariance: np.ndarray  # of totals[1:], flattened, if z is white in time
+    by_time: np.ndarray  # what each time adds to totals[1:], flattened
     scale: np.ndarray  # from totals[1:] to γ
+
+    @cached_property
+    def score_covariance(self) -> np.ndarray:
+        """Of totals[1:], if the past says nothing of a value's mean."""
+        return self.by_time @ self.by_time.T
+
+    def _serial_root(self) -> np.ndarray:
+        """Whitens the totals, with the slow noise of those that clearly have some."""
+        sizes = np.maximum(np.linalg.norm(self.by_time, axis=1), np.finfo(float).tiny)
+        values, vectors = np.linalg.eigh(self.score_covariance / sizes / sizes[:, None])
+        known = values > SINGULAR * values[-1]
+        # The symmetric root keeps each lag apart from the others, as far as one can.
+        root = (vectors[:, known] / np.sqrt(values[known])) @ vectors[:, known].T / sizes[:, None]
+        seen = self.by_time.any(axis=0).astype(float)
+        factors = np.array([slow_noise(centred(x, seen), seen) for x in root.T @ self.by_time])
+        return root / np.sqrt(np.where(factors > _CLEARLY, factors, 1)) @ vectors[:, known]
 
     def _noise(self, robust: bool) -> np.ndarray:
         """The covariance of γ_l0(s) over l, for white noise, as (s, l, l)."""
@@ -120,7 +140,9 @@ class Covariances:
         """n Σ (T − s) acf²."""
         return float(self.pairs[1:] @ np.square(self.acf(robust=False)[0]).sum(axis=1))
 
-    def robust_portmanteau(self, design: np.ndarray, effects: np.ndarray) -> tuple[float, int]:
+    def robust_portmanteau(
+        self, design: np.ndarray, effects: np.ndarray, serial: bool
+    ) -> tuple[float, int]:
         """The squared length of the whitened totals, and its degrees of freedom.
 
         ``effects`` (total, coefficient) are the directions in which estimation moves the totals;
@@ -131,7 +153,7 @@ class Covariances:
         removed = left[:, singular > 1e-8 * singular.max(initial=0)]
         overlap = [np.sum(removed[s:] * removed[:-s]) for s in range(1, len(self.gamma))]
         totals = self.totals[1:] + np.outer(overlap, self.totals[0] / len(design))
-        root = inverse_root(self.score_covariance)
+        root = self._serial_root() if serial else inverse_root(self.score_covariance)
         whitened, effects = totals.ravel() @ root, root.T @ effects
         shares, _, rank, _ = np.linalg.lstsq(effects, whitened, rcond=1e-10)
         rest = whitened - effects @ shares

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import statistics
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ..checks import probability
-from ..solvers.regression import Moments, Normal, inverse, inverse_root, matrix_power
+from ..solvers.moments import Moments
+from ..solvers.regression import Normal, inverse, inverse_root, matrix_power
+from .serial import LocalScores, local_scores, slow_noise
 
 _TIMES_AT_ONCE = 512
 _BAND_DRAWS = 10_000
@@ -21,6 +23,7 @@ class Uncertainty:
     score_covariance: np.ndarray  # Σ_t s(t)s(t)′, with s(t) = X(t)′e(t) ⊗ b(t)
     edf: np.ndarray  # effective parameters in each curve
     normal: Normal
+    local: LocalScores
 
 
 def uncertainty(
@@ -36,8 +39,9 @@ def uncertainty(
     ``bread`` is (Ψ′Ψ + penalty)⁻¹. Both forms count the penalty as a prior, which widens the
     bands by the bias that smoothing can be expected to bring.
     """
-    gram = normal.gram
-    factors, meat = [moments.scores(coef @ components), components], np.zeros_like(gram)
+    gram, curves = normal.gram, coef @ components
+    local = local_scores(moments, curves)
+    factors, meat = [moments.scores(curves), components], np.zeros_like(gram)
     for first in range(0, components.shape[1], _TIMES_AT_ONCE):
         left, right = (x[:, first : first + _TIMES_AT_ONCE] for x in factors)
         scores = (left[:, None] * right).reshape(coef.size, -1)
@@ -46,13 +50,28 @@ def uncertainty(
     n_times = np.count_nonzero(moments.count)
     meat *= n_times / max(n_times - edf.mean(), 1)
     if noise is not None:
-        return Uncertainty(noise * bread, meat, edf, normal)
+        return Uncertainty(noise * bread, meat, edf, normal, local)
     # The noise that each curve effectively sees; correlated shocks make it larger than σ².
     size, width = coef.shape
     by_curve = np.einsum("ab,ba->a", bread, meat).reshape(size, width).sum(axis=1)
     effective = max(by_curve.sum() / edf.sum(), 0.0)
     bias = bread - bread @ gram @ bread
-    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf, normal)
+    return Uncertainty(bread @ meat @ bread + effective * bias, meat, edf, normal, local)
+
+
+def with_slow_noise(found: Uncertainty) -> Uncertainty:
+    """Widen each curve's errors by the correlation of its scores over time."""
+    factors = np.sqrt([slow_noise(*x) for x in zip(*found.local, found.edf, strict=True)])
+    factors = factors.repeat(len(found.covariance) // len(factors))
+    return replace(found, covariance=found.covariance * np.outer(factors, factors))
+
+
+def at_least(found: Uncertainty, errors: np.ndarray) -> Uncertainty:
+    """Widen each curve's covariance in the directions where its ``errors`` are larger."""
+    covariance = found.covariance.copy()
+    for block, wanted in zip(curve_blocks(covariance, len(errors)), errors, strict=True):
+        block[1:, 1:] += matrix_power((wanted - block)[1:, 1:], 1)
+    return replace(found, covariance=covariance)
 
 
 def curve_blocks(covariance: np.ndarray, n_curves: int) -> np.ndarray:

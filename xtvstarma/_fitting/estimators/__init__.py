@@ -8,11 +8,17 @@ from .base import Estimator, Regression
 from .conditional import ConditionalLeastSquares
 from .kalman import KalmanFilter
 from .least_squares import LeastSquares
+from .likelihood import MaximumLikelihood
 
 __all__ = ["Estimator", "Regression", "make_estimator"]
 
 # The first that serves a model is used.
-_ESTIMATORS: tuple[type[Estimator], ...] = (KalmanFilter, LeastSquares, ConditionalLeastSquares)
+_ESTIMATORS: tuple[type[Estimator], ...] = (
+    KalmanFilter,
+    MaximumLikelihood,
+    LeastSquares,
+    ConditionalLeastSquares,
+)
 
 
 def make_estimator(regression: Regression, problem: Problem, basis: Basis) -> Estimator:

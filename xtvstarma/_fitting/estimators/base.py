@@ -12,10 +12,12 @@ from ..._core.bases.basis import Basis, make_basis
 from ..._core.dynamics.roots import Roots
 from ..._core.shocks.model import ShockModel
 from ..._core.solvers import gauss_newton
+from ..._core.solvers.averaging import SeparateSmoothing, curve_posterior
 from ..._core.solvers.invertibility import Invertibility
+from ..._core.solvers.moments import Moments
 from ..._core.solvers.penalty import Smoothing
-from ..._core.solvers.regression import Estimate, Moments, inverse
-from ..._core.statistics.inference import Uncertainty, uncertainty
+from ..._core.solvers.regression import Estimate, Normal, inverse
+from ..._core.statistics.inference import Uncertainty, at_least, uncertainty, with_slow_noise
 from ..._core.terms import Terms
 from ..passes.predictor import Predictor, gather_moments, needs_recursion
 from ..passes.residuals import residual_totals
@@ -23,6 +25,7 @@ from ..problem import Problem, require_enough
 from ..sample import Sample
 from ..settings import Settings
 from ..shocks import Effort
+from ..variance import Variance
 
 # With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
 _PRIOR_VARIANCE = 0.25
@@ -63,12 +66,17 @@ class Regression:
     def moments(self, predictor: Predictor) -> Moments:
         return gather_moments(predictor, self.blocks, self.roots)
 
-    def shocks(self, predictor: Predictor, effort: Effort | None = None) -> ShockModel:
-        """One pass, for the model of this predictor's residuals."""
+    def residuals(
+        self, predictor: Predictor, effort: Effort | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One pass, for the times and residuals from which the shocks are modelled."""
         fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
         times = fitter.times(self.first_time, self.blocks.n_times, gaps, effort)
         totals, _ = residual_totals(predictor, self.blocks, self.roots, times)
-        return fitter.of_residuals(times, np.concatenate(totals.sampled), effort)
+        return times, np.concatenate(totals.sampled)
+
+    def shocks(self, predictor: Predictor, effort: Effort | None = None) -> ShockModel:
+        return self.sample.shock_fitter.of_residuals(*self.residuals(predictor, effort), effort)
 
     def lag_moments(self, terms: Terms) -> Moments:
         if self._moments is None:
@@ -83,8 +91,9 @@ class Estimator(ABC):
 
     def __init__(self, regression: Regression, problem: Problem, basis: Basis) -> None:
         self.regression, self.sample, self.basis = regression, regression.sample, basis
-        self.settings, self.terms = problem.settings, problem.terms
+        self.problem, self.settings, self.terms = problem, problem.settings, problem.terms
         self.predictor = regression.predictor(self.terms, regression.is_recursive(self.terms))
+        self.variance: Variance | None = None
 
     @staticmethod
     @abstractmethod
@@ -93,16 +102,49 @@ class Estimator(ABC):
 
     @abstractmethod
     def solve(self, start: np.ndarray, moments: Moments) -> Estimate:
-        """From constant coefficients without the MA terms, and the moments behind them."""
+        """From coefficients, constant or as (curve, component), and the moments of the AR terms."""
 
     def estimate(self) -> Estimate:
         for lag in sorted({lag for _, lag in self.terms.lags if lag}):
             self.sample.network.require_links(lag)
         start, moments = self._constant_start()
+        self.require_coverage(moments)
         start = self.prepare(start, moments)
         estimate = self.solve(start, moments)
         self.predictor = replace(self.predictor, curves=estimate.coef @ self.basis.components)
         return estimate
+
+    @property
+    def shocks(self) -> ShockModel | None:
+        """The model of the shocks, if estimation needed one."""
+        used = self.predictor.whiten or (self.predictor.recursive and self.sample.anomalies.gaps)
+        return self.predictor.shocks if used else None
+
+    def moments(self, predictor: Predictor) -> Moments:
+        """One pass, for the moments whose squares this estimator minimises."""
+        return self.regression.moments(predictor)
+
+    def losses(self, moments: Moments, curves: np.ndarray) -> np.ndarray:
+        """At each time, what cross-validation compares models by."""
+        return moments.squared_errors(curves)
+
+    def criteria(self, estimate: Estimate, squares: float, nobs: int) -> dict[str, float]:
+        """The scores of an estimate, whose residuals have this sum of squares."""
+        loglik, others = self.log_likelihood(estimate, squares, nobs)
+        edf = estimate.edf + self.sample.weights_edf
+        return {
+            "mse": squares / nobs,
+            "loglik": loglik,
+            "aic": 2 * (edf + others) - 2 * loglik,
+            "bic": np.log(nobs) * (edf + others) - 2 * loglik,
+            "edf": edf,
+            "nobs": nobs,
+        }
+
+    def log_likelihood(self, estimate: Estimate, squares: float, nobs: int) -> tuple[float, float]:
+        """For independent shocks of one variance; and the parameters that describe the shocks."""
+        with np.errstate(divide="ignore"):
+            return -nobs / 2 * (np.log(2 * np.pi * max(squares, 0) / nobs) + 1), 1
 
     def prepare(self, start: np.ndarray, moments: Moments) -> np.ndarray:
         """Give the predictor its model of the shocks, if it needs one. Returns a better start."""
@@ -128,20 +170,41 @@ class Estimator(ABC):
 
     def uncertainty(self, estimate: Estimate, variance: float) -> Uncertainty:
         """The covariance of the estimate, for shocks of this variance."""
+        found, settings = self.covariance(estimate, variance), self.settings
+        if settings.errors == "serial":
+            found = with_slow_noise(found)
+        chosen = settings.strength is None and not settings.kalman
+        if (
+            chosen
+            and len(self.basis.components) > 1
+            and (settings.errors == "serial" or settings.likelihood)
+        ):
+            # The smoothing was chosen, so the curves may move in ways that it hid.
+            ridge = (
+                self.smoothing(self.basis, None)
+                .penalty(estimate.moments, self.predictor.curves)
+                .ridge
+            )
+            posterior = curve_posterior(estimate.moments, estimate.normal, ridge, self.basis, 2)
+            found = at_least(found, posterior.errors_of(estimate.coef))
+        return found
+
+    def covariance(self, estimate: Estimate, variance: float) -> Uncertainty:
+        """As if the scores of different times were independent, and the penalty known."""
         return uncertainty(
             estimate.moments,
             self.basis.components,
             estimate.coef,
             estimate.normal,
             estimate.bread,
-            None if self.settings.errors == "robust" else variance,
+            variance if self.settings.errors == "classical" else None,
         )
 
     def _constant_start(self) -> tuple[np.ndarray, Moments]:
         terms, moments = self.terms, self.regression.lag_moments(self.terms.without_ma())
         steps, values = int(np.count_nonzero(moments.count)), int(moments.count.sum())
         require_enough(terms, self.basis.levels, steps, values)
-        total = moments.products.sum(axis=2)
+        total = moments.total()
         if not np.isfinite(total).all():
             raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
         start = np.zeros(len(terms))
@@ -158,21 +221,41 @@ class Estimator(ABC):
         sizes = rows.sum(axis=1) / np.maximum(np.count_nonzero(rows, axis=1), 1)
         sizes = np.r_[sizes[[lag for _, lag in terms.lags]], self.sample.exog_sizes]
         spatial = np.array([lag > 0 for _, lag in terms.lags] + [False] * terms.n_exog)
-        return Smoothing(basis.roughness, sizes, self.sample.total_square, precision, spatial)
+        kind = SeparateSmoothing if self.predictor.whiten else Smoothing
+        return kind(basis, sizes, self.sample.total_square, precision, spatial)
 
     def iterate(
         self, predictor: Predictor, basis: Basis, start: np.ndarray, strength: float | None
     ) -> Estimate:
-        """Gauss–Newton steps from constant curves."""
+        """Gauss–Newton steps."""
 
         def sweep(curves: np.ndarray) -> Moments:
-            return self.regression.moments(replace(predictor, curves=curves))
+            return self.moments(replace(predictor, curves=curves))
 
         coef = np.zeros((len(start), len(basis.components)))
-        coef[:, 0] = start
+        coef[:, : start.size // len(start)] = start.reshape(len(start), -1)
         smoothing = self.smoothing(basis, strength)
         constraint = Invertibility(self.regression.roots, self.terms, basis.components)
-        return gauss_newton.minimise(sweep, constraint, coef, basis.components, smoothing, strength)
+        return gauss_newton.minimise(sweep, constraint, coef, smoothing, strength)
+
+    def in_closed_form(self, start: np.ndarray, moments: Moments) -> Estimate:
+        """The estimate of a model whose moments do not depend on its curves."""
+        strength = self.settings.strength
+        smoothing = self.smoothing(self.basis, strength)
+        normal = Normal(moments, self.basis.components, strength is None and smoothing.by_fold)
+        family = smoothing.penalty(moments, start)
+        if strength is None:
+            strength, penalty = smoothing.choose(moments, normal, family, None)
+        else:
+            penalty = family(strength)
+        bread = self.require_determined(normal.gram + penalty)
+        coef = (bread @ normal.target).reshape(normal.shape)
+        return Estimate(coef, moments, normal, strength, penalty, bread)
+
+    def by_iteration(self, start: np.ndarray) -> Estimate:
+        estimate = self.iterate(self.predictor, self.basis, start, self.settings.strength)
+        self.require_determined(estimate.normal.gram + estimate.penalty)
+        return estimate
 
     def require_determined(self, gram: np.ndarray) -> np.ndarray:
         """The inverse of a matrix over the components, or an error if it has none."""
@@ -184,6 +267,10 @@ class Estimator(ABC):
         )
 
     def require_coverage(self, moments: Moments) -> None:
-        if self.settings.strength == 0 and self.basis.levels:
+        if (
+            self.settings.strength == 0
+            and not self.settings.kalman
+            and len(self.basis.components) > 1
+        ):
             covered = self.basis.components[:, moments.count > 0]
             self.require_determined(covered @ covered.T)

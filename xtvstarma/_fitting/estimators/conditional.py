@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..._core.solvers.regression import Estimate, Moments
+from ..._core.solvers.moments import Moments
+from ..._core.solvers.regression import Estimate
 from ..settings import Settings
 from .base import Estimator
 
@@ -15,7 +16,4 @@ class ConditionalLeastSquares(Estimator):
         return settings.method == "least_squares" and recursive
 
     def solve(self, start: np.ndarray, moments: Moments) -> Estimate:
-        self.require_coverage(moments)
-        estimate = self.iterate(self.predictor, self.basis, start, self.settings.strength)
-        self.require_determined(estimate.normal.gram + estimate.penalty)
-        return estimate
+        return self.by_iteration(start)

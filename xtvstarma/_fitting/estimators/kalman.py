@@ -10,7 +10,8 @@ from ..._blocks import Block
 from ..._core.filters import kalman
 from ..._core.filters.recursion import Recursion
 from ..._core.records import Filter, State
-from ..._core.solvers.regression import Estimate, Moments, Normal
+from ..._core.solvers.moments import Moments
+from ..._core.solvers.regression import Estimate, Normal
 from ..._core.statistics.inference import Uncertainty, uncertainty
 from ..passes.predictor import MomentSeries, Predictor, count_rows
 from ..settings import Kalman, Settings
@@ -73,19 +74,19 @@ class KalmanFilter(Estimator):
         bread = (bread + bread.T) / 2
         return Estimate(running.coef, moments, normal, 0.0, 0 * bread, bread, sweeps=1)
 
-    def uncertainty(self, estimate: Estimate, variance: float) -> Uncertainty:
-        found = super().uncertainty(estimate, 1.0)  # the filter's sums are weighed by Σ⁻¹ already
+    def covariance(self, estimate: Estimate, variance: float) -> Uncertainty:
+        found = super().covariance(estimate, 1.0)  # the filter's sums are weighed by Σ⁻¹ already
         if not self.terms.q:
             return found
         # The filter takes lagged shocks as given, so its own sums overstate what it knows. One
         # sweep gives the true score, and with it a least-squares step, whose distance is error too.
         moments, components = self.regression.moments(self.predictor), self.basis.components
-        if not np.isfinite(moments.products).all():
+        if not np.isfinite(moments.values).all():
             return found
         normal, prior = Normal(moments, components, False), self._prior()
         bread = np.linalg.solve(prior @ normal.gram + variance * np.eye(len(prior)), prior)
         step = bread @ normal.target - estimate.coef.ravel()
-        noise = None if self.settings.errors == "robust" else 1.0
+        noise = 1.0 if self.settings.errors == "classical" else None
         swept = uncertainty(moments, components, estimate.coef, normal, bread, noise)
         covariance = swept.covariance + np.outer(step, step) if noise is None else found.covariance
         return replace(swept, covariance=covariance, edf=found.edf)

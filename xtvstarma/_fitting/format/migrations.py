@@ -16,6 +16,8 @@ def _to_format_2(fit: xr.Dataset, record: Record) -> tuple[xr.Dataset, Record]:
         "own_dims": {},
         "origins": [{"variable": None if x.startswith("exog_") else x} for x in record["exog"]],
         "center_ends": None,
+        "cycles": [],
+        "waves": [],
         "stamps": {"bounds": "lost"},
     }
 

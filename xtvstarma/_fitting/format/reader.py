@@ -14,6 +14,8 @@ import xarray as xr
 from ..._core.checks import listing
 from ..._core.network import Network
 from ..._core.shocks.model import ShockModel
+from ..._core.statistics.inference import curve_blocks
+from ..._core.statistics.serial import LocalScores
 from ..._core.terms import Terms
 from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
@@ -23,6 +25,7 @@ from ..._panel.times.stamps import Stamps, Times
 from ..._panel.times.timeaxis import infer_axis
 from ..._panel.values.centring import Centring
 from ..._panel.values.scaling import Scaler
+from ..cycles import Cyclic, Expansion, Waves
 from ..model import Model
 from ..shocks import ShockFitter
 from .migrations import upgrade
@@ -242,7 +245,7 @@ class SavedFit:
         recent = [self._optional(f"last_{part}", f"{part}_lag") for part in ("value", "shock")]
         if [len(x) for x in recent] != [self.terms.p, self.terms.q]:
             cut("its last values no longer match its orders")
-        return Model(
+        model = Model(
             self.layout,
             self.terms,
             self.covariates,
@@ -255,7 +258,56 @@ class SavedFit:
             tuple(scalers),
             self.shocks,
             np.concatenate(recent),
+            Cyclic.of(self.waves, self.weights) if len(self.waves) else Cyclic(),
         )
+        if not self.has_variance:
+            return model
+        values, expansion = self.whole("variance", self.time).values, self.variance_expansion
+        if not (values > 0).all():
+            cut("its variance has been masked")
+        cyclic = Cyclic.of(expansion.waves, expansion.weights)
+        return replace(model, variance=values, variance_cyclic=cyclic)
+
+    @property
+    def has_variance(self) -> bool:
+        return "variance_component" in self.record["sizes"]
+
+    @property
+    def waves(self) -> Waves:
+        return Waves(tuple(map(tuple, self.record["waves"])))
+
+    @property
+    def weights(self) -> np.ndarray:
+        """Of the components, as (term, component)."""
+        if "component_weight" in self.dataset or len(self.waves):
+            return self.whole("component_weight", "parameter").values.reshape(len(self.terms), -1)
+        return self.curves() @ (components := self.components).T / components.shape[1]
+
+    @cached_property
+    def expansion(self) -> Expansion:
+        blocks = curve_blocks(self.square("covariance"), len(self.terms))
+        return Expansion(self.components, self.waves, self.weights, blocks)
+
+    @property
+    def variance_expansion(self) -> Expansion:
+        """Of log v."""
+        waves, axis = Waves(tuple(map(tuple, self.record["variance_waves"]))), self.layout.axis
+        dims = ("variance_component", "variance_component_2")
+        weights = self.whole("variance_weight", dims[0]).values
+        slow = self.components[: len(weights) - len(waves)]
+        components = np.vstack([slow, waves.at(axis, np.arange(len(axis)))])
+        blocks = self.whole("variance_covariance", *dims).values[None]
+        return Expansion(components, waves, weights[None], blocks)
+
+    @property
+    def local_scores(self) -> LocalScores:
+        if self.dataset.attrs["xtvstarma_format"] == 1:
+            raise ValueError(
+                "This fit was saved in format 1, which does not hold the scores that this needs. "
+                "Fit the data again."
+            )
+        names = ("local_score", "local_information")
+        return LocalScores(*(self.whole(name, "term", self.time).values for name in names))
 
     @property
     def components(self) -> np.ndarray:

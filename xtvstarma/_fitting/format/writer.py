@@ -19,6 +19,7 @@ from ..._version import __version__
 from ..model import Model
 from ..passes.residuals import Totals
 from ..problem import Problem
+from ..variance import Variance
 from .migrations import FORMAT
 from .record import with_record
 
@@ -44,6 +45,7 @@ class FitResult:
     residual: Any
     scores: dict[str, Any]
     notes: dict[str, str]
+    variance: Variance | None
 
 
 def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tuple[str, str]:
@@ -70,7 +72,10 @@ def lag_coords(terms: Terms) -> dict[str, xr.Variable]:
 def basis_coords(basis: Basis, layout: Layout) -> dict[str, xr.Variable]:
     """The user's names win over j and k, which curvilinear grids use."""
     theirs = {*layout.dims, *layout.stations.coords}
-    table = {"j": (basis.j, "wavelet level (-1: the constant)"), "k": (basis.k, "wavelet shift")}
+    table = {
+        "j": (basis.j, "wavelet level (-1: the constant; below: a cycle)"),
+        "k": (basis.k, "wavelet shift"),
+    }
     return {
         "basis_" * (name in theirs) + name: xr.Variable("basis", x.copy(), {"long_name": label})
         for name, (x, label) in table.items()
@@ -96,15 +101,20 @@ def by_part(terms: Terms, values: np.ndarray) -> dict[str, tuple[tuple[str, ...]
 
 
 def curve_variables(
-    terms: Terms, time: str, values: np.ndarray, suffix: str, label: str, beta_units: str = "1"
+    terms: Terms,
+    along: str | tuple[str, ...],
+    values: np.ndarray,
+    suffix: str,
+    label: str,
+    beta_units: str = "1",
 ) -> dict[str, xr.Variable]:
-    """(term, time) values as ``phi<suffix>``, ``theta<suffix>`` and ``beta<suffix>``."""
-    variables = {}
+    """Values of (term, *along) as ``phi<suffix>``, ``theta<suffix>`` and ``beta<suffix>``."""
+    variables, along = {}, (along,) if isinstance(along, str) else along
     for name, (dims, table) in by_part(terms, values).items():
         attrs = described(label.format(PARTS[name]), beta_units if name == "beta" else "1")
         if name == "theta":
             attrs["sign_convention"] = SIGN
-        variables[name + suffix] = xr.Variable((time, *dims), np.moveaxis(table, -1, 0), attrs)
+        variables[name + suffix] = xr.Variable((*dims, *along), table, attrs).transpose(*along, ...)
     return variables
 
 
@@ -144,7 +154,22 @@ def _inference(result: FitResult) -> dict[str, xr.Variable]:
         "score_covariance": (square, uncertainty.score_covariance, "covariance of the score"),
         "normal_matrix": (square, normal.gram, "matrix of the normal equations"),
         "normal_vector": (square[:1], normal.target, "right side of the normal equations"),
+        "component_weight": (square[:1], result.estimate.coef.ravel(), "weight of the component"),
+        "local_score": ((TIME, "term"), uncertainty.local.score.T, "score, with the others free"),
+        "local_information": ((TIME, "term"), uncertainty.local.information.T, "its information"),
         "term_edf": (("term",), uncertainty.edf, "effective parameters in each curve"),
+    }
+    return {name: xr.Variable(d, v, described(label)) for name, (d, v, label) in table.items()}
+
+
+def _variance(variance: Variance) -> dict[str, xr.Variable]:
+    curve, square = variance.curve, ("variance_component", "variance_component_2")
+    errors = curve.values * standard_errors(curve.covariance[None], variance.basis.components)[0]
+    table = {
+        "variance": ((TIME,), curve.values, "relative variance of the shocks"),
+        "variance_se": ((TIME,), errors, "standard error of the relative variance"),
+        "variance_weight": (square[:1], curve.coef, "weight of the component in log variance"),
+        "variance_covariance": (square, curve.covariance, "covariance of those weights"),
     }
     return {name: xr.Variable(d, v, described(label)) for name, (d, v, label) in table.items()}
 
@@ -256,6 +281,9 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         variables[name] = xr.Variable((), np.asarray(result.scores[name]), attrs)
     variables |= _inference(result) | _state(result, units) | _weights(model)
     variables |= _shocks(model, units)
+    if result.variance is not None:
+        variables |= _variance(result.variance)
+        variables["loglik"].attrs["long_name"] = "Gaussian log-likelihood"
 
     ours = lag_coords(terms) | basis_coords(basis, layout)
     for dim, labels in (
@@ -273,6 +301,8 @@ def to_dataset(result: FitResult) -> xr.Dataset:
         "exog": model.covariates,
         "origins": [asdict(origin) for origin in model.origins],
         "J": basis.levels,
+        "waves": model.cyclic.waves.members,
+        "variance_waves": model.variance_cyclic.waves.members,
         "variable": layout.name,
         "variable_attrs": layout.attrs,
         "dims": [names[dim] for dim in layout.dims],

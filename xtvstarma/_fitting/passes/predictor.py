@@ -15,7 +15,7 @@ from ..._core.filters.recursion import Recursion
 from ..._core.network import Network
 from ..._core.records import State
 from ..._core.shocks.model import ShockModel
-from ..._core.solvers.regression import Moments
+from ..._core.solvers.moments import Moments, RowMoments, keeps_rows
 from ..._core.terms import Terms
 from .anomalies import Anomalies
 
@@ -41,6 +41,7 @@ class Predictor:
     first_time: int
     recursive: bool
     curves: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))  # (term, time)
+    whiten: bool = False  # whether the moments are those of L z and L X
 
     def recursion(self, derivatives: bool) -> Recursion:
         return Recursion(
@@ -50,6 +51,7 @@ class Predictor:
             derivatives=derivatives,
             shocks=self.shocks,
             limits=self.anomalies.limits if self.anomalies.gaps else None,
+            whiten=self.whiten,
         )
 
     def held_at(self, coef: np.ndarray) -> Predictor:
@@ -131,7 +133,9 @@ class BlockFilter:
 
     def moments(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         if not self.predictor.recursive:
-            yield from (tile.moments() for _, tile, _ in self._lagged())
+            shocks = self.predictor.shocks if self.predictor.whiten else None
+            whitener = None if shocks is None else shocks.whitener
+            yield from (tile.moments(whitener) for _, tile, _ in self._lagged())
             return
         for times, z, exog, _ in self._rows():
             yield (
@@ -181,10 +185,10 @@ class MomentSeries:
     def __add__(self, later: MomentSeries) -> MomentSeries:
         return MomentSeries(self.parts + later.parts, self.seams + later.seams)
 
-    def moments(self, first_time: int) -> Moments:
-        products, count = (np.concatenate(x, axis=-1) for x in zip(*self.parts, strict=True))
-        products[..., :first_time] = count[:first_time] = 0
-        return Moments(np.ascontiguousarray(products), count)
+    def moments(self, first_time: int, kind: type[Moments] = Moments) -> Moments:
+        values, count = (np.concatenate(x, axis=-1) for x in zip(*self.parts, strict=True))
+        values[..., :first_time] = count[:first_time] = 0
+        return kind(np.ascontiguousarray(values), count)
 
 
 def _block_moments(predictor: Predictor, block: Block, state: State | None = None) -> MomentSeries:
@@ -211,4 +215,5 @@ def run_pass(
 
 def gather_moments(predictor: Predictor, blocks: Blocks, roots: Roots) -> Moments:
     tiles, _ = run_pass(_block_moments, predictor, blocks, roots, "moments", derivatives=True)
-    return tiles.moments(predictor.first_time)
+    wide = keeps_rows(len(predictor.terms), predictor.network.n_stations)
+    return tiles.moments(predictor.first_time, RowMoments if wide else Moments)

@@ -1,0 +1,168 @@
+"""How the curves change: their slow parts and cycles, and their jumps."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from ..._core import checks
+from ..._core.statistics.breaks import Break, find_breaks
+from ..._core.statistics.inference import standard_errors
+from ..._core.threads import serial_blas
+from ..._fitting.cycles import Expansion, cycle_name
+from ..._fitting.format.reader import SavedFit
+from ..._fitting.format.writer import curve_variables, lag_coords
+from ..._panel.labelling import TIME, described, labelled
+from ..._panel.values.centring import Cycle
+
+PHASES = (np.arange(360) + 0.5) / 360
+
+
+class Piece(NamedTuple):
+    """The slow part of some curves over time, or one of their cycles over ``PHASES``."""
+
+    cycle: Cycle | None
+    values: np.ndarray  # (curve, time or phase)
+    blocks: np.ndarray  # each curve's covariance over the functions
+    functions: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        return standard_errors(self.blocks, self.functions)
+
+
+def pieces(saved: SavedFit, expansion: Expansion) -> list[Piece]:
+    """The slow part, and then each cycle. With a period, the slow part is the mean."""
+    components, waves, period = expansion.components, expansion.waves, saved.record["period"]
+    slow = expansion.part == 0
+    found: list[tuple[Cycle | None, np.ndarray, np.ndarray]] = [(None, slow, components[slow])]
+    if period is not None and len(components) > 1:
+        axis = saved.layout.axis
+        seen, first = np.unique(axis.phase(period, np.arange(len(axis))), return_index=True)
+        turning = np.array([np.interp(PHASES, seen, x[first], period=1) for x in components[1:]])
+        constant = np.arange(len(components)) == 0
+        found = [(None, constant, components[:1]), (period, ~constant, turning)]
+    for part, cycle in enumerate(waves.cycles, 1):
+        functions = waves.over_phase(cycle, PHASES)[waves.part == part]
+        found.append((cycle, expansion.part == part, functions))
+    return [
+        Piece(cycle, expansion.weights[:, k] @ x, expansion.blocks[:, k][:, :, k], x)
+        for cycle, k, x in found
+    ]
+
+
+def _by_cycle(found: list[Piece], cycles: list[Cycle], field: str) -> np.ndarray:
+    """(curve, cycle, phase), with NaN for a cycle that these curves lack."""
+    table = np.full((len(found[0].values), len(cycles), len(PHASES)), np.nan)
+    for piece in found[1:]:
+        table[:, cycles.index(piece.cycle)] = getattr(piece, field)  # type: ignore[arg-type]
+    return table
+
+
+def decompose(fit: xr.Dataset) -> xr.Dataset:
+    """Split each curve into its slow part and its cycles.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``phi_slow`` over time, which holds the curve's level. ``phi_cycle`` over ``cycle`` and
+        ``phase``, which runs from 0 to 1 through the year, the day or the given steps; it has mean
+        zero. Each has its standard error, such as ``phi_slow_se``, and ``theta`` and ``beta`` have
+        the same. The likelihood's ``variance`` is the product of ``variance_slow`` and its
+        ``variance_cycle``.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(center="seasonal", cycles="year")
+    >>> fit.tvstarma.decompose().phi_cycle.sel(cycle="year").dims
+    ('phase', 'time_lag', 'space_lag')
+    """
+    saved = SavedFit(fit)
+    curves = pieces(saved, saved.expansion)
+    variance = pieces(saved, saved.variance_expansion) if saved.has_variance else []
+    cycles = list(dict.fromkeys(x.cycle for x in curves + variance if x.cycle is not None))
+    units = saved.need("beta").attrs.get("units", "1") if saved.covariates else "1"
+    variables: dict[str, xr.Variable] = {}
+    for field, suffix, prefix in (("values", "", ""), ("errors", "_se", "standard error of the ")):
+        values, label = getattr(curves[0], field), prefix + "slow part of the {}"
+        variables |= curve_variables(saved.terms, TIME, values, f"_slow{suffix}", label, units)
+        if len(curves) > 1:
+            values, label = _by_cycle(curves, cycles, field), prefix + "cycle in the {}"
+            dims = ("cycle", "phase")
+            variables |= curve_variables(saved.terms, dims, values, f"_cycle{suffix}", label, units)
+        if variance:
+            # The errors are of the logarithm, and so are relative.
+            size = np.exp(variance[0].values[0]) * (variance[0].errors[0] if suffix else 1)
+            label = prefix + "slow part of the relative variance"
+            variables[f"variance_slow{suffix}"] = xr.Variable(TIME, size, described(label))
+        if len(variance) > 1:
+            size = np.exp(_by_cycle(variance, cycles, "values")[0])
+            size *= _by_cycle(variance, cycles, field)[0] if suffix else 1
+            attrs = described(prefix + "cycle's factor in the variance")
+            variables[f"variance_cycle{suffix}"] = xr.Variable(("cycle", "phase"), size, attrs)
+    coords = lag_coords(saved.terms)
+    for dim, labels in (("covariate", saved.covariates), ("cycle", list(map(cycle_name, cycles)))):
+        if labels:
+            coords[dim] = xr.Variable(dim, np.array(labels, dtype=object))
+    if cycles:
+        coords["phase"] = xr.Variable("phase", PHASES.copy(), described("share of the cycle"))
+    return labelled(saved.layout, variables, coords)
+
+
+def curve_breaks(saved: SavedFit, level: float) -> list[tuple[int, Break]]:
+    """Each jump in order of time, with its curve's number."""
+    local, size = saved.local_scores, len(saved.terms)
+    local = local.without(pieces(saved, saved.expansion)[0].values)
+    with serial_blas():
+        found = [
+            (curve, one._replace(pvalue=one.pvalue * size))
+            for curve, scores in enumerate(zip(*local, strict=True))
+            for one in find_breaks(*scores, level / size)
+        ]
+    return sorted(found, key=lambda pair: pair[1].time)
+
+
+def breaks(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
+    """Find when a curve jumped, and by how much.
+
+    A jump is reported where it explains the data better than any smooth change does. Jumps within
+    3% of the record of each other, or of its ends, are not looked for. A fit by the likelihood
+    finds smaller jumps than one by least squares.
+
+    Parameters
+    ----------
+    level : float
+        The chance of reporting a jump, in any of the curves, where there is none.
+
+    Returns
+    -------
+    xarray.Dataset
+        Along ``step``, and empty if there is no jump: its ``term``; ``date``, the first time at the
+        new level; ``earliest`` and ``latest``, a 95% interval for that; ``size``, the new level
+        less the old; and ``pvalue``, which allows for the search over times and curves.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> ds = tv.simulate([50, 51, 52], [0, 2, 1], 2000, phi=[lambda u: 0.6 * (u > 0.5), 0.1])
+    >>> ds.tvstarma.fit("z").tvstarma.breaks().term.values.tolist()
+    ['phi[1,0]']
+    """
+    saved = SavedFit(fit)
+    found = curve_breaks(saved, checks.probability("level", level))
+    table = np.array([one for _, one in found], dtype=float).reshape(-1, len(Break._fields))
+    dates = saved.layout.axis.values[table[:, :3].astype(int)]
+    names = np.array([saved.term_names[curve] for curve, _ in found], dtype=str)
+    variables = {
+        "term": (names, {"long_name": "the curve that jumps"}),
+        "date": (dates[:, 0], {"long_name": "first time at the new level"}),
+        "earliest": (dates[:, 1], {"long_name": "earliest likely date"}),
+        "latest": (dates[:, 2], {"long_name": "latest likely date"}),
+        "size": (table[:, 3], {"long_name": "new level less the old, in the curve's units"}),
+        "pvalue": (table[:, 4], described("p-value")),
+    }
+    parts = {name: ("step", *part) for name, part in variables.items()}
+    return xr.Dataset(parts, attrs={"level": float(level)})

@@ -1,0 +1,124 @@
+"""What varies in a fit, in plain words."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._fitting.cycles import Waves
+from ..._fitting.format.reader import SavedFit
+from ..._panel.times.timeaxis import show_time
+from ..._panel.values.centring import Cycle
+from ..checking.constancy import Test, cycle_tests
+from .changes import PHASES, Piece, curve_breaks, pieces
+
+LEVEL = 0.05
+_SURE = 0.01  # for a cycle that nobody asked about
+_FLAT_EDF = 1.5
+_WORTH_SAYING = 1.2  # a ratio of variances
+_MOST_SENTENCES = 8
+_MONTHS = (
+    "January", "February", "March", "April", "May", "June", "July", "August", "September",
+    "October", "November", "December",
+)  # fmt: skip
+
+
+def show_chance(pvalue: float) -> str:
+    return "<0.001" if pvalue < 1e-3 else f"{pvalue:.3f}"
+
+
+def _because(pvalue: float) -> str:
+    return f"(p {'< 0.001' if pvalue < 1e-3 else f'= {pvalue:.3f}'})"
+
+
+def _when(saved: SavedFit, cycle: Cycle | None, where: int) -> str:
+    if cycle is None:
+        return f"near {show_time(saved.layout.axis.values[where])}"
+    if cycle == "year":
+        return f"in {_MONTHS[int(12 * PHASES[where])]}"
+    if cycle == "day":
+        return f"near {round(24 * PHASES[where]) % 24:02d}:00"
+    return f"at step {int(float(cycle) * PHASES[where])}"
+
+
+def _named(cycle: Cycle) -> str:
+    return f"the {cycle}" if isinstance(cycle, str) else f"a cycle of {cycle:g} steps"
+
+
+def _course(saved: SavedFit, piece: Piece, curve: int) -> str:
+    values, name = piece.values[curve], saved.term_names[curve]
+    if np.ptp(values) < 0.5 * piece.errors[curve].mean():
+        return f"{name} seems to vary, though the smoothing kept it flat"
+    high, low = (_when(saved, piece.cycle, int(x)) for x in (values.argmax(), values.argmin()))
+    if piece.cycle is None:
+        return f"{name} changes slowly, from {values.min():.3g} {low} to {values.max():.3g} {high}"
+    return (
+        f"{name} follows {_named(piece.cycle)}: it is {np.ptp(values):.2g} higher {high} than {low}"
+    )
+
+
+def _unasked_cycles(saved: SavedFit) -> list[str]:
+    axis, record, sentences = saved.layout.axis, saved.record, []
+    if not axis.clock.calendar or record["period"] is not None or record["kalman"]:
+        return []
+    local = saved.local_scores.without(saved.expansion.values(0))
+    for cycle in ("year", "day"):
+        if cycle not in record["cycles"] and axis.bears(cycle, 3):
+            tests = cycle_tests(local, axis, cycle, Waves.of(axis, [cycle]))
+            chances = [pvalue * len(tests) for *_, pvalue in tests]
+            if names := [x for x, p in zip(saved.term_names, chances, strict=True) if p < _SURE]:
+                wanted = [*record["cycles"], cycle] if record["cycles"] else cycle
+                sentences.append(
+                    f"The scores of {', '.join(names[:4])} follow the {cycle} "
+                    f"{_because(min(chances))}: fit with cycles={wanted!r} to see how."
+                )
+    return sentences
+
+
+def _variance(saved: SavedFit) -> list[str]:
+    sentences = []
+    for piece in pieces(saved, saved.variance_expansion):
+        values = piece.values[0]
+        if (ratio := np.exp(np.ptp(values))) > _WORTH_SAYING and np.ptp(
+            values
+        ) > 4 * piece.errors.mean():
+            high, low = (
+                _when(saved, piece.cycle, int(x)) for x in (values.argmax(), values.argmin())
+            )
+            sentences.append(f"The shocks' variance is {ratio:.1f} times as large {high} as {low}.")
+    return sentences
+
+
+def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
+    """Sentences on what varies, given the results of ``constancy_tests``."""
+    if not tests:
+        return ["The curves are constant by design."]
+    record, said = saved.record, []
+    serial = record["errors"] == "serial"
+    jumps = curve_breaks(saved, LEVEL) if serial else []
+    for curve, jump in jumps:
+        date = show_time(saved.layout.axis.values[jump.time])
+        said.append((jump.pvalue, f"{saved.term_names[curve]} jumps by {jump.size:+.2g} at {date}"))
+    found = pieces(saved, saved.expansion)
+    for part, results in tests.items():
+        piece = found[part + (record["period"] is not None)]
+        said += [
+            (pvalue, _course(saved, piece, curve))
+            for curve, (*_, pvalue) in enumerate(results)
+            if pvalue < LEVEL and (piece.cycle is not None or curve not in dict(jumps))
+        ]
+    sentences = [f"{text} {_because(p)}." for p, text in sorted(said)[:_MOST_SENTENCES]]
+    if not sentences:
+        sentences.append("No curve shows a change that stands out from the noise.")
+    elif not serial:
+        sentences.append(
+            "These tests overlook weather that lingers; errors='serial' allows for it."
+        )
+    flat = (saved.whole("term_edf", "term").values < _FLAT_EDF).all()
+    if record["method"] == "least_squares" and record["penalty"] == "auto" and (flat or not said):
+        sentences.append(
+            "Cross-validation kept the curves flat. " * bool(flat)
+            + "method='likelihood' sees change more sharply."
+        )
+    if serial:
+        sentences += _unasked_cycles(saved)
+    return sentences + (_variance(saved) if saved.has_variance else [])

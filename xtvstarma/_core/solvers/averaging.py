@@ -1,0 +1,130 @@
+"""Smooth each curve by itself, averaging over random-walk priors by their marginal likelihood.
+
+The best single prior gives bands that are too narrow, above all where it is the flat one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from ..bases.basis import Basis
+from ..statistics.serial import local_scores, noise_levels
+from .moments import Moments
+from .penalty import Penalty, Smoothing
+from .regression import Normal, inverse
+
+_ORDERS = (1, 2)  # of the random walks: a rough curve, and a smooth one
+# The prior variance of the smoothest component, over its noise.
+_SIGNALS = 10 ** np.arange(-2, 12, 0.25)
+_MOST_SIGNAL = 1e3  # in the roughest component; beyond this nothing is smoothed
+_FIRMEST = 1e6
+_ROUNDS = 3
+
+
+class Posterior(NamedTuple):
+    penalty: np.ndarray  # (curve, component): the ridge that shrinks as the average does
+    mean: np.ndarray  # (curve, component)
+    blocks: np.ndarray  # each curve's covariance, within each part and without the constant
+
+    def errors_of(self, coef: np.ndarray) -> np.ndarray:
+        """The expected squared error of another estimate, in the same form as ``blocks``."""
+        apart = self.mean - coef
+        return self.blocks + (self.blocks != 0) * apart[:, :, None] * apart[:, None]
+
+
+def _average(
+    gram: np.ndarray, target: np.ndarray, roughness: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For noise of variance 1: the penalty, the mean and the covariance."""
+    sizes = np.maximum(np.diagonal(gram), 1e-12 * np.abs(gram).max() + 1e-100)
+    families = []
+    for order in _ORDERS:
+        shape = (roughness[0] / roughness) ** order / sizes[0]
+        signals = _SIGNALS[_SIGNALS * (shape * sizes).min() <= _MOST_SIGNAL, None]
+        values, vectors = np.linalg.eigh(gram * np.sqrt(np.outer(shape, shape)))
+        vectors *= np.sqrt(shape)[:, None]
+        spread, pull = signals / (1 + signals * np.maximum(values, 0)), target @ vectors
+        evidence = (spread @ pull**2 + np.log(spread / signals).sum(axis=1)) / 2
+        kept = 1 - 1 / (1 + signals * shape * sizes)
+        families.append((evidence, spread * pull @ vectors.T, kept, spread, vectors))
+    evidence, means, kept = (np.concatenate([x[i] for x in families]) for i in range(3))
+    weights = np.exp(evidence - evidence.max())
+    weights /= weights.sum()
+    mean = weights @ means
+    covariance = (means - mean).T * weights @ (means - mean)
+    for share, (*_, spread, vectors) in zip(
+        np.split(weights, [len(families[0][0])]), families, strict=True
+    ):
+        covariance += vectors * (share @ spread) @ vectors.T
+    return sizes * (1 / np.maximum(weights @ kept, 1 / _FIRMEST) - 1), mean, covariance
+
+
+def average_priors(
+    gram: np.ndarray,
+    target: np.ndarray,
+    basis: Basis,
+    noise: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    rounds: int = _ROUNDS,
+) -> Posterior:
+    """Each part of each curve in turn, given the smoothing of the others.
+
+    ``noise`` gives each curve's noise level from coefficients and their slow parts' edf.
+    """
+    width = len(basis.roughness)
+    size, varying = len(target) // width, np.arange(width) > 0
+    parts = [
+        x for k in np.unique(basis.part) if (x := np.flatnonzero(varying & (basis.part == k))).size
+    ]
+    penalty, blocks = np.zeros((size, width)), np.zeros((size, width, width))
+    for part in parts:  # at first about four components are free
+        penalty[:, part] = np.square(basis.roughness[part] / basis.roughness[part[:4]].max())
+    penalty = np.minimum(penalty, _FIRMEST) * np.diagonal(gram).reshape(size, width)
+    average = np.zeros((size, width))
+    for _ in range(rounds):
+        bread = inverse(gram + np.diag(penalty.ravel()))
+        coef = bread @ target
+        edf = (1 - np.diagonal(bread).reshape(size, width) * penalty)[:, basis.part == 0]
+        for curve, level in enumerate(noise(coef.reshape(size, width), edf.sum(axis=1))):
+            for part in parts:
+                at = curve * width + part
+                before = bread[np.ix_(at, at)]
+                precision = inverse(before)
+                own, pull = precision - np.diag(penalty[curve, part]), precision @ coef[at]
+                ridge, mean, covariance = _average(own / level, pull / level, basis.roughness[part])
+                penalty[curve, part], average[curve, part] = ridge * level, mean
+                blocks[curve][np.ix_(part, part)] = covariance
+                after, follow = inverse(own + np.diag(ridge * level)), bread[:, at] @ precision
+                coef += follow @ (after @ pull - coef[at])
+                bread += follow @ (after - before) @ follow.T
+    return Posterior(penalty, average, blocks)
+
+
+def curve_posterior(
+    moments: Moments, normal: Normal, ridge: np.ndarray, basis: Basis, rounds: int = _ROUNDS
+) -> Posterior:
+    """``average_priors`` for the curves of a model, allowing for the slow noise in their scores."""
+
+    def noise(coef: np.ndarray, edf: np.ndarray) -> np.ndarray:
+        return noise_levels(local_scores(moments, coef @ basis.components), edf)
+
+    return average_priors(normal.gram + ridge, normal.target, basis, noise, rounds)
+
+
+@dataclass(frozen=True)
+class SeparateSmoothing(Smoothing):
+    """The strength that it reports is the single one that leaves about as many parameters."""
+
+    by_fold: ClassVar[bool] = False
+
+    def choose(
+        self, moments: Moments, normal: Normal, family: Penalty, near: float | None
+    ) -> tuple[float, np.ndarray]:
+        posterior = curve_posterior(moments, normal, family.ridge, self.basis)
+        penalty, sizes = posterior.penalty.ravel(), np.diagonal(normal.gram) + np.finfo(float).tiny
+        rivals = np.outer(family.candidates, np.diagonal(family.rough))
+        excess = (sizes / (sizes + rivals) - sizes / (sizes + penalty)).sum(axis=1)
+        return float(family.candidates[np.abs(excess).argmin()]), family.ridge + np.diag(penalty)

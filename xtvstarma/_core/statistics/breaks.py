@@ -1,0 +1,120 @@
+"""Jumps in a curve, from its local scores.
+
+A jump must explain the scores better than any smooth change does, or every trend would be one.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from .serial import slow_noise
+
+_SMOOTH = (0, 1, 2, 3, 5, 7, 10, 14, 20, 28)  # functions: a line, and then cosines
+_PRICE = 4.0  # of each, in chi-squared
+_MARGIN = 0.03  # of the information, at each end and around each jump
+_LEAST_STEPS = 10
+_MOST_BREAKS = 8
+_NOISE_DF = 80
+_INTERVAL = -2 * np.log(1 - np.sqrt(0.95))  # the likelihood ratio's 95% point for a change point
+
+
+class Break(NamedTuple):
+    time: int  # the first at the new level
+    earliest: int
+    latest: int
+    size: float
+    pvalue: float
+
+
+class _Scan(NamedTuple):
+    statistic: float  # what the best jump gains over the best smooth curve
+    pvalue: float
+    squares: np.ndarray  # z² of a jump at each time
+    sizes: np.ndarray
+
+
+def _chance(statistic: float, length: float) -> float:
+    """Rice's bound on a supremum along a path of this many independent looks, with a t's tail."""
+    if statistic <= 0:
+        return 1.0
+    tail = (1 + statistic / _NOISE_DF) ** (-_NOISE_DF / 2)
+    single = 2 * scipy.special.stdtr(_NOISE_DF, -np.sqrt(statistic))
+    return float(min(single + length * np.sqrt(statistic / (2 * np.pi)) * tail, 1.0))
+
+
+class _Series:
+    def __init__(self, score: np.ndarray, information: np.ndarray) -> None:
+        self.score, self.information = score, information
+        self.share = (np.cumsum(information) - information) / information.sum()
+        self.counts = [k for k in _SMOOTH if 8 * k <= len(score)]
+        u = (np.arange(len(score)) + 0.5) / len(score)
+        self.smooth = np.cos(np.pi * np.outer(np.arange(1, self.counts[-1] + 1), u))
+        self.smooth[:1] = u
+
+    def _allowed(self, known: list[int]) -> np.ndarray:
+        times, allowed = np.arange(len(self.score)), np.ones(len(self.score), dtype=bool)
+        for time, share in [(0, 0), (len(times), 1), *((t, self.share[t]) for t in known)]:
+            allowed &= (abs(times - time) >= _LEAST_STEPS) & (abs(self.share - share) >= _MARGIN)
+        return allowed
+
+    def scan(self, known: list[int]) -> _Scan:
+        """Try one more jump at every time, beside the ``known`` ones."""
+        root, times = np.sqrt(self.information), np.arange(len(self.score))
+        if not (allowed := self._allowed(known)).any():
+            return _Scan(0.0, 1.0, 0 * root, 0 * root)
+        fixed = np.array([times >= time for time in [0, *known]])
+        basis = np.linalg.qr((np.vstack([fixed, self.smooth]) * root).T)[0].T * root
+        effects = basis @ (self.score / self.information)
+        after = np.cumsum(basis[:, ::-1], axis=1)[:, ::-1]
+        rows = np.add(self.counts, len(fixed) - 1)
+        pull = np.cumsum(self.score[::-1])[::-1] - np.cumsum(effects[:, None] * after, 0)[rows]
+        room = np.cumsum(self.information[::-1])[::-1] - np.cumsum(after**2, axis=0)[rows]
+        room = np.maximum(room, 1e-12 * self.information.sum())
+        squares, explained = allowed * pull**2 / room, np.cumsum(effects**2)[rows]
+
+        # The noise is measured without the largest jump and the smooth change, or they would hide.
+        time, last = squares[-1].argmax(), rows[-1] + 1
+        step = self.information * (times >= time) - after[:last, time] @ basis[:last]
+        rest = self.score - effects[:last] @ basis[:last] - pull[-1, time] / room[-1, time] * step
+        noise = slow_noise(rest, self.information, self.counts[-1] / 2) * (rest @ rest)
+        noise = max(noise / self.information.sum() / (1 - (last + 1) / len(times)), 1e-300)
+
+        smooth = explained / noise - _PRICE * np.array(self.counts)
+        best = np.argmax(smooth + squares.max(axis=1) / noise)
+        statistic = smooth[best] + squares[best].max() / noise - smooth.max()
+        # Smooth rivals make jumps at nearby times less alike, so there are more independent looks.
+        length = np.sum((self.information / room[best])[allowed])
+        return _Scan(
+            statistic, _chance(statistic, length), squares[best] / noise, pull[best] / room[best]
+        )
+
+
+def _dated(scan: _Scan) -> tuple[int, int, int]:
+    """The median of the likelihood over the dates, and the range that it cannot rule out."""
+    weights = np.cumsum(np.exp((scan.squares - scan.squares.max()) / 2))
+    likely = np.flatnonzero(scan.squares > max(scan.squares.max() - _INTERVAL, 0))
+    middle = np.searchsorted(weights, weights[-1] / 2)
+    return likely[np.abs(likely - middle).argmin()], likely[0], likely[-1]
+
+
+def find_breaks(score: np.ndarray, information: np.ndarray, level: float) -> list[Break]:
+    """From the score of a curve that is held constant. Adds jumps while they are significant."""
+    used = np.flatnonzero(information > 1e-9 * information.max(initial=0))
+    if len(used) < 2 * _LEAST_STEPS:
+        return []
+    series = _Series(score[used], information[used])
+    known: list[int] = []
+    while len(known) < _MOST_BREAKS and (scan := series.scan(known)).pvalue < level:
+        known.append(_dated(scan)[0])
+    breaks = []
+    for number in range(len(known)):  # each again, now that the others are known
+        if (scan := series.scan(known[:number] + known[number + 1 :])).pvalue < level:
+            time, earliest, latest = _dated(scan)
+            known[number], size = time, float(scan.sizes[time])
+            breaks.append(
+                Break(used[time], used[earliest - 1] + 1, used[latest], size, scan.pvalue)
+            )
+    return sorted(breaks)

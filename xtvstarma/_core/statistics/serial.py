@@ -1,0 +1,108 @@
+"""Inference from each curve's scores, where the weather correlates them from day to day.
+
+The noise in a score's slowest waves is measured from the next faster ones, which costs no model
+of that correlation (Müller's orthonormal series estimator of a long-run variance).
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..solvers.moments import Moments
+from ..solvers.regression import inverse, inverse_root
+
+_TESTED, _REFERENCE = 8, 40
+_SKIPPED, _BAND, _LEAST_BAND = 16, 80, 8
+_BINS, _KNOTS = 1024, 33
+_LINE = 25  # a coefficient this many times the median power is a cycle of its own, and not noise
+
+
+class LocalScores(NamedTuple):
+    """For each curve with the others free, as (curve, time). Their ratio is its local error."""
+
+    score: np.ndarray
+    information: np.ndarray
+
+    def without(self, curves: np.ndarray) -> LocalScores:
+        """As they would be, had this part of the fitted curves been left out."""
+        return LocalScores(self.score + self.information * curves, self.information)
+
+
+def local_scores(moments: Moments, curves: np.ndarray) -> LocalScores:
+    mixes = inverse(moments.total()[1:, 1:])
+    mixes /= np.maximum(np.diagonal(mixes), np.finfo(float).tiny)[:, None]
+    return LocalScores(mixes @ moments.scores(curves), np.maximum(moments.information(mixes), 0))
+
+
+def centred(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """The score once the curve's mean level is estimated."""
+    return score - information * (score.sum() / max(information.sum(), np.finfo(float).tiny))
+
+
+def _cosines(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Σ_t score(t) √2 cos(π k s(t)) for k = 1, 2, …, where s runs at the pace of the noise."""
+    score = centred(score, information)[information > 0]
+    size = min(len(score), _BINS)
+    if size < 2 or not score.any():
+        return np.empty(0)
+    knots = np.linspace(0, len(score), min(_KNOTS, len(score) // 32 + 2)).astype(int)
+    gathered = np.r_[0, np.cumsum(score**2)][knots]
+    share = np.interp(np.arange(len(score)) + 0.5, knots, gathered / gathered[-1])
+    binned = np.bincount(np.minimum(share * size, size - 1).astype(int), score, size)
+    k = np.arange(1, size)
+    return np.sqrt(2) * (np.fft.rfft(binned, 2 * size)[k] * np.exp(-0.5j * np.pi * k / size)).real
+
+
+def slow_noise(score: np.ndarray, information: np.ndarray, fitted: float = 0) -> float:
+    """The score's long-run variance over its plain one, and at least 1.
+
+    ``fitted`` is the number of slow parameters whose estimation has emptied the slowest waves.
+    """
+    power = np.square(_cosines(score, information)[max(_SKIPPED, int(2 * fitted)) :][:_BAND])
+    if len(power) < _LEAST_BAND:
+        return 1.0
+    return max(1.0, float(np.minimum(power, _LINE * np.median(power)).mean() / (score @ score)))
+
+
+def noise_levels(local: LocalScores, fitted: np.ndarray) -> np.ndarray:
+    """For each curve, the long-run variance of its score for each unit of information."""
+    factors = [slow_noise(*x) for x in zip(*local, fitted, strict=True)]
+    plain = np.square(local.score).sum(axis=1) / np.maximum(local.information.sum(axis=1), 1e-300)
+    return np.maximum(factors * plain, 1e-100)
+
+
+def _f_test(signal: float, df: int, noise: np.ndarray) -> tuple[float, int, float]:
+    if not df or not noise.any():
+        return 0.0, df, 1.0
+    statistic = signal / float(noise.mean())
+    return statistic, df, float(scipy.special.fdtrc(df, len(noise), statistic / df))
+
+
+def drift_test(score: np.ndarray, information: np.ndarray) -> tuple[float, int, float]:
+    """The slowest cosines against the next: a Wald statistic, its df, and the F test's p-value."""
+    power = np.square(_cosines(score, information))
+    df = min(_TESTED, -(-len(power) // 6))
+    return _f_test(power[:df].sum(), df, power[df:][:_REFERENCE])
+
+
+def cycle_test(
+    score: np.ndarray, information: np.ndarray, waves: np.ndarray, cycles: float
+) -> tuple[float, int, float]:
+    """The same for (wave, time) harmonics of a cycle, against the frequencies just beside them.
+
+    ``cycles`` is how many times the record goes round.
+    """
+    total = max(information.sum(), np.finfo(float).tiny)
+    waves = waves - (waves @ information / total)[:, None]
+    waves = inverse_root((waves * information) @ waves.T).T @ waves
+    effects = waves @ score
+    rest = centred(score, information) - information * (effects @ waves)
+    power = np.square(np.fft.rfft(rest).view(float).reshape(-1, 2)) * 2 / total
+    k, top = np.arange(len(power)), -(-len(waves) // 2)
+    apart = np.abs(k - cycles * np.clip(np.round(k / cycles), 1, max(top, 1)))
+    beside = np.flatnonzero((apart > 0.75) & (k > cycles / 2) & (2 * k < len(score)))
+    nearest = beside[np.argsort(apart[beside], kind="stable")[: _REFERENCE // 2]]
+    return _f_test(float(effects @ effects), len(waves), power[nearest].ravel())

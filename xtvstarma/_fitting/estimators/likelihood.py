@@ -1,0 +1,104 @@
+"""The Gaussian likelihood with shocks of covariance v(t) Σ: least squares on whitened rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._core.bases.basis import Basis
+from ..._core.shocks.model import ShockModel
+from ..._core.solvers.moments import Moments
+from ..._core.solvers.penalty import Smoothing
+from ..._core.solvers.regression import Estimate
+from ..._core.statistics.inference import Uncertainty
+from ..passes.predictor import Predictor
+from ..problem import Problem
+from ..settings import Likelihood, Settings
+from ..shocks import Effort
+from ..variance import Variance
+from .base import Estimator, Regression
+
+_SAMPLE_CELLS = 2**24
+# Stations that repeat each other would otherwise decide every curve between them.
+_LEAST_SHARE = 0.1
+_SKETCH = 4
+
+
+class MaximumLikelihood(Estimator):
+    """Σ comes from the residuals of a sketch by least squares; then v(t), and then the curves.
+
+    Going round again gains nothing if W is right. If it is wrong, the fit gives up more and more
+    of the network's common weather for the contrasts, and can become explosive.
+    """
+
+    variance: Variance
+    _shocks: ShockModel
+    _missing: np.ndarray  # (time, station), at the times that gave Σ
+    _each_gap: float  # what a missing value adds to log det Σ
+
+    def __init__(self, regression: Regression, problem: Problem, basis: Basis) -> None:
+        super().__init__(regression, problem, basis)
+        recursive = self.predictor.recursive or self.sample.anomalies.gaps
+        self.predictor = replace(self.predictor, recursive=recursive)
+        self.variance = Variance.for_curves(problem, basis)
+        neighbours = (self.settings.likelihood or Likelihood()).neighbors
+        self._effort = Effort(neighbours, _SAMPLE_CELLS, _LEAST_SHARE)
+        self._total_square = self.sample.total_square
+
+    @staticmethod
+    def serves(settings: Settings, recursive: bool) -> bool:
+        return settings.likelihood is not None
+
+    def moments(self, predictor: Predictor) -> Moments:
+        return super().moments(predictor).over(self.variance.curve.values)
+
+    def smoothing(self, basis: Basis, strength: float | None) -> Smoothing:
+        return replace(super().smoothing(basis, strength), total_square=self._total_square)
+
+    def prepare(self, start: np.ndarray, moments: Moments) -> np.ndarray:
+        start = super().prepare(start, moments)
+        if self.terms.q:
+            kept = self.basis.smoothest(_SKETCH)
+            sketch = self.iterate(self.predictor, self.basis.subset(kept), start, None)
+            coef, moments = np.zeros((len(start), len(self.basis.components))), sketch.moments
+            coef[:, kept] = sketch.coef
+        else:
+            coef = self.smoothing(self.basis, None).sketch(moments, start[:, None])
+        predictor = replace(self.predictor, curves=coef @ self.basis.components)
+        first = self.variance.fitted(moments.squared_errors(predictor.curves), moments.count)
+        times, residuals = self.regression.residuals(predictor, self._effort)
+        residuals /= np.sqrt(first.curve.values[times, None])
+        self._shocks = self.sample.shock_fitter.of_residuals(times, residuals, self._effort)
+        self._missing = np.isnan(residuals)
+        self.predictor = replace(predictor, shocks=self._shocks, whiten=True)
+        return coef
+
+    def solve(self, start: np.ndarray, moments: Moments) -> Estimate:
+        predictor, white = self.predictor, self.regression.moments(self.predictor)
+        self.variance = self.variance.fitted(white.squared_errors(predictor.curves), white.count)
+        curve = self.variance.curve
+        self._shocks = self._shocks.scaled(curve.level)
+        self._each_gap = self._shocks.gap_log_determinant(self._missing)
+        self.predictor = replace(predictor, shocks=self._shocks)
+        white = white.over(curve.level * curve.values)
+        self._total_square = float(white.total()[0, 0])
+        if predictor.recursive:
+            return self.by_iteration(start)
+        return self.in_closed_form(predictor.curves, white)
+
+    def covariance(self, estimate: Estimate, variance: float) -> Uncertainty:
+        return super().covariance(estimate, 1.0)
+
+    def losses(self, moments: Moments, curves: np.ndarray) -> np.ndarray:
+        """−2 log-likelihood."""
+        count, n = moments.count, self.sample.network.n_stations
+        scale = count * np.log(2 * np.pi * self.variance.curve.values)
+        determinant = self._shocks.log_determinant + (n - count) * self._each_gap
+        return moments.squared_errors(curves) + scale + (count > 0) * determinant
+
+    def log_likelihood(self, estimate: Estimate, squares: float, nobs: int) -> tuple[float, float]:
+        predictor = self.predictor
+        moments = self.moments(predictor) if predictor.recursive else estimate.moments
+        deviance = float(self.losses(moments, predictor.curves).sum())
+        return -deviance / 2, self._shocks.root.nnz + self.variance.curve.edf - 1
