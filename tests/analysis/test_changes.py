@@ -77,6 +77,7 @@ def test_cycles_that_cannot_be_fitted_are_named(options, message):
         panel().tvstarma.fit(**options)
 
 
+@pytest.mark.filterwarnings("ignore:The AR part is explosive")
 def test_a_jump_is_dated_and_a_smooth_change_is_not_one():
     assert breaks_found(DESIGNS["jump"], 20)["within 10 steps"] >= 0.85
     assert breaks_found(DESIGNS["Group 1"], 8, method="least_squares")["any"] <= 0.25

@@ -13,7 +13,7 @@ import scipy
 from .serial import slow_noise
 
 _SMOOTH = (0, 1, 2, 3, 5, 7, 10, 14, 20, 28)  # functions: a line, and then cosines
-_PRICE = 4.0  # of each, in chi-squared
+_PRICE = 6.0  # of each, in chi-squared
 _MARGIN = 0.03  # of the information, at each end and around each jump
 _LEAST_STEPS = 10
 _MOST_BREAKS = 8
