@@ -98,6 +98,8 @@ def test_each_of_several_joined_fits_answers_for_itself(tmp_path):
         one = xr.load_dataset(tmp_path / "fits.nc").isel(model=number)
         close(one.tvstarma.forecast(2).upper, fit.tvstarma.forecast(2).upper)
         assert str(one.tvstarma.summary()) == str(fit.tvstarma.summary())
+    with pytest.raises(ValueError, match="mean over several fits"):
+        xr.load_dataset(tmp_path / "fits.nc").mean("model", keep_attrs=True).tvstarma.predict(data)
 
 
 @pytest.mark.parametrize(

@@ -57,3 +57,8 @@ def test_a_coordinate_that_yields_keeps_its_values():
     assert ahead.lower.dims == ("time", "station")
     assert ahead.lower_input.values.tolist() == list("abcd")
     close(ahead.lower_input_input, ALONG[1])
+
+
+def test_a_prediction_aligns_with_data_whose_dimensions_cannot_be_saved():
+    data = panel(4, 80).rename(station="site/id")
+    assert data.tvstarma.fit().tvstarma.predict(data).dims == data.dims

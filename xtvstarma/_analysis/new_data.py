@@ -12,6 +12,7 @@ import xarray as xr
 
 from .._core.checks import listing, warn
 from .._fitting.model import Model
+from .._panel.cf.portable import portable_name
 from .._panel.cf.units import Conversion, in_units_of, spelled
 from .._panel.covariates import (
     Source,
@@ -243,6 +244,8 @@ def _own_times(index: pd.Index, layout: Layout) -> pd.Index | None:
 
 def _with_own_labels(result: xr.Dataset, data: Data, layout: Layout) -> xr.Dataset:
     """Give back the zones, bytes and geometries that a fit must simplify in order to be saved."""
+    changed = {portable_name(dim): dim for dim in layout.dims if portable_name(dim) != dim}
+    result = result.rename({new: dim for new, dim in changed.items() if new in result.dims})
     for dim in (dim for dim in layout.dims if dim in data.indexes and dim in result.dims):
         index = data.indexes[dim]
         if dim != layout.time or (index.is_monotonic_increasing and len(index) == len(layout.axis)):

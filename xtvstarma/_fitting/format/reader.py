@@ -226,6 +226,8 @@ class SavedFit:
     @cached_property
     def model(self) -> Model:
         record, centring = self.record, self.centring
+        if record.get("blended"):
+            cut("arithmetic has changed its settings, as a mean over several fits does")
         names = centring.names(self.layout.axis)
         if names and list(self.whole("center_term", "center_term").values) != names:
             cut("it was reordered along center_term")

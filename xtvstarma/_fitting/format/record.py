@@ -5,7 +5,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
 from typing import Any, NoReturn
 
@@ -51,8 +50,12 @@ def read_record(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     except (KeyError, TypeError, ValueError):
         cut(f"the attribute {ATTRIBUTE!r} is missing or damaged")
     if VARIABLE in fit.variables and fit.variables[VARIABLE].ndim == 1:
-        with contextlib.suppress(TypeError, ValueError), np.errstate(invalid="ignore"):
-            record = dict(json.loads(fit.variables[VARIABLE].values.astype(np.int8).tobytes()))
+        try:
+            with np.errstate(invalid="ignore"):
+                text = fit.variables[VARIABLE].values.astype(np.int8).tobytes()
+            record = dict(json.loads(text))
+        except (TypeError, ValueError):
+            record["blended"] = True  # as by a mean over fits, whose curves can still be read
     notes = record.pop("notes", None)
     if notes is not None and any(fit.attrs.get(name) != notes.get(name) for name in _NOTES):
         fit = fit.copy()

@@ -34,6 +34,8 @@ def _flat(value: Any) -> Any:
     try:
         numbers = np.array(value if isinstance(value, np.ndarray | list | tuple) else None)
         if numbers.dtype.kind in "iuf" and numbers.ndim < 2 and numbers.size:
+            usual = numbers.dtype.isnative and numbers.dtype.char not in "eg"
+            numbers = numbers if usual else numbers.astype(float)
             return numbers.item() if numbers.size == 1 else numbers
         return json.dumps(value, default=lambda x: x.tolist() if hasattr(x, "tolist") else str(x))
     except (TypeError, ValueError):

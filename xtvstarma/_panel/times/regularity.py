@@ -32,7 +32,7 @@ def check_strays(ticks: np.ndarray, values: np.ndarray) -> None:
     """Name the odd time that lies far from all the others: the steps between would be filled."""
     if len(ticks) < _FEWEST_TO_JUDGE:
         return
-    order, few = np.argsort(ticks, kind="stable"), max(len(ticks) // 100, 2)
+    order, few = np.argsort(ticks, kind="stable"), max(len(ticks) // 20, 2)
     gaps = np.diff(ticks[order].astype(float))
     rest = gaps[few:-few].sum()
     early, late = gaps[:few].argmax(), len(gaps) - few + gaps[-few:].argmax()
