@@ -61,7 +61,7 @@ def test_climatology_takes_the_cycles_that_the_record_bears(freq, periods, remov
 def test_climatology_is_seasonal_on_long_steps(freq):
     data = noise(pd.date_range("1980", periods=400, freq=freq))
     fits = [data.tvstarma.fit(center=center) for center in ("climatology", "seasonal")]
-    xr.testing.assert_equal(*fits)
+    xr.testing.assert_equal(*(fit.drop_vars("settings_text") for fit in fits))
 
 
 def test_hourly_temperature_is_forecast_six_hours_ahead(real_data):
