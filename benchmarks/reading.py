@@ -1,5 +1,6 @@
 """The readers, against what a user of pandas would write."""
 
+import csv
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -32,38 +33,40 @@ def _dly():
     faster("read_ghcn, a 120-year .dly, against pandas.read_fwf", *times, "3×")
 
 
-def _write_stations(folder, count, others, sep, date_format):
-    """Daily files of about 30 years, which begin on different days."""
+def _write_stations(folder, variables, date_format="%Y-%m-%d", **style):
+    """All have the same days, which spares xr.concat the work of aligning them."""
     rng = np.random.default_rng(0)
-    names = ["tmax", *(f"other_{i}" for i in range(others))]
-    rows = pd.DataFrame(rng.normal(12, 8, (len(DAYS), len(names))).round(1), columns=names)
-    rows = rows.mask(rng.random(rows.shape) < 0.02).set_axis(DAYS.strftime(date_format))
-    header, *lines = rows.to_csv(sep=sep, index_label="date").splitlines(keepends=True)
-    for i in range(count):
-        body = "".join(f"{1000 + i}{sep}{line}" for line in lines[rng.integers(60) :])
-        Path(folder, f"{1000 + i}.csv").write_text(f"station{sep}{header}{body}")
+    names = ["tmax", *(f"other_{i}" for i in range(1, variables))]
+    rows = pd.DataFrame(rng.normal(12, 8, (len(DAYS), variables)).round(1), columns=names)
+    rows = rows.mask(rng.random(rows.shape) < 0.02)
+    rows.insert(0, "date", DAYS.strftime(date_format))
+    rows.insert(0, "station", "@")
+    text = rows.to_csv(index=False, **style)
+    for station in range(1000, 1500):
+        Path(folder, f"{station}.csv").write_text(text.replace("@", str(station)))
 
 
-def _by_pandas(folder, sep, date_format):
+def _by_pandas(folder, values, date_format="%Y-%m-%d", sep=",", **_):
     """It is told the delimiter, the columns and the dates' format, and takes ids from names."""
-    paths, arrays = sorted(Path(folder).iterdir()), []
+    paths, parts = sorted(Path(folder).iterdir()), []
     for path in paths:
-        rows = pd.read_csv(path, sep=sep, usecols=["date", "tmax"])
-        times = pd.to_datetime(rows["date"], format=date_format)
-        arrays.append(xr.DataArray(rows["tmax"].to_numpy(), {"time": times.to_numpy()}))
-    return xr.concat(arrays, pd.Index([x.stem for x in paths], name="station"), join="outer")
+        rows = pd.read_csv(path, sep=sep, usecols=["date", *values])
+        rows.index = pd.to_datetime(rows.pop("date"), format=date_format).rename("time")
+        parts.append(rows.to_xarray())
+    return xr.concat(parts, pd.Index([x.stem for x in paths], name="station"))
 
 
-def _folder(case, others, sep, date_format, count=500):
+def _folder(case, variables, values=("tmax",), **style):
     with tempfile.TemporaryDirectory() as folder:
-        _write_stations(folder, count, others, sep, date_format)
-        calls = partial(tv.read_csv, folder, "tmax"), partial(_by_pandas, folder, sep, date_format)
-        np.testing.assert_array_equal(calls[0]().tmax, calls[1]())
+        _write_stations(folder, variables, **style)
+        calls = partial(tv.read_csv, folder, values), partial(_by_pandas, folder, values, **style)
+        np.testing.assert_array_equal(calls[0]().tmax, calls[1]().tmax)
         faster(case, *race(*calls, rounds=3), "1×")
 
 
 def reading():
     _dly()
-    case = "read_csv, 500 files of 30 years, against pandas.read_csv and xr.concat"
-    _folder(case, 2, ",", "%Y-%m-%d")
-    _folder("the same, with 17 columns and dates as 19910131", 14, ";", "%Y%m%d")
+    _folder("read_csv, 500 files of 30 years, against pandas.read_csv and xr.concat", 1)
+    _folder("the same, with all of three variables", 3, ("tmax", "other_1", "other_2"))
+    _folder("the same, with one of 15, and dates as 19910131", 15, date_format="%Y%m%d", sep=";")
+    _folder("the same, with one of 8, and every cell quoted", 8, quoting=csv.QUOTE_ALL)

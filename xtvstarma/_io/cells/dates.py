@@ -213,6 +213,8 @@ class Dating:
     def _from_text(self, column: Column) -> pd.Index:
         if self.date_format is None and (dates := _plain_iso(column)) is not None:
             return dates
+        if self.date_format is None and all(map(str.isdecimal, column.sample)):
+            return _counted(column)
         codes, texts = column.distinct
         if "" in texts:
             column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -14,7 +15,7 @@ import numpy as np
 from ..._core.text import as_text
 from .headings import position_role
 from .kinds import GAP, MARKS
-from .table import Column
+from .table import Column, clean_text
 
 _NUMBER = {
     mark: re.compile(
@@ -44,6 +45,26 @@ def number(text: str, mark: str = ".") -> float | None:
     if not _NUMBER[mark].fullmatch(text := text.rstrip(MARKS + " ")):
         return None
     return float(re.sub(rf"(?!{re.escape(mark)})[.,' ’]", "", text).replace(",", "."))
+
+
+def _plain_numbers(cells: np.ndarray, mark: str) -> np.ndarray:
+    """All at once, those cells of bytes that need no judgement; NaN for the others."""
+    values = np.full(len(cells), np.nan)
+    if cells.dtype.kind == "S":
+        signs = np.frombuffer(cells.tobytes(), np.uint8).reshape(len(cells), -1)
+        digits = (signs >= ord("0")) & (signs <= ord("9"))
+        others = (signs == 0) | (signs == ord(" ")) | (signs == ord("-")) | (signs == ord(mark))
+        plain = digits.any(axis=1) & (digits | others).all(axis=1)
+        pointed = np.where(signs == ord(mark), np.uint8(ord(".")), signs).view(cells.dtype).ravel()
+        with suppress(ValueError):  # as for "1 234"
+            values[plain] = pointed[plain].astype(float)
+    return values
+
+
+def _may_hold_marks(cells: np.ndarray) -> bool:
+    if cells.dtype.kind == "S":
+        return any(mark in cells.tobytes() for mark in (b".", b","))
+    return cells.dtype.kind not in "biufMm"
 
 
 def _marks_that_fit(text: str, is_position: bool) -> list[str]:
@@ -116,7 +137,7 @@ class Spelling:
         """With the decimal mark that all the rows show."""
         if self.decimal is not None:
             return self
-        texts = [column for column in wanted if column.cells.dtype.kind not in "biufMm"]
+        texts = [column for column in wanted if _may_hold_marks(column.cells)]
         if mark := _voted_mark(texts, whole=True):
             return replace(self, decimal=mark)
         for column in texts:
@@ -134,20 +155,25 @@ class Spelling:
         return replace(self, decimal=".")
 
     def _from_text(self, column: Column, meanings: Mapping[str, float]) -> Numbers:
-        (codes, texts), mark = column.distinct, self.decimal or "."
-        found = [number(text, mark) for text in texts]
-        for i, text in enumerate(texts if meanings else ()):
-            if (value := found[i]) is None or np.isnan(value) or text.endswith(tuple(MARKS)):
-                found[i] = meanings.get(_tidy(text), value)
-        bad, lettered = np.array([x is None for x in found]), ""
+        (codes, cells), mark = column.groups, self.decimal or "."
+        values, texts = _plain_numbers(cells, mark), {}
+        for i in np.flatnonzero(np.isnan(values)).tolist():
+            value = number(text := clean_text(cells[i]), mark)
+            if value is None or np.isnan(value) or text.endswith(tuple(MARKS)):
+                value = meanings.get(_tidy(text), value)
+            if value is None:
+                texts[i] = text
+            else:
+                values[i] = value
+        bad, lettered = np.zeros(len(values), bool), ""
+        bad[list(texts)] = True
         # Among plain numbers, a letter after a few is a flag. After all, it may be a unit.
-        if bad.any() and 2 * bad[codes].sum() < np.isfinite(np.array(found, float))[codes].sum():
-            for i in np.flatnonzero(bad).tolist():
-                if marked := _LETTERED.fullmatch(_tidy(texts[i])):
-                    found[i] = number(marked[1], mark)
-                    bad[i] = found[i] is None
-                    lettered = lettered or ("" if bad[i] else texts[i])
-        return Numbers(column, np.array(found, float)[codes], bad[codes], self.missing, lettered)
+        if texts and 2 * bad[codes].sum() < np.isfinite(values)[codes].sum():
+            for i, text in texts.items():
+                marked = _LETTERED.fullmatch(_tidy(text))
+                if marked and (value := number(marked[1], mark)) is not None:
+                    values[i], bad[i], lettered = value, False, lettered or text
+        return Numbers(column, values.take(codes), bad.take(codes), self.missing, lettered)
 
     def parse(self, column: Column) -> Numbers:
         meanings = {_tidy(as_text(x)): np.nan for x in self.missing}

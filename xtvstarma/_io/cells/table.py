@@ -35,8 +35,8 @@ def clean_text(cell: object) -> str:
 def digests(cells: np.ndarray) -> np.ndarray:
     """A number for each cell of bytes, which seldom is another's and ignores the padding."""
     padded = np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}")
-    digest = np.zeros(len(cells), np.uint64)
-    for word in padded.view(np.uint64).reshape(len(cells), -1).T[::-1]:
+    digest, *words = padded.view(np.uint64).reshape(len(cells), -1).T[::-1]
+    for word in words:
         digest = (digest ^ (digest >> np.uint64(29))) * _MIXER + word
     return digest
 
@@ -46,17 +46,18 @@ def same_bytes(a: np.ndarray, b: np.ndarray) -> bool:
     return a.astype(kind, copy=False).tobytes() == b.astype(kind, copy=False).tobytes()
 
 
-def _factorize(cells: np.ndarray) -> tuple[np.ndarray, Iterable[object]]:
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     if cells.dtype.kind != "S":
-        return pd.factorize(cells)
-    if same_bytes(cells[1:], cells[:-1]):
-        return np.zeros(len(cells), np.intp), cells[:1].tolist()
-    codes, found = pd.factorize(digests(cells))
+        return pd.factorize(cells, use_na_sentinel=False)
+    if cells[0] == cells[-1] and same_bytes(cells[1:], cells[:-1]):
+        return np.zeros(len(cells), np.intp), cells[:1]
+    codes, found = pd.factorize(digests(cells), size_hint=1024)
+    if cells.itemsize == 8:  # which is its own digest
+        return codes, found.view(cells.dtype)
     distinct = np.empty(len(found), cells.dtype)
     distinct[codes] = cells
-    if not same_bytes(distinct.take(codes), cells):
-        return pd.factorize(cells.astype(object))
-    return codes, distinct.tolist()
+    sound = same_bytes(distinct.take(codes), cells)
+    return (codes, distinct) if sound else pd.factorize(cells.astype(object))
 
 
 class Origin:
@@ -109,14 +110,17 @@ class Column:
         return [clean_text(x) for x in self.cells[sample_rows(len(self.cells))]]
 
     @cached_property
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's number among the distinct cells; spellings are then judged only once."""
+        return _factorize(self.cells)
+
+    @cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
-        """Each cell's number among the distinct texts; spellings are then judged only once."""
-        codes, distinct = _factorize(self.cells)
-        texts = [clean_text(x) for x in distinct]
-        if (absent := codes < 0).any():
-            codes[absent] = len(texts)
-            texts.append("")
-        return codes, texts
+        """The groups, as text."""
+        codes, cells = self.groups
+        return codes, [
+            clean_text(x) for x in (cells.tolist() if cells.dtype.kind == "S" else cells)
+        ]
 
     def each(self, test: Callable[[str], object]) -> np.ndarray:
         """Whether each row's text passes a test."""

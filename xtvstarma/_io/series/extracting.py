@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Hashable
 from dataclasses import dataclass, field, replace
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -113,10 +114,7 @@ def _note_shape(series: Series, roles: Roles) -> None:
 
 def read_series(table: Table, request: Request, listed: StationList | None) -> Series:
     preamble = read_preamble(table.above)
-    codes = [
-        *request.spelling.codes,
-        *(x for each in request.codes_by_column.values() for x in each),
-    ]
+    codes = chain(request.spelling.codes, *request.codes_by_column.values())
     if any(kind_of(as_text(code)) == "gap" for code in codes):  # pandas would make a gap of it
         for column in table:
             column.verbatim = True

@@ -38,7 +38,7 @@ def _whole_numbers(column: Column) -> np.ndarray:
         values = np.array([months.get(x[:3].lower(), np.nan) for x in texts])[codes]
     else:
         values = Spelling().parse(column).values
-    if (bad := values % 1 != 0).any():
+    if (bad := np.floor(values) != values).any():
         column.refuse(bad, "is no part of a date. Mend or drop that row.")
     return values
 

@@ -7,6 +7,8 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from ..._core.checks import warn
 from .fetching import NoSeriesError, Source, open_unpacked
 
@@ -85,8 +87,12 @@ class Decoder:
                 text = self._guessed(data, error.start, where, line)
             data = text.replace("\ufeff", "").encode()
         if b"\r" in data:
-            lone = data.count(b"\r") != data.count(b"\r\n")
-            data = re.sub(rb"\r+\n|\r", b"\n", data) if lone else data.replace(b"\r", b"")
+            shorter = data.replace(b"\r", b"")
+            codes = np.frombuffer(data, np.uint8)
+            paired = np.count_nonzero((codes[:-1] == ord("\r")) & (codes[1:] == ord("\n")))
+            data = (
+                shorter if paired == len(data) - len(shorter) else re.sub(rb"\r+\n|\r", b"\n", data)
+            )
         data = data.replace(b"\0", b"").rstrip(b"\x1a")
         return data if data.endswith(b"\n") else data + b"\n"
 

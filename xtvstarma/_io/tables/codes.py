@@ -13,15 +13,18 @@ from ..._core.checks import listing, warn
 from ..cells.headings import is_flag
 from ..series.request import Request
 
+_TRACES = (-1, -0.1)
 _NINES = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{4,}(\.8)?|3276[678])")
+
+
+def _is_nines(value: float) -> bool:
+    return bool(_NINES.fullmatch(f"{value:.10g}"))
 
 
 def _gap_codes(values: np.ndarray) -> list[float]:
     """Runs of nines that stand far from all the other values."""
-    if not any(_NINES.fullmatch(f"{x:.10g}") for x in (values.min(), values.max())):
-        return []
     distinct, counts = np.unique(values, return_counts=True)
-    nines = np.array([bool(_NINES.fullmatch(f"{x:.10g}")) for x in distinct])
+    nines = np.array([_is_nines(x) for x in distinct])
     if not len(plain := distinct[~nines]):
         return [x for x in distinct.tolist() if x <= -999]
     apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
@@ -32,7 +35,7 @@ def _gap_codes(values: np.ndarray) -> list[float]:
 
 def _trace_code(values: np.ndarray) -> float | None:
     """The only negative value of an amount that is most often nothing."""
-    if (low := values.min()) not in (-1, -0.1) or not (values[values < 0] == low).all():
+    if (low := values.min()) not in _TRACES or not (values[values < 0] == low).all():
         return None
     distinct, counts = np.unique(values, return_counts=True)
     return float(low) if len(distinct) > 4 and distinct[counts.argmax()] <= 0 else None
@@ -42,9 +45,10 @@ def report_codes(ds: xr.Dataset, request: Request) -> None:
     gaps: dict[str, dict[float, None]] = {}
     traces = {}
     for name, variable in ds.data_vars.items():
-        values = variable.values[np.isfinite(variable.values)]
-        if not values.size or is_flag(name):
+        low, high = (edge.reduce(variable.values, axis=None) for edge in (np.fmin, np.fmax))
+        if is_flag(name) or not (low in _TRACES or _is_nines(low) or _is_nines(high)):
             continue
+        values = variable.values[np.isfinite(variable.values)]
         if found := _gap_codes(values):
             gaps[str(name)] = dict.fromkeys(int(x) if x.is_integer() else x for x in found)
             values = values[~np.isin(values, found)]

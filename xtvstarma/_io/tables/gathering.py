@@ -49,6 +49,8 @@ def read_files(
                 layout, data = parser.layout(decoder.read(source), source.name)
                 headings = layout.names
                 parts.append(read_series(layout.whole_table(data), request, listed))
+                if parts[1:] and parts[-1].times.identical(parts[-2].times):
+                    parts[-1].times = parts[-2].times  # to be held and placed only once
                 variables.update(parts[-1].columns if parts[-1].folded else parts[-1].values)
             except ValueError as error:
                 failures.append(_Failure(source.name, error, headings))

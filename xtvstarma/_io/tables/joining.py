@@ -93,11 +93,11 @@ def _variables(
     )
     tables: dict[str, np.ndarray] = {}
     spellings: dict[str, str] = {}
-    times, step = None, np.empty(0, int)
+    times, step, unbroken = None, np.empty(0, int), False
     for part, own in zip(parts, numbers, strict=True):
         if part.times is not times:
             times, step = part.times, axis.get_indexer(part.times)
-        slots = own[0 if part.station is None else part.station] * len(axis) + step
+            unbroken = bool((np.diff(step) == 1).all())
         here = {as_text(name) for name in part.values}
         for name, values in part.values.items():
             text = as_text(name)
@@ -105,6 +105,11 @@ def _variables(
                 text = earlier  # files may differ in their headings' case
             if text not in tables:
                 tables[text] = np.full((count, len(axis)), np.nan)
+            stretch = tables[text][own[0], step[0] : step[-1] + 1]
+            if unbroken and part.station is None and np.isnan(stretch).all():
+                stretch[:] = values
+                continue
+            slots = own[0 if part.station is None else part.station] * len(axis) + step
             seen, flat = ~np.isnan(values), tables[text].reshape(-1)
             at, new = slots[seen], values[seen]
             if (clash := (flat[at] != new) & ~np.isnan(flat[at])).any():

@@ -11,24 +11,11 @@ import pandas as pd
 
 from ..cells.kinds import kind_of
 from ..cells.table import Column
+from .bytewise import LONGEST_SLICE, NEWLINE, QUOTE, SPACE, sliced, within_quotes
 from .lines import BLANKS, split
 
-_NEWLINE, _QUOTE, _SPACE, _HASH = b'\n" #'
+_FEW_COLUMNS = 5
 _GAPS = ["", "NA", "NaN", "-"]
-
-
-def _quote_marks(codes: np.ndarray, sep: int) -> np.ndarray:
-    """The quotes that open or close a cell, without those that stand for inches or seconds."""
-    quotes = np.flatnonzero(codes == _QUOTE)
-    may_open = np.isin(codes[quotes - 1], [sep, _NEWLINE, _SPACE])
-    doubled = np.diff(quotes, prepend=-2) == 1
-    if (may_open | doubled)[::2].all():
-        return quotes
-    kept: list[int] = []
-    for at, opens in zip(quotes.tolist(), may_open.tolist(), strict=True):
-        if len(kept) % 2 or opens or (kept and kept[-1] == at - 1):
-            kept.append(at)
-    return np.array(kept, dtype=np.int64)
 
 
 def _room(length: int) -> str:
@@ -55,6 +42,7 @@ class Body:
     ends: np.ndarray
     lines: np.ndarray
     widths: np.ndarray
+    breaks: np.ndarray  # each delimiter and each row's end; among blanks, each cell's start
 
     @classmethod
     def scan(
@@ -62,38 +50,38 @@ class Body:
     ) -> Body:
         """Leave out blank rows, comments and the ``repeated`` lines of the header."""
         codes = np.frombuffer(data, np.uint8)
-        ends = np.flatnonzero(codes == _NEWLINE)
-        lines = np.arange(first_line, first_line + len(ends))
         if sep == BLANKS:
-            inked = codes > _SPACE
-            breaks = inked & ~np.roll(inked, 1)
+            inked = codes > SPACE
+            marked = inked & ~np.roll(inked, 1)
         else:
-            breaks = codes == ord(sep)
+            marked = codes == ord(sep)
+        marked |= codes == NEWLINE
+        lines = None
         if b'"' in data:
-            quotes = _quote_marks(codes, ord(sep))
-            if len(quotes) % 2:
-                spanning = np.searchsorted(quotes, ends) % 2
+            quoted = within_quotes(codes, ord(sep))
+            whole = ~quoted[codes == NEWLINE]
+            if not whole[-1]:
                 raise ValueError(
-                    f"{where}, line {lines[spanning.argmax()]}, is cut off inside a quote, or "
+                    f"{where}, line {first_line + whole.argmin()}, is cut off inside a quote, or "
                     "leaves one open. Fetch the file again, or mend that line."
                 )
-            lengths = np.diff(quotes + 1, prepend=0, append=len(codes))
-            outside = np.repeat(np.arange(len(lengths)) % 2 == 0, lengths)
-            breaks &= outside
-            whole = outside[ends]
-            ends, lines = ends[whole], lines[np.roll(whole, 1)]
+            marked &= ~quoted
+            lines = first_line + np.flatnonzero(np.roll(whole, 1))
+        breaks = np.flatnonzero(marked)
+        last = np.flatnonzero(codes.take(breaks) == NEWLINE)
+        ends, widths = breaks.take(last), np.diff(last, prepend=-1) - (sep == BLANKS)
         starts = np.concatenate([[0], ends[:-1] + 1])[: len(ends)]
-        small = len(ends) and (ends - starts).max() < 255
-        counts = np.add.reduceat(breaks.view(np.uint8), starts, dtype=np.uint8 if small else int)
-        body = cls(data, sep, where, starts, ends, lines, counts.astype(int) + (sep != BLANKS))
+        lines = np.arange(first_line, first_line + len(ends)) if lines is None else lines
+        body = cls(data, sep, where, starts, ends, lines, widths, breaks)
         return body.only(~body._holds_no_values(codes, repeated))
 
     def _holds_no_values(self, codes: np.ndarray, repeated: Sequence[str]) -> np.ndarray:
         def inked(x: np.ndarray) -> np.ndarray:
-            return (x > _SPACE) & (x != ord(self.sep)) & (x != _QUOTE)
+            return (x > SPACE) & (x != ord(self.sep)) & (x != QUOTE)
 
-        dropped = (first := codes.take(self.starts)) == _HASH
-        if not (inked(first) | inked(codes.take(self.ends - 1))).all():
+        dropped = (first := codes.take(self.starts)) == ord("#")
+        second = codes.take(np.minimum(self.starts + 1, self.ends))
+        if not (inked(first) | inked(second) | inked(codes.take(self.ends - 1))).all():
             dropped |= ~np.logical_or.reduceat(inked(codes), self.starts)
         for line in (text.encode() for text in repeated if text):
             rows = np.flatnonzero(self.ends - self.starts == len(line))
@@ -108,8 +96,12 @@ class Body:
         lengths = self.ends - self.starts + 1
         data = np.frombuffer(self.data, np.uint8)[np.repeat(kept, lengths)].tobytes()
         ends = np.cumsum(lengths[kept]) - 1
-        starts = ends - lengths[kept] + 1
-        return Body(data, self.sep, self.where, starts, ends, self.lines[kept], self.widths[kept])
+        counts = self.widths + (self.sep == BLANKS)
+        breaks = self.breaks[np.repeat(kept, counts)] - np.repeat(
+            self.ends[kept] - ends, counts[kept]
+        )
+        rows = ends - lengths[kept] + 1, ends, self.lines[kept], self.widths[kept]
+        return Body(data, self.sep, self.where, *rows, breaks)
 
     def text(self, row: int) -> str:
         return self.data[self.starts[row] : self.ends[row]].decode()
@@ -139,37 +131,35 @@ class Body:
         commas = b'"' in self.data if self.sep == "," else self.sep == ";" or b"," in self.data
         return None if commas and b"." in self.data else "."
 
-    def _narrowed(self, used: list[int]) -> bytes | None:
-        """Only some columns, each with its delimiter; pandas would split them all."""
-        width = self.widths[0]
-        plain = self.sep != BLANKS and b'"' not in self.data and (self.widths == width).all()
-        if not plain or 2 * len(used) > width or used[-1] >= width:
+    def _cut_out(self, used: list[int]) -> list[np.ndarray] | None:
+        """A few columns of plain rows, whose cells are found already; pandas would seek all."""
+        width, among_blanks = int(self.widths[0]), self.sep == BLANKS
+        few = len(used) <= max(_FEW_COLUMNS, width // 2) and max(used) < width
+        if not few or (self.widths != width).any() or (among_blanks and b'"' in self.data):
             return None
-        codes = np.frombuffer(self.data, np.uint8)
-        breaks = np.flatnonzero((codes == ord(self.sep)) | (codes == _NEWLINE)).reshape(-1, width)
-        wanted = np.isin(np.arange(width), used)
-        turns = np.flatnonzero(wanted[:-1] != wanted[1:])
-        # Each row is cut where wanted and unwanted columns meet, and before its newline.
-        cuts = np.column_stack([breaks[:, turns] + 1, self.ends, self.ends + 1]).ravel()
-        kept = np.tile([*wanted[turns], wanted[-1], True], len(self.ends))
-        return codes[np.repeat(kept, np.diff(cuts, prepend=0))].tobytes()
+        codes = np.frombuffer(self.data + bytes(LONGEST_SLICE), np.uint8)
+        breaks, columns = self.breaks.reshape(len(self.lines), -1), []
+        for at in used:
+            starts = breaks[:, at] if among_blanks else breaks[:, at - 1] + 1 if at else self.starts
+            stops = breaks[:, at + among_blanks]
+            if b'"' in self.data:
+                quoted = (codes.take(starts) == QUOTE) & (codes.take(stops - 1) == QUOTE)
+                starts, stops = starts + quoted, stops - quoted
+            if (stops - starts).max() > LONGEST_SLICE:
+                return None
+            columns.append(sliced(codes, starts, stops))
+        return None if any(b'"' in cells.tobytes() for cells in columns) else columns
 
     def _parsed(self, types: Mapping[int, str | None], mark: str | None) -> dict[int, np.ndarray]:
-        used = sorted(types)
-        if data := self._narrowed(used):
-            names, padding = used, b""
-        else:
-            data, names = self.data, list(range(max(self.widths.max(), used[-1] + 1)))
-            # pandas takes the count of columns from the first row.
-            short = self.widths[0] < len(names)
-            padding = (self.sep.join("0" * len(names)) + "\n").encode() * bool(short)
+        width = max(self.widths.max(), max(types) + 1)
+        # pandas takes the count of columns from the first row.
+        padding = (self.sep.join("0" * width) + "\n").encode() * bool(self.widths[0] < width)
         frame = pd.read_csv(
-            io.BytesIO(padding + data),
+            io.BytesIO(padding + self.data),
             sep=r"\s+" if self.sep == BLANKS else self.sep,
             header=0 if padding else None,
-            names=[str(at) for at in names],
-            usecols=range(len(names)) if names is used else used,
-            skip_blank_lines=False,
+            names=[str(at) for at in range(width)],
+            usecols=list(types),
             index_col=False,
             dtype={str(at): np.dtype(kind) for at, kind in types.items() if kind},
             na_values=_GAPS,
@@ -180,10 +170,12 @@ class Body:
         )
         if len(frame) != len(self.lines):
             raise ValueError(f"{self.where} has quotes that do not pair up. Mend or remove them.")
-        return {at: np.asarray(frame[str(at)].to_numpy(), types[at]) for at in used}
+        return {at: np.asarray(frame[str(at)].to_numpy(), types[at]) for at in types}
 
     def read(self, columns: list[Column], decimal: str | None) -> list[np.ndarray]:
-        """Plain numbers as numbers, and any other column as bytes, which cost less than strings."""
+        """As bytes, which cost less than strings; pandas gives plain numbers as numbers."""
+        if few := self._cut_out([column.position for column in columns]):
+            return few
         mark, types = self._engine_mark(decimal), {}
         for column in columns:
             kinds = set(map(kind_of, column.sample))

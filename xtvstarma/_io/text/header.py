@@ -131,7 +131,10 @@ def find_header(data: bytes, pattern: RowPattern) -> Header:
             if found is None or not _describes_place(later, pattern):
                 later.above = [x.text for x in lines[:since]] + later.above
                 found = later
-            if not _describes_place(found, pattern):
+            parted = re.search(
+                rb"\n[\s;,|]*\n", data[offset : offset + _BLOCK_ROWS * 2 * len(text)]
+            )
+            if not (parted and _describes_place(found, pattern)):
                 break
         lines.append(Line(offset, text))
         rows, since = rows + 1, len(lines)
