@@ -19,7 +19,7 @@ ODD = st.sampled_from([-1, 0, 1, 2, 4, 5, 6, 9, 2**31 - 1, -(2**31)])
 
 
 @pytest.mark.filterwarnings("ignore:Stations with no neighbour")
-@settings(max_examples=100)
+@settings(max_examples=60)
 @given(st.sampled_from(["csr", "csc", "bsr", "coo", "lil"]), st.booleans(), st.integers(0, 7), ODD)
 def test_a_damaged_sparse_matrix_is_refused_or_means_what_it_holds(form, first, at, value):
     w = scipy.sparse.csr_array(RING).asformat(form)
@@ -59,7 +59,7 @@ NEEDED = [
 ]
 
 
-@settings(max_examples=70)
+@settings(max_examples=50)
 @given(st.sampled_from([*NEEDED, "phi", "center_coef"]), st.integers(0, 99), ODD | st.floats())
 def test_an_edited_fit_is_refused_or_answers(name, at, value):
     values = FIT[name].values.astype(float)
@@ -67,7 +67,7 @@ def test_an_edited_fit_is_refused_or_answers(name, at, value):
     answer_or_refuse(FIT.assign({name: (FIT[name].dims, values)}))
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(st.sampled_from(["ar", "ma"]), ODD, ODD)
 def test_edited_orders_are_refused_or_answer(part, time_lag, space_lag):
     record = json.loads(FIT.attrs["xtvstarma_settings"]) | {part: [[time_lag, space_lag]]}

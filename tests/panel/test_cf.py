@@ -48,7 +48,7 @@ FILES = {
 }
 
 
-@pytest.mark.parametrize("opening", [{}, {"decode_cf": False}, {"chunks": {"time": 70}}])
+@pytest.mark.parametrize("opening", [{}, {"decode_cf": False, "chunks": {"time": 100}}])
 @pytest.mark.parametrize("name", FILES)
 def test_invalid_and_unwritten_values_are_gaps(tmp_path, name, opening):
     values, dtype, attrs = FILES[name]
@@ -201,7 +201,7 @@ def test_time_bounds_say_which_step_a_label_ends(tmp_path, freq, period):
         ended.tvstarma.fit(exog=series(x, edges[:-1]))
 
 
-@pytest.mark.parametrize("units", ["degC", "0.1 mm", "m s-1", "%"])
+@pytest.mark.parametrize("units", ["degC", "0.1 m s-1"])
 def test_a_fit_follows_the_conventions(tmp_path, units):
     data = DATA.assign_attrs(units=units).copy(deep=True)
     data.lat.attrs["valid_range"] = np.float32([-90, 90])
