@@ -82,7 +82,8 @@ def test_intervals_keep_the_shocks_skew_and_their_season():
 @pytest.mark.parametrize("transform", [None, "sqrt", "log10p1"])
 def test_rain_is_never_negative(transform):
     verbs = (panel(gaps=0.1).clip(0) ** 2).tvstarma.fit(transform=transform).tvstarma
-    assert verbs.forecast(5).lower.min() == verbs.simulate().min() == 0
+    with pytest.warns(tv.FitWarning, match="% of the fitted values .* are zero.*transform='rain'"):
+        assert verbs.forecast(5).lower.min() == verbs.simulate().min() == 0
 
 
 def test_periodic_curves_go_on_cycling():

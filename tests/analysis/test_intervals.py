@@ -95,3 +95,21 @@ def test_an_explosive_model_is_never_run_in_silence(verb):
         run(20)
     with pytest.raises(ValueError, match="overflow from step"):
         run(500)
+
+
+def test_intervals_and_paths_follow_the_fitted_variance():
+    size = np.linspace(1, 4, 3000)[:, None]
+    data = panel(steps=3000, phi=[0.0]) * size
+    verbs = data.tvstarma.fit(method="likelihood").tvstarma
+    np.testing.assert_allclose(width(verbs.forecast(1)).mean(), 3.29 * 4, 0.1)
+    np.testing.assert_allclose(width(verbs.forecast(1, data[:750])).mean(), 3.29 * 1.75, 0.1)
+    scaled = (verbs.simulate()[0] / size).values.reshape(5, -1)
+    close(scaled.std(axis=1), 1, 0.08)
+    scores = data.tvstarma.backtest(method="likelihood", steps=1)
+    close(scores.coverage.mean(), 0.89, 0.025)
+
+
+def test_intervals_follow_a_cycle_of_the_variance():
+    fit = seasonal_noise(6).tvstarma.fit(method="likelihood", cycles="year", J=1)
+    ahead = fit.tvstarma.forecast(184)
+    np.testing.assert_allclose(width(ahead).mean(1)[[0, -1]], [3.29 * 3.5, 3.29 * 0.5], 0.12)

@@ -63,6 +63,16 @@ class Blocks(ABC):
         self.progress.begin(label, len(self.spans))
         return self._join(kernel(job, block, state) for block in self._in_order())
 
+    def in_memory(self) -> MemoryBlocks:
+        """The same arrays, read whole."""
+        if not self.lazy:
+            return MemoryBlocks(self.sources, self.progress, sweeps=False)
+        arrays = [np.empty(source.shape, source.dtype) for source in self.sources]
+        for block in self._in_order():
+            for array, part in zip(arrays, block.arrays, strict=True):
+                array[block.start : block.stop] = part
+        return MemoryBlocks(arrays, self.progress, sweeps=False)
+
     def _join(self, results: Iterator[Result]) -> Result:
         def counted() -> Iterator[Result]:
             for result in results:

@@ -68,3 +68,16 @@ class Filter(NamedTuple):
     small: np.ndarray
     curves: np.ndarray
     vectors: np.ndarray
+
+
+class Influence(NamedTuple):
+    """How one latent value moves the whitened shocks: through L now, and through each L W later."""
+
+    lag: np.ndarray  # of each term; the first is L's, and is 0
+    start: np.ndarray  # (term, station + 1): the terms' columns
+    offset: np.ndarray  # row × lanes
+    weight: np.ndarray
+    gram: np.ndarray  # (station, term, term): the products of columns that share a lag
+    diagonal: np.ndarray  # of L
+    visit: np.ndarray  # the stations in the order that makes L triangular
+    table: np.ndarray  # (level, bound): quantiles of a standard normal below the bound

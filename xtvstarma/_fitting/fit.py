@@ -22,6 +22,7 @@ from .model import Model
 from .passes.predictor import Predictor
 from .passes.residuals import NO_TIMES, finish, runaway
 from .problem import Problem, open_problem
+from .rain.fit import fit_rain
 from .sample import Eager, prepare
 from .settings import Settings, taking_settings
 
@@ -64,9 +65,16 @@ def _health(
 
 
 def fit_problem(problem: Problem, blocks: Blocks, basis: Basis) -> FitResult:
-    settings, terms = problem.settings, problem.terms
-    sample = prepare(problem, Eager(blocks))
+    if problem.settings.transform == "rain":
+        return fit_rain(problem, blocks, basis, _fit_regression)
+    sample, terms = prepare(problem, Eager(blocks)), problem.terms
     regression = Regression(sample, blocks, terms, terms.reach, problem.phase)
+    return _fit_regression(problem, regression, basis)
+
+
+def _fit_regression(problem: Problem, regression: Regression, basis: Basis) -> FitResult:
+    settings, terms = problem.settings, problem.terms
+    sample, blocks = regression.sample, regression.blocks
     estimator = make_estimator(regression, problem, basis)
     estimate = estimator.estimate()
     predictor, anomalies = estimator.predictor, sample.anomalies
@@ -154,8 +162,10 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     errors : {"serial", "robust", "classical"}
         Robust standard errors and tests allow for shocks that hit stations together. Serial ones
         also allow for weather that lingers for weeks, and for the choice of the smoothing.
-    transform : {"log10p1", "log1p", "log", "sqrt"}, optional
-        Applied first.
+    transform : {"log10p1", "log1p", "log", "sqrt", "rain"}, optional
+        Applied first. With ``"rain"``, zero is dry, amounts follow each station's own
+        distribution, and the model is that of a latent Gaussian field; it takes AR terms, by
+        least squares.
     center : {"mean", "seasonal", "climatology", None}
         Remove each station's mean; its mean and three annual harmonics; or its mean and every
         cycle that the record can bear: annual, daily, and the daily one's change through the year.

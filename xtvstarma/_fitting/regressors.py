@@ -13,6 +13,7 @@ from .._blocks import Block, split
 from .._core.terms import Terms
 from .._panel.labelling import STATION, TIME, described, labelled
 from .._panel.panel import Data
+from .._panel.values.scaling import refuse_rain
 from .format.writer import basis_coords, by_part, lag_coords
 from .model import spread
 from .problem import open_problem
@@ -80,6 +81,8 @@ def regressors(data: Data, var: Hashable | None = None, **options: Any) -> xr.Da
     import dask.array as da
 
     problem, sources = open_problem(data, Settings.from_options(var, options, _NOT_HERE))
+    if problem.settings.transform == "rain":
+        refuse_rain()
     layout, terms, basis = problem.layout, problem.terms, problem.make_basis()
     blocks: Any = split(sources, lazy=True)
     n, lags = len(layout.stations), lag_coords(terms)

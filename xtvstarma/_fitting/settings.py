@@ -122,7 +122,7 @@ class Settings:
     method: Literal["least_squares", "likelihood", "kalman"] | Likelihood | Kalman = "least_squares"
     penalty: Literal["auto"] | float = "auto"
     errors: Literal["serial", "robust", "classical"] = "serial"
-    transform: Literal["log10p1", "log1p", "log", "sqrt"] | None = None
+    transform: Literal["log10p1", "log1p", "log", "sqrt", "rain"] | None = None
     center: Literal["mean", "seasonal", "climatology"] | None = "mean"
     trend: bool = False
     standardize: bool = False
@@ -166,6 +166,22 @@ class Settings:
         checks.one_of("center", self.center, CENTERS)
         checks.flag("trend", self.trend)
         checks.flag("standardize", self.standardize)
+        if self.transform == "rain":
+            self._suit_rain()
+
+    def _suit_rain(self) -> None:
+        if self.terms(0).ma:
+            raise ValueError(
+                f"transform='rain' cannot serve ma={self.ma!r}, because a dry day hides its shock. "
+                "Use ma=0, with a higher ar or Learned(lags=2) for a longer memory."
+            )
+        if self.method != "least_squares":
+            raise ValueError(
+                f"transform='rain' cannot serve method={self.method!r}. Leave method out."
+            )
+        # The latent field has mean 0 and variance 1 in any case.
+        object.__setattr__(self, "center", self.center or "mean")
+        object.__setattr__(self, "standardize", False)
 
     @classmethod
     def from_options(
@@ -212,7 +228,7 @@ class Settings:
 
     @property
     def centring(self) -> Centring:
-        return Centring(self.center, bool(self.trend), self.period)
+        return Centring(self.center, bool(self.trend), self.period, self.transform == "rain")
 
     def terms(self, n_exog: int) -> Terms:
         n = len(self.items)

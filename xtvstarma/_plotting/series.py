@@ -80,7 +80,7 @@ def forecast(
         By default the first. ``{"lat": 53, "lon": -8}`` takes the nearest.
     history : int
         How many past steps to show. Without ``data`` they are rebuilt from the fit, but for
-        days on which its prediction was raised to zero.
+        days on which its prediction was raised to zero. A rain fit keeps its last 100.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -108,6 +108,8 @@ def forecast(
 
     ax.plot(before, past[:, pick], ".-", color="black", linewidth=1, label="observed")
     ax.plot(after, series(fans[0].forecast), ".-", color=COLOURS[0], label="forecast")
+    if model.rain is not None:
+        ax.plot(after, series(fans[0].expected), "--", color=COLOURS[1], label="expected")
     for fan, level, alpha in zip(fans, _FAN, (0.35, 0.18), strict=True):
         style: dict[str, Any] = {"color": COLOURS[0], "alpha": alpha, "label": f"{level:.0%}"}
         if steps == 1:
@@ -116,7 +118,7 @@ def forecast(
             ax.fill_between(after, series(fan.lower), series(fan.upper), linewidth=0, **style)
     ax.set_ylabel(with_units(layout.label, layout.units))
     title(ax, f"Station {layout.stations.names(model.keep[[pick]])[0]}")
-    legend(ax)
+    legend(ax, 5)
     return ax
 
 
@@ -127,6 +129,8 @@ def _past(saved: SavedFit, data: Data | None, count: int) -> tuple[np.ndarray, i
         new = prediction.read_new(model, data, None)
         return np.asarray(new.values[max(len(new.values) - count, 0) :]), new.stop
     stop, scaler = len(model.layout.axis), model.scalers[0]
+    if model.rain is not None:
+        return model.rain.last_amounts[max(len(model.rain.last_amounts) - count, 0) :], stop
     first = max(stop - count, 0)
     tail = saved.whole("fitted", saved.time, *saved.station_dims)[first:]
     fitted = saved.stations.flat(tail)[:, model.keep]

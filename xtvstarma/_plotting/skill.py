@@ -23,19 +23,12 @@ def _by_lead(scores: xr.Dataset, ax: Axes) -> None:
     for (name, label), colour in zip(_SCORES.items(), COLOURS, strict=False):
         if name in scores:
             total = (scores[name] * scores["count"]).sum(stations).transpose("method", "lead")
-            for method, style in (("model", "o-"), ("persistence", ":")):
-                if method == "model" or name == "mse":
-                    gain = 1 - total.loc[method].values / total.loc["climatology"].values
-                    text = label if method == "model" else "persistence, MSE"
-                    ax.plot(scores["lead"], gain, style, color=colour, markersize=4, label=text)
-    # Persistence can lose by far more than the model wins.
-    drawn = [np.asarray(line.get_ydata()) for line in ax.lines if line.get_marker() == "o"]
-    low, high = np.nanmin(drawn, initial=0), np.nanmax(drawn, initial=0.01)
-    if np.isfinite(low):
-        ax.set_ylim(low - 0.25 * (high - low), high + 0.08 * (high - low))
+            gain = 1 - total.loc["model"].values / total.loc["climatology"].values
+            ax.plot(scores["lead"], gain, "o-", color=colour, markersize=4, label=label)
     ax.axhline(0, color=GREY, linewidth=0.8, zorder=0)
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
     ax.set(xlabel="lead [steps]", ylabel="skill over climatology")
+    title(ax, "Skill")
     legend(ax)
 
 

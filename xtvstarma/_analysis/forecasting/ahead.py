@@ -18,11 +18,19 @@ from ..._panel.times.timeaxis import show_time
 from ..._panel.values.scaling import transformed
 from ..simulating.simulation import Seed
 from .paths import Outlook
+from .rain_paths import RainOutlook
+from .resampling import share_of_zeros
 from .seasons import warn_of_unseen_seasons
 
 _MOST_STEPS = {"forecast": 100_000, "simulate": 2_000_000}
 _FARTHEST = 5  # in spans of the fitted values, beyond either end of them
 _FARTHEST_TRANSFORMED = 1e4
+_FARTHEST_LATENT, _AT_THE_CEILING = 10, 0.1
+_MANY_ZEROS = 0.15
+
+
+def _kind(model: Model) -> type[Outlook] | type[RainOutlook]:
+    return Outlook if model.rain is None else RainOutlook
 
 
 def _checked_steps(saved: SavedFit, steps: int, verb: str, arrays: int) -> int:
@@ -37,7 +45,7 @@ def _checked_steps(saved: SavedFit, steps: int, verb: str, arrays: int) -> int:
     return steps
 
 
-def _require_bounded(outlook: Outlook, values: np.ndarray) -> None:
+def _require_bounded(outlook: Outlook | RainOutlook, values: np.ndarray) -> None:
     """Refuse values, as (..., time, station), that overflowed; warn of those that ran away."""
     model, positions = outlook.model, outlook.positions
     scaler, axes = model.scalers[0], (*range(values.ndim - 2), -1)
@@ -59,9 +67,12 @@ def _require_bounded(outlook: Outlook, values: np.ndarray) -> None:
     far = np.abs(transformed(ends, scaler.transform) - (low + high) / 2)
     drift = np.abs(positions / len(model.layout.axis)) if model.centring.trend else 0
     bad = far > (_FARTHEST + 0.5 + drift) * (high - low)
-    # A floor at zero would hide a path that runs downwards.
+    # A floor at zero would hide a path that runs downwards, and rain's ceiling any.
     size = np.abs(outlook.z if scaler.scale is None else outlook.z * scaler.scale).max(axis=1)
-    bad |= ~(size <= _FARTHEST * (high - low) + max(abs(low), abs(high)))
+    most = _FARTHEST_LATENT if model.rain else _FARTHEST * (high - low) + max(abs(low), abs(high))
+    bad |= ~(size <= most)
+    if model.rain:
+        bad |= (values >= 0.99 * model.rain.climate.ceiling).mean(axis=axes) > _AT_THE_CEILING
     if scaler.transform:
         bad |= ends > _FARTHEST_TRANSFORMED * np.abs(scaler.extent).max()
     if bad.any():
@@ -72,7 +83,7 @@ def _require_bounded(outlook: Outlook, values: np.ndarray) -> None:
         )
 
 
-def _window(outlook: Outlook) -> Layout:
+def _window(outlook: Outlook | RainOutlook) -> Layout:
     return outlook.model.layout.window(outlook.positions[0], outlook.positions[-1] + 1)
 
 
@@ -93,7 +104,7 @@ def fans(
     levels = np.array([(1 + side * coverage) / 2 for coverage in coverages for side in (-1, 1)])
     steps, model = _checked_steps(saved, steps, "forecast", len(levels) + 2), saved.model
     with np.errstate(over="ignore", invalid="ignore"):  # reported below, by name
-        outlook = Outlook.ahead(saved, steps, data, exog)
+        outlook = _kind(model).ahead(saved, steps, data, exog)
         found = outlook.marginals(levels, np.random.default_rng(seed))
     _require_bounded(outlook, np.array([found.point, found.mean, *found.quantiles]))
     warn_of_unseen_seasons(model, outlook.observed, outlook.positions)
@@ -104,6 +115,9 @@ def fans(
         for side in ("lower", "upper"):
             variables[side] = _variable(model, next(limits), f"{side} {100 * coverage:g}% limit of")
         variables["expected"] = _variable(model, found.mean, "expected value of")
+        if found.wet_probability is not None:
+            wet = _variable(model, found.wet_probability, "chance of any")
+            variables["wet_probability"], wet.attrs["units"] = wet, "1"
         results.append(
             labelled(_window(outlook), variables, {"lead": lead}, {"coverage": coverage})
         )
@@ -139,7 +153,8 @@ def forecast(
     xarray.Dataset
         On the calendar's next dates, with ``lead`` as a coordinate: ``forecast``, the mean on the
         model's scale taken back to the data's, which under a transform is near the median;
-        ``expected``, the mean in the data's units; ``lower`` and ``upper``.
+        ``expected``, the mean in the data's units; ``lower`` and ``upper``; and, with
+        ``transform="rain"``, ``wet_probability``.
 
     Warns
     -----
@@ -166,9 +181,11 @@ def simulate(
     seed: Seed = 0,
     exog: Any = None,
 ) -> xr.DataArray:
-    """Draw paths from the fitted model, in the data's units, by resampling days of residuals.
+    """Draw paths from the fitted model, in the data's units.
 
-    Use them where stations or days must be right together, as in an area's weekly total.
+    Use them where stations or days must be right together, as in an area's weekly total. The
+    shocks are resampled days of residuals. With ``transform="rain"`` they are Gaussian, and this
+    is a weather generator.
 
     Parameters
     ----------
@@ -198,12 +215,18 @@ def simulate(
         if steps is None:
             cells = len(model.layout.axis) * len(saved.stations)
             checks.require_memory(32 * draws * cells, f"{draws:,} records", "Ask for fewer draws.")
-            outlook = Outlook.afresh(saved, exog)
+            outlook = _kind(model).afresh(saved, exog)
         else:
             steps = _checked_steps(saved, steps, "simulate", draws)
-            outlook = Outlook.ahead(saved, steps, data, exog)
+            outlook = _kind(model).ahead(saved, steps, data, exog)
         values = outlook.paths(draws, np.random.default_rng(seed))
     _require_bounded(outlook, values)
     warn_of_unseen_seasons(model, outlook.observed, outlook.positions)
+    if model.rain is None and (zeros := share_of_zeros(saved)) > _MANY_ZEROS:
+        checks.warn(
+            f"About {zeros:.0%} of the fitted values of {model.layout.name!r} are zero, which "
+            f"transform={model.scalers[0].transform!r} cannot reproduce: the paths will have too "
+            "few zeros, and may have far too large amounts. Fit with transform='rain'."
+        )
     name, result = portable_name(model.layout.name), _variable(model, values, "simulated", "draw")
     return labelled(_window(outlook), {name: result}, {"draw": ("draw", np.arange(draws))})[name]

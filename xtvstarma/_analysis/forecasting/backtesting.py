@@ -21,6 +21,7 @@ from ..._panel.labelling import STATION, described, labelled
 from ..._panel.panel import Data, take_columns
 from ..._panel.times.timeaxis import TimeAxis, show_time
 from ..simulating.simulation import Seed
+from .rain_trials import rain_scores
 from .scores import Plan, Scores
 from .trials import trial_scores
 
@@ -67,7 +68,8 @@ def _score(
         ) from error
     keep = result.model.keep
     arrays = [take_columns(x[:stop], keep) if x.shape[1] > 1 else x[:stop] for x in sources]
-    return trial_scores(result, arrays, plan, rng, bar).spread(keep, len(problem.layout.stations))
+    score = trial_scores if result.model.rain is None else rain_scores
+    return score(result, arrays, plan, rng, bar).spread(keep, len(problem.layout.stations))
 
 
 def _warn_of_divergence(scores: Scores) -> None:
@@ -84,7 +86,11 @@ def _warn_of_divergence(scores: Scores) -> None:
 def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -> xr.Dataset:
     layout, settings = problem.layout, problem.settings
     quantity, units = model_scale(layout, settings.transform, settings.standardize)
+    event = "a value at or below the quantile"
+    if settings.transform == "rain":
+        quantity, units, event = layout.label, layout.units, f"any {layout.label}"
     labels = {
+        "brier": described(f"Brier score of the chance of {event}"),
         "mse": described(f"mean squared error in {quantity}", squared(units)),
         "mae": described(f"mean absolute error in {layout.label}", layout.units),
         "crps": described(f"continuous ranked probability score of {layout.label}", layout.units),
@@ -95,7 +101,6 @@ def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -
         for name, means in scores.means().items()
     }
     variables["count"] = (("lead", STATION), scores.count, described("forecasts scored"))
-    event = "a value at or below the quantile"
     names = {
         "chance": f"stated chance of {event}",
         "frequency": f"observed frequency of {event}",
@@ -163,7 +168,8 @@ def backtest(
         ``"persistence"`` (the value at the origin). ``coverage`` is the share of values within
         the model's intervals. All are over the same ``count`` cases, in which a station was
         observed at the origin and at the target. ``calibration_chance``, ``_frequency`` and
-        ``_cases`` are what `~xtvstarma.Plots.skill` draws.
+        ``_cases`` are what `~xtvstarma.Plots.skill` draws. With ``transform="rain"`` there is
+        also ``brier``, and ``mse`` is that of the expected amount.
 
     Examples
     --------

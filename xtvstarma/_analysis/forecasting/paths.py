@@ -29,6 +29,7 @@ class Marginals(NamedTuple):
     point: np.ndarray
     mean: np.ndarray
     quantiles: np.ndarray  # (level, time, station)
+    wet_probability: np.ndarray | None = None
 
 
 def path_count(n_stations: int) -> int:

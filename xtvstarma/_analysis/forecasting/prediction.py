@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from ..._blocks import Block, split
+from ..._blocks import Block, Blocks, split
 from ..._core.dynamics.roots import Roots
 from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit
@@ -17,6 +17,7 @@ from ..._fitting.model import Model
 from ..._fitting.passes.anomalies import Anomalies
 from ..._fitting.passes.predictor import Predictor, needs_recursion
 from ..._fitting.passes.residuals import deferred_sheets, finish, warn_of_runaway
+from ..._fitting.rain.filtering import expected_amounts
 from ..._panel.panel import Data
 from ..new_data import check_arrays, read_covariates, read_new
 
@@ -54,6 +55,22 @@ def _check_block(model: Model, block: Block) -> None:
     check_arrays(model, block.arrays)
 
 
+def _predicted(model: Model, blocks: Blocks, first: int, check: Callable[[Block], None]) -> Any:
+    gaps = blocks.lazy or any(np.isnan(source).any() for source in blocks.sources)
+    predictor = predictor_at(model, first, first + blocks.n_times, gaps)
+    roots, n = Roots(model.network), len(model.keep)
+    if blocks.lazy:
+        halo = predictor.halo(roots, sure=True)
+        usable = int(halo) if not predictor.recursive or blocks.suits(halo) else None
+        values, _ = deferred_sheets(predictor, blocks, usable, n, check)
+    else:
+        check_arrays(model, blocks.sources)
+        with serial_blas():
+            totals, values, _ = finish(predictor, blocks, roots, n)
+        warn_of_runaway(predictor, totals)
+    return values
+
+
 def predict(
     fit: xr.Dataset, data: Data, var: Hashable | None = None, *, exog: Any = None
 ) -> xr.DataArray:
@@ -76,7 +93,7 @@ def predict(
     Returns
     -------
     xarray.DataArray
-        Laid out as ``data``, in its units; lazy if it is.
+        Laid out as ``data``, in its units; lazy if it is. For a rain fit, the expected amount.
 
     Examples
     --------
@@ -89,19 +106,7 @@ def predict(
     model = SavedFit(fit).model
     new = read_new(model, data, var)
     blocks = split([new.values, *read_covariates(model, data, exog, new.first, new.stop)])
-    gaps = blocks.lazy or any(np.isnan(source).any() for source in blocks.sources)
-    predictor = predictor_at(model, new.first, new.stop, gaps)
-    roots, n = Roots(model.network), len(model.keep)
-    if blocks.lazy:
-        halo = predictor.halo(roots, sure=True)
-        usable = int(halo) if not predictor.recursive or blocks.suits(halo) else None
-        values, _ = deferred_sheets(
-            predictor, blocks, usable, n, functools.partial(_check_block, model)
-        )
-    else:
-        check_arrays(model, blocks.sources)
-        with serial_blas():
-            totals, values, _ = finish(predictor, blocks, roots, n)
-        warn_of_runaway(predictor, totals)
+    run = _predicted if model.rain is None else expected_amounts
+    values = run(model, blocks, new.first, functools.partial(_check_block, model))
     variable = new.variable(values, f"one-step prediction of {model.layout.label}")
     return new.labelled({"prediction": variable}).prediction

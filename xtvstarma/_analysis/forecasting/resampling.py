@@ -29,6 +29,19 @@ def sample_days(model: Model, residual: Any, most: int) -> tuple[np.ndarray, np.
     return positions[some], values[some]
 
 
+def share_of_zeros(saved: SavedFit) -> float:
+    """Of the fitted values, as far as the predictions and the residuals give them back."""
+    model, scaler = saved.model, saved.model.scalers[0]
+    if scaler.extent[0] != 0 or "fitted" not in saved.dataset:
+        return 0.0
+    positions, residual = sample_days(model, saved.residual, _LEAST_DAYS)
+    sampled = saved.whole("fitted", saved.time, *saved.station_dims)[positions]
+    fitted, design = saved.stations.flat(sampled)[:, model.keep], model.design_at(positions)
+    scaler.forward(fitted, design, z := np.empty(fitted.shape))
+    values = scaler.inverse(z + residual, design)[(fitted > 0) & ~np.isnan(residual)]
+    return np.count_nonzero(values < 1e-9 * scaler.extent[1]) / max(len(values), 1)
+
+
 def _borrow(values: np.ndarray, variances: np.ndarray, phases: np.ndarray) -> None:
     """Fill each gap from another of the station's days, in the same part of the cycle.
 
@@ -54,7 +67,7 @@ class ShockPool:
     """Resampling whole days keeps the shocks' spatial correlation, scales and shape."""
 
     model: Model
-    days: np.ndarray  # (station, day), without gaps
+    days: np.ndarray  # (station, day), without gaps, and over that day's √v
     positions: np.ndarray  # of each day
     phases: np.ndarray  # (day, cycle)
 
@@ -68,6 +81,7 @@ class ShockPool:
         cells: int = _POOL_CELLS,
     ) -> ShockPool:
         positions, values = sample_days(model, residual, max(cells // len(model.keep), _LEAST_DAYS))
+        values /= np.sqrt(model.variance_at(positions))[:, None]
         _borrow(values, variances, phases := Seasons.of(model).phases(positions))
         # New errors exceed fitted ones by Akaike's final prediction error.
         values *= np.sqrt((1 + share_fitted) / max(1 - share_fitted, 0.1))
@@ -82,8 +96,12 @@ class ShockPool:
         self, positions: np.ndarray, count: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         """(station, draw) at each position, from its season. No day repeats until all are used."""
-        for phase in Seasons.of(self.model).phases(positions):
+        phases, variances = (
+            Seasons.of(self.model).phases(positions),
+            self.model.variance_at(positions),
+        )
+        for phase, variance in zip(phases, variances, strict=True):
             candidates = nearest_times(self.phases, phase)
             rounds, rest = divmod(count, len(candidates))
             picks = np.r_[np.tile(candidates, rounds), rng.choice(candidates, rest, replace=False)]
-            yield self.days.take(rng.permutation(picks), axis=1)
+            yield self.days.take(rng.permutation(picks), axis=1) * np.sqrt(variance)

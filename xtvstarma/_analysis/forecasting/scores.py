@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._core.statistics.quadrature import quadrature
 
-def quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Gauss–Legendre nodes and weights on (0, 1)."""
-    nodes, weights = np.polynomial.legendre.leggauss(count)
-    return (nodes + 1) / 2, weights / 2
-
-
+_PATH_CELLS = 2**16
 LEVELS, WEIGHTS = quadrature(16)  # the quantiles that stand for a forecast's distribution
+
+
+def path_budget(n_stations: int) -> int:
+    """Sampling errors average out over the stations, so a large network needs fewer paths."""
+    return int(np.clip(_PATH_CELLS // n_stations, 250, 2000))
 
 
 def crps(misses: np.ndarray, levels: np.ndarray, weights: np.ndarray) -> np.ndarray:

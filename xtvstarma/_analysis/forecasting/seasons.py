@@ -29,7 +29,8 @@ class Seasons:
     @classmethod
     def of(cls, model: Model) -> Seasons:
         axis = model.layout.axis
-        cycles = {c for c in (*model.centring.cycles(axis), model.period) if c is not None}
+        cycles = {*model.centring.cycles(axis), *model.cyclic.waves.cycles}
+        cycles |= set() if model.period is None else {model.period}
         return cls(axis, tuple(sorted(cycles, key=lambda c: (-axis.cycle_length(c), str(c)))))
 
     def phases(self, positions: np.ndarray) -> np.ndarray:

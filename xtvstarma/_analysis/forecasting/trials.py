@@ -19,13 +19,12 @@ from ..new_data import check_arrays
 from .paths import noise_paths, quantiles
 from .prediction import predictor_at, warm_up
 from .resampling import ShockPool
-from .scores import LEVELS, WEIGHTS, Plan, Scores, crps
+from .scores import LEVELS, WEIGHTS, Plan, Scores, crps, path_budget
 from .seasons import Seasons, nearest_times
 
 _TILE_CELLS = 2**17
 _NODE_CELLS = 2**16
 _SAMPLE_CELLS = 2**19
-_PATH_CELLS = 2**16
 _LEAST_VALUES = 20
 
 
@@ -179,11 +178,7 @@ def trial_scores(
         climate = split([sources[0][:cut]], bar).reduce(_past_mean, model, 0, "climatology").mean
         climate = climate if scale is None else climate / scale
 
-    # Sampling errors average out over the stations, so a large network needs fewer paths.
-    share, draws = (
-        result.scores["edf"] / result.scores["nobs"],
-        np.clip(_PATH_CELLS // n, 250, 2000),
-    )
+    share = result.scores["edf"] / result.scores["nobs"]
     variances = totals.squares / totals.counts
     pool = ShockPool.gather(model, result.residual, variances, share, _SAMPLE_CELLS)
     numbers, typical = Seasons.of(model).groups(np.arange(origins.start, stop))
@@ -191,7 +186,7 @@ def trial_scores(
     errors = np.empty((plan.steps, len(levels), len(typical), n))
     with np.errstate(over="ignore", invalid="ignore"):
         for season, origin in enumerate(typical):
-            paths = noise_paths(pool, origin + 1 + np.arange(plan.steps), int(draws), rng)
+            paths = noise_paths(pool, origin + 1 + np.arange(plan.steps), path_budget(n), rng)
             errors[:, :, season] = [quantiles(x, levels) for x in paths]
 
     halo = warm_up(predictor_at(model, 0, stop)) + plan.steps

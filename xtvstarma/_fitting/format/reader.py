@@ -29,6 +29,7 @@ from ..cycles import Cyclic, Expansion, Waves
 from ..model import Model
 from ..shocks import ShockFitter
 from .migrations import upgrade
+from .rain import read_rain
 from .record import Record, cut, read_record
 from .writer import model_scale
 
@@ -221,7 +222,9 @@ class SavedFit:
 
     @property
     def centring(self) -> Centring:
-        return Centring(self.record["center"], self.record["trend"], self.record["period"])
+        record = self.record
+        sharp = record["transform"] == "rain"
+        return Centring(record["center"], record["trend"], record["period"], sharp)
 
     @cached_property
     def model(self) -> Model:
@@ -262,6 +265,9 @@ class SavedFit:
             np.concatenate(recent),
             Cyclic.of(self.waves, self.weights) if len(self.waves) else Cyclic(),
         )
+        if record["transform"] == "rain":
+            rain = read_rain(self._optional, self.per_station, self.whole, self.terms.p)
+            return replace(model, rain=rain)
         if not self.has_variance:
             return model
         values, expansion = self.whole("variance", self.time).values, self.variance_expansion

@@ -21,6 +21,7 @@ from ..passes.residuals import Totals
 from ..problem import Problem
 from ..variance import Variance
 from .migrations import FORMAT
+from .rain import rain_variables
 from .record import with_record
 
 PARTS = {
@@ -284,6 +285,7 @@ def to_dataset(result: FitResult) -> xr.Dataset:
     if result.variance is not None:
         variables |= _variance(result.variance)
         variables["loglik"].attrs["long_name"] = "Gaussian log-likelihood"
+    variables |= rain_variables(model)
 
     ours = lag_coords(terms) | basis_coords(basis, layout)
     for dim, labels in (

@@ -21,6 +21,7 @@ class Centring:
     center: str | None
     trend: bool
     period: Cycle | None
+    sharp: bool = False  # whether a long record gets more harmonics, as the rainy seasons need
 
     def cycles(self, axis: TimeAxis) -> tuple[Cycle, ...]:
         """The cycles that are removed on this axis, longest first, as its ``phase`` takes them."""
@@ -42,7 +43,10 @@ class Centring:
     def _waves(self, axis: TimeAxis) -> list[tuple[Cycle, list[str]]]:
         waves = []
         for cycle in self.cycles(axis):
-            harmonics = range(1, min(_HARMONICS, int(axis.cycle_length(cycle) / 2)) + 1)
+            length, most = axis.cycle_length(cycle), _HARMONICS
+            if self.sharp and cycle != "day":
+                most = int(np.clip(len(axis) / length / 2, _HARMONICS, 2 * _HARMONICS))
+            harmonics = range(1, min(most, int(length / 2)) + 1)
             prefix = "day_" * (cycle == "day")
             waves.append((cycle, [f"{prefix}{f}{h}" for h in harmonics for f in ("cos", "sin")]))
         return waves

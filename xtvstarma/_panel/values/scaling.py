@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 import numpy as np
 
@@ -14,6 +14,14 @@ class Transform(NamedTuple):
     inverse: Callable[[np.ndarray], np.ndarray]
     domain: str
     formula: str
+
+
+def refuse_rain(*_: object) -> NoReturn:
+    raise ValueError(
+        "With transform='rain', a dry day has no one value on the model's scale, so only fit and "
+        "backtest take it. Fit first and ask the fit, compare models with backtest, or use "
+        "transform='sqrt' here."
+    )
 
 
 TRANSFORMS = {
@@ -26,6 +34,10 @@ TRANSFORMS = {
     "log1p": Transform(np.log1p, np.expm1, "above -1", "log({} + 1)"),
     "log": Transform(np.log, np.exp, "above 0", "log({})"),
     "sqrt": Transform(np.sqrt, lambda z: np.maximum(z, 0) ** 2, "of 0 or more", "sqrt({})"),
+    # Amounts are screened as they are. Their map to the model's scale is a part of the fit.
+    "rain": Transform(
+        lambda x: np.where(x < 0, np.nan, x), refuse_rain, "of 0 or more", "latent {}"
+    ),
 }
 
 
@@ -53,6 +65,8 @@ class Scaler:
         return design @ self.coef if time_major else (self.coef.T @ design.T).T
 
     def forward(self, raw: np.ndarray, design: np.ndarray, out: np.ndarray) -> None:
+        if self.transform == "rain":
+            refuse_rain()
         np.subtract(transformed(raw, self.transform), self._offset(design, out), out, dtype=float)
         if self.scale is not None:
             out /= self.scale

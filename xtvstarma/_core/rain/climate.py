@@ -1,0 +1,91 @@
+"""Each station's distribution of rain, as a map between amounts and a standard normal z."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..statistics.quadrature import quadrature
+
+# A wet value's rarity is √(−log of the share of wet values above it). Amounts are tabulated on it.
+RARITIES = np.linspace(0, 4, 65)
+FARTHEST_THRESHOLD = 5.0
+_NARROW = 0.06  # an interval of z that may as well be a point
+_BARELY_WET = 0.005
+_SPREADS = 4.5
+_NODES = 16
+
+
+@dataclass(frozen=True)
+class RainClimate:
+    """A day is wet if z > threshold(t). Its amount is then floor + mean(t) · ratio(rarity of z).
+
+    The stations are last in every array, and ``design`` is (time, function).
+    """
+
+    threshold: np.ndarray  # coefficients on the design
+    log_mean: np.ndarray
+    ratios: np.ndarray  # at RARITIES, rising from zero
+    least: np.ndarray  # the least amount that is recorded as wet
+    step: np.ndarray  # of the rounding; 0 if there is none
+    on_grid: np.ndarray  # whether all amounts are the least plus whole steps
+    ceiling: float
+
+    def thresholds(self, design: np.ndarray) -> np.ndarray:
+        return np.clip(design @ self.threshold, -FARTHEST_THRESHOLD, FARTHEST_THRESHOLD)
+
+    def _rarity(self, ratio: np.ndarray, stations: np.ndarray) -> np.ndarray:
+        left, n = np.zeros(len(ratio), dtype=int), self.ratios.shape[1]
+        for stride in 2 ** np.arange(int(np.log2(len(RARITIES) - 1)))[::-1]:
+            left += stride * (self.ratios.take((left + stride) * n + stations) <= ratio)
+        low, high = self.ratios[left, stations], self.ratios[left + 1, stations]
+        return (left + np.clip((ratio - low) / (high - low), 0, 1)) * RARITIES[1]
+
+    def bounds(self, amounts: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The least and greatest z that each amount allows, as (2, time, station)."""
+        threshold = self.thresholds(design)
+        bounds = np.empty((2, *amounts.shape), dtype=np.float32)
+        bounds[0], bounds[1] = -np.inf, np.where(np.isnan(amounts), np.inf, threshold)
+        times, stations = wet = np.nonzero(amounts > 0)
+        excess = np.maximum(amounts[wet] - self.least[stations], 0)
+        mean, chance = np.exp((design @ self.log_mean)[wet]), scipy.special.ndtr(-threshold[wet])
+        rarities = [
+            self._rarity(x / mean, stations) for x in (excess, excess + self.step[stations])
+        ]
+        ends = -scipy.special.ndtri(chance * np.exp(-np.square(np.maximum(rarities, _BARELY_WET))))
+        bounds[:, times, stations] = np.where(ends[1] - ends[0] < _NARROW, ends.mean(axis=0), ends)
+        return bounds
+
+    def amounts(self, z: np.ndarray, design: np.ndarray, rounded: bool = True) -> np.ndarray:
+        """For z as (..., time, station). ``rounded`` rounds as the station does."""
+        threshold = self.thresholds(design)
+        above = scipy.special.ndtr(-z) / scipy.special.ndtr(-threshold)
+        at = np.sqrt(-np.log(np.clip(above, np.exp(-(RARITIES[-1] ** 2)), 1))) / RARITIES[1]
+        left, n = np.fmin(at, len(RARITIES) - 2).astype(int), len(self.least)
+        low = self.ratios.take(flat := left * n + np.arange(n))
+        excess = low + (at - left) * (self.ratios.take(flat + n) - low)
+        excess = np.minimum(excess * np.exp(design @ self.log_mean), self.ceiling - self.least)
+        if rounded:
+            centres = (np.floor(excess / np.where(self.on_grid, self.step, 1)) + 0.5) * self.step
+            excess = np.where(self.on_grid, centres, excess)
+        return np.where(z <= threshold, 0.0, excess + (self.least - self.step / 2))
+
+    def chance(self, mean: np.ndarray, spread: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """Of a wet day, if z is normal."""
+        return scipy.special.ndtr((mean - self.thresholds(design)) / spread)
+
+    def wet_nodes(
+        self, mean: np.ndarray, spread: np.ndarray, design: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Standard scores and weights, as (node, time, station), to integrate over wet days."""
+        low = np.maximum((self.thresholds(design) - mean) / spread, -_SPREADS)
+        span, (nodes, weights) = np.hypot(np.maximum(low, 0), _SPREADS) - low, quadrature(_NODES)
+        scores = low + span * nodes[:, None, None]
+        return scores, weights[:, None, None] * span * np.exp(-(scores**2) / 2) / np.sqrt(2 * np.pi)
+
+    def expected(self, mean: np.ndarray, spread: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The mean amount, if z is normal."""
+        scores, weights = self.wet_nodes(mean, spread, design)
+        return (weights * self.amounts(mean + spread * scores, design, rounded=False)).sum(axis=0)

@@ -1,0 +1,168 @@
+"""Estimate a ``RainClimate``. A station with few wet days leans on the whole network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from .climate import FARTHEST_THRESHOLD, RARITIES, RainClimate
+
+# Prior standard deviations of the mean's coefficient, and of each other one.
+_NETWORK_PRIOR, _THRESHOLD_PRIOR, _AMOUNT_PRIOR = (10.0, 1.0), (3.0, 0.3), (0.7, 0.2)
+_MOST_ITERATIONS, _CLOSE = 50, 0.01
+_ENOUGH_STATIONS = 5
+_PRIOR_WET_DAYS = 30
+_TAIL = 24  # the place among RARITIES at which the tail begins: the wettest tenth of wet days
+_USUAL_SHAPE, _SHAPES, _PRIOR_EXCESSES = 0.1, (-0.1, 0.3), 200
+_CEILING = 2.5  # times the network's record
+_LOWEST_VALUES = 8
+_GOLDEN = (np.sqrt(5) - 1) / 2
+
+Family = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+
+
+def _probit(wet: np.ndarray, seen: np.ndarray) -> Family:
+    """The score and the information of the threshold, from counts of wet and of observed days."""
+
+    def family(threshold: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        threshold = np.clip(threshold, -FARTHEST_THRESHOLD, FARTHEST_THRESHOLD)
+        chance = scipy.special.ndtr(-threshold)
+        density = np.exp(-(threshold**2) / 2) / np.sqrt(2 * np.pi)
+        slope = density / (chance * (1 - chance))
+        return slope * (seen * chance - wet), slope * density * seen
+
+    return family
+
+
+def _gamma(total: np.ndarray, count: np.ndarray) -> Family:
+    """The same for the log of the mean amount, from sums and counts of amounts."""
+    return lambda log_mean: (
+        total * np.exp(-log_mean) - count,
+        (total * np.exp(-log_mean) + count) / 2,
+    )
+
+
+def _regress(
+    design: np.ndarray, family: Family, prior: np.ndarray, precision: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A generalised linear model with a normal prior: its coefficients, and their variances."""
+    coef = start.copy()
+    for _ in range(_MOST_ITERATIONS):
+        score, information = family(design @ coef)
+        covariance = np.linalg.inv((design.T * information) @ design + np.diag(precision))
+        change = covariance @ (score @ design - precision * (coef - prior))
+        coef += change / max(size := np.abs(change).max(), 1)
+        if size < _CLOSE:
+            break
+    return coef, np.diagonal(covariance)
+
+
+def _by_station(
+    network: tuple[np.ndarray, Family],
+    station: Callable[[int], tuple[np.ndarray, Family]],
+    n: int,
+    level: float,
+    spreads: tuple[float, float],
+) -> np.ndarray:
+    """(function, station) coefficients about the network's, held as near as they prove to lie."""
+    width = network[0].shape[1]
+    start = np.r_[level, np.zeros(width - 1)]
+    loose, precision = (np.repeat(x, [1, width - 1]) ** -2.0 for x in (_NETWORK_PRIOR, spreads))
+    shared, _ = _regress(*network, start, loose, start)
+    fits = np.array([_regress(*station(i), shared, precision, shared) for i in range(n)])
+    coefs, variances = fits.swapaxes(0, 1)
+    if width == 1 or n < _ENOUGH_STATIONS:
+        return coefs.T
+    # Neighbours share their weather, so only a part of its noise shows as differences.
+    scatter = np.mean((coefs - shared) ** 2, axis=0)
+    precision[1:] = (
+        1 / np.maximum(scatter - np.median(variances, axis=0) / 2, scatter / 4 + 1e-6)[1:]
+    )
+    return np.transpose([_regress(*station(i), shared, precision, coefs[i])[0] for i in range(n)])
+
+
+def _rounding(amounts: np.ndarray) -> tuple[float, float]:
+    """The least wet amount, and the step between the lowest ones if they repeat."""
+    values, counts = (x[:_LOWEST_VALUES] for x in np.unique(amounts, return_counts=True))
+    if counts.mean() < 2:
+        return values[0], 0.0
+    step = np.median(np.diff(values)) if len(values) > 1 else values[0]
+    return values[0], min(step, 1.99 * values[0])
+
+
+def _roundings(amounts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    least, step = np.transpose([_rounding(x) for x in amounts])
+    few = np.array([len(x) < _PRIOR_WET_DAYS for x in amounts])
+    usual_least, usual_step = _rounding(np.concatenate(amounts))
+    least[few], step[few] = usual_least, usual_step
+    steps = [(x - a) / (b or 1) for x, a, b in zip(amounts, least, step, strict=True)]
+    return least, step, (step > 0) & [np.abs(x - np.rint(x)).max() < 0.01 for x in steps]
+
+
+def _tail_shape(excesses: np.ndarray) -> float:
+    """Of a generalised Pareto distribution, by L-moments."""
+    count = len(excesses)
+    if count < 3 or np.ptp(excesses) == 0:
+        return _USUAL_SHAPE
+    spread = np.sort(excesses) @ np.linspace(-1, 1, count) / count
+    own, trust = np.clip(2 - excesses.mean() / spread, *_SHAPES), count / (count + _PRIOR_EXCESSES)
+    return float(trust * own + (1 - trust) * _USUAL_SHAPE)
+
+
+def _ratio_table(ratios: list[np.ndarray]) -> np.ndarray:
+    """Each station's quantiles and, past them, a Pareto tail whose shape all stations share."""
+    above = np.exp(-(RARITIES**2))
+
+    def summary(values: np.ndarray) -> np.ndarray:
+        """The quantiles up to the tail, and then the tail's mean excess."""
+        body = np.quantile(values, 1 - above[: _TAIL + 1], method="hazen")
+        return np.r_[0, body[1:], np.maximum(values - body[-1], 0).mean() / above[_TAIL]]
+
+    pooled = summary(everyone := np.concatenate(ratios))
+    shape = _tail_shape(everyone[everyone > pooled[_TAIL]] - pooled[_TAIL])
+    counts = np.array([len(x) for x in ratios]) * np.r_[np.ones(_TAIL + 1), above[_TAIL]][:, None]
+    trust = counts / (counts + _PRIOR_WET_DAYS)
+    *body, excess = (
+        trust * np.transpose([summary(x) for x in ratios]) + (1 - trust) * pooled[:, None]
+    )
+    beyond = RARITIES[_TAIL + 1 :] ** 2 - RARITIES[_TAIL] ** 2
+    # Well past what a station's record has seen, the tail goes on as an exponential one.
+    seen = np.minimum(beyond, max(np.log(3 * counts[-1].mean() + 1), 1))
+    growth = seen * scipy.special.exprel(shape * seen) + np.exp(shape * seen) * (beyond - seen)
+    growth *= 1 - shape
+    table = np.vstack([body, body[-1] + growth[:, None] * excess]) + 1e-6 * RARITIES[:, None]
+    return table / (-np.diff(above) @ (table[1:] + table[:-1]) / 2)  # the mean ratio is 1
+
+
+def fit_climate(amounts: np.ndarray, design: np.ndarray) -> RainClimate:
+    """From (time, station) amounts with NaN in gaps, of which every station has a positive one."""
+    wet, seen, n = amounts > 0, ~np.isnan(amounts), amounts.shape[1]
+    threshold = _by_station(
+        (design, _probit(wet.sum(axis=1), seen.sum(axis=1))),
+        lambda i: (design, _probit(wet[:, i].astype(float), seen[:, i].astype(float))),
+        n,
+        0.0,
+        _THRESHOLD_PRIOR,
+    )
+
+    times = [np.flatnonzero(column) for column in wet.T]
+    values = [amounts[t, i].astype(float) for i, t in enumerate(times)]
+    least, step, on_grid = _roundings(values)
+    # Rounded values are spread evenly over their step, or their ties would shape the quantiles.
+    excess = [
+        np.maximum(x - a + b * ((0.5 + _GOLDEN * np.arange(len(x))) % 1), 1e-6 * a)
+        for x, a, b in zip(values, least, step, strict=True)
+    ]
+    total = np.bincount(np.concatenate(times), np.concatenate(excess), len(design))
+    log_mean = _by_station(
+        (design, _gamma(total, wet.sum(axis=1))),
+        lambda i: (design[times[i]], _gamma(excess[i], np.ones(1))),
+        n,
+        np.log(total.sum() / wet.sum()),
+        _AMOUNT_PRIOR,
+    )
+    ratios = [x / np.exp(design[t] @ c) for t, x, c in zip(times, excess, log_mean.T, strict=True)]
+    ceiling = float(_CEILING * max(x.max() for x in values))
+    return RainClimate(threshold, log_mean, _ratio_table(ratios), least, step, on_grid, ceiling)

@@ -1,0 +1,156 @@
+"""Draws of the latent field between its bounds: given the whole record, or the past alone."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+
+from ..buffers import LANES, aligned_zeros
+from ..network import Network
+from ..records import Influence
+from ..shocks.model import ShockModel
+from ..terms import Terms
+from ..threads import thread_map, usable_cores
+
+MEMBERS = 2 * LANES
+_TABLE_BOUNDS = 97
+_SWING = 0.9
+_CELLS_WORTH_A_THREAD = 2**15
+# The ages of the times that the filter draws again at each step. Going back lets a dry spell
+# lower the values before it too.
+_AGES = (0, 0, 1, 0, 0)
+
+
+@functools.cache
+def _table() -> np.ndarray:
+    from ..kernels.rain import LEVEL_BITS, REACH
+
+    levels = (np.arange(2**LEVEL_BITS) + 0.5) / 2**LEVEL_BITS
+    below = scipy.special.ndtr(np.linspace(-REACH, REACH, _TABLE_BOUNDS))
+    return scipy.special.ndtri(levels[:, None] * below).astype(np.float32)
+
+
+def _key(*numbers: int) -> np.uint64:
+    return np.random.SeedSequence(numbers).generate_state(1, np.uint64)[0]
+
+
+def _packed(
+    matrices: Sequence[scipy.sparse.csr_array], n: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The rows of several matrices over shared arrays, with each column as its vector's offset."""
+    before = np.cumsum([0, *(m.nnz for m in matrices)])
+    start = [m.indptr.astype(np.int64) + count for m, count in zip(matrices, before, strict=False)]
+    return (
+        np.array(start, dtype=np.int64).reshape(-1, n + 1),
+        (LANES * np.concatenate([[], *(m.indices for m in matrices)])).astype(np.uint32),
+        np.concatenate([[], *(m.data for m in matrices)]),
+    )
+
+
+def _work_space(plan: Influence) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return aligned_zeros(len(plan.lag), LANES), np.zeros(LANES, np.uint64), aligned_zeros(4, LANES)
+
+
+@dataclass
+class Ensemble:
+    """What the filter carries from one time to the next. Each array leads with a set of members."""
+
+    position: int  # of the next time
+    done: int
+    days: np.ndarray
+    white: np.ndarray
+    coefs: np.ndarray
+
+    def recent(self, count: int) -> np.ndarray:
+        """The last values as (lag, station, member)."""
+        slots = (self.position - 1 - np.arange(count)) % self.days.shape[1]
+        return np.concatenate(self.days[:, slots, 0], axis=-1)
+
+
+class Sampler:
+    """For z(t) = Σ φ W z(t − s) + forcing + e(t), where e(t) has covariance v(t) Σ."""
+
+    def __init__(self, terms: Terms, network: Network, shocks: ShockModel) -> None:
+        self.terms, self.shocks, n = terms, shocks, len(shocks)
+        weights = [scipy.sparse.eye_array(n, format="csr"), *network.matrices]
+        used = [weights[space_lag] for _, space_lag in terms.ar]
+        columns = [(shocks.root @ w).T.tocsr() for w in (weights[0], *used)]
+        lag = np.array([0, *(s for s, _ in terms.ar)], dtype=np.int64)
+        gram = np.zeros((n, len(lag), len(lag)))
+        for a, b in np.argwhere(lag[:, None] == lag):
+            gram[:, a, b] = columns[a].multiply(columns[b]).sum(axis=1)
+        visit = np.argsort(shocks.rank).astype(np.int64)
+        self._links = _packed(used, n)
+        self._plan = Influence(lag, *_packed(columns, n), gram, 1 / shocks.scale, visit, _table())
+
+    def _coefs(self, curves: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        factors = np.vstack([np.ones(len(variance)), -curves[self.terms.ar_columns]])
+        return np.ascontiguousarray((factors / np.sqrt(variance)).T)
+
+    def whiten(self, residual: np.ndarray, variance: np.ndarray) -> np.ndarray:
+        """L e(t) / √v(t) as (time, station), and then p rows of zeros: what ``sweep`` updates."""
+        white = np.zeros((len(residual) + self.terms.p, residual.shape[1]))
+        np.divide(residual @ self.shocks.root.T, np.sqrt(variance)[:, None], white[: len(residual)])
+        return white
+
+    def sweep(
+        self,
+        values: np.ndarray,
+        bounds: np.ndarray,
+        white: np.ndarray,
+        curves: np.ndarray,
+        variance: np.ndarray,
+        *seed: int,
+        swing: bool = False,
+    ) -> None:
+        """Draw each of the (time, station) ``values`` after the first p again, in place."""
+        from ..kernels.rain import redraw_times
+
+        plan, (length, n), width = self._plan, values.shape, self.terms.p + 1
+        coefs = np.pad(self._coefs(curves, variance), ((0, width - 1), (0, 0)))
+
+        def run(times: np.ndarray) -> None:
+            day, ring = aligned_zeros(3, n, LANES), aligned_zeros(width, n, LANES)
+            arrays = (values, bounds, white, coefs, day, ring)
+            redraw_times(plan, times, _key(*seed), _SWING * swing, *arrays, *_work_space(plan))
+
+        parts = min(usable_cores(), values.size // _CELLS_WORTH_A_THREAD + 1)
+        for first in range(width - 1, 2 * width - 1):
+            list(thread_map(run, np.array_split(np.arange(first, length, width), parts)))
+
+    def start(self, position: int) -> Ensemble:
+        sets, length, n = MEMBERS // LANES, max(self.terms.p, *_AGES) + 1, len(self.shocks)
+        shapes = ((3, n, LANES), (n, LANES), (len(self._plan.lag),))
+        return Ensemble(position, 0, *(aligned_zeros(sets, length, *shape) for shape in shapes))
+
+    def filter(
+        self,
+        state: Ensemble,
+        bounds: np.ndarray,
+        forcing: np.ndarray,
+        curves: np.ndarray,
+        variance: np.ndarray,
+        lags: int = 0,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Take in the next times. Returns each member's one-step prediction as (time, station,
+        member), and its last values after each time as (time, lag, station, member)."""
+        from ..kernels.rain import filter_times
+
+        plan, (length, n), coefs = self._plan, forcing.shape, self._coefs(curves, variance)
+        schedule = np.array([(0, -1), *((age, age) for age in _AGES)], dtype=np.int64)
+
+        def run(members: int) -> tuple[np.ndarray, np.ndarray]:
+            out = aligned_zeros(length, n, LANES), aligned_zeros(length, lags, n, LANES)
+            when = (int(state.position), int(state.done), _key(members))
+            rings = (state.days[members], state.white[members], state.coefs[members])
+            arrays = (bounds, forcing, coefs, *rings, *out)
+            filter_times(plan, self._links, schedule, *when, *arrays, *_work_space(plan))
+            return out
+
+        predictions, states = zip(*thread_map(run, range(len(state.days))), strict=True)
+        state.position, state.done = state.position + length, state.done + length
+        return np.concatenate(predictions, axis=-1), np.concatenate(states, axis=-1)

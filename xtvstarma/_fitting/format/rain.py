@@ -1,0 +1,70 @@
+"""The variables that a rain fit has beside the others."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from ..._core.rain.climate import RainClimate
+from ..._core.rain.sampling import MEMBERS
+from ..._panel.labelling import STATION, described
+from ..model import Model, Rain
+
+# Each field's dimensions before the stations, its description, and whether it has the data's units.
+_CLIMATE = {
+    "threshold": (("center_term",), "coefficient of the latent threshold of a wet day", False),
+    "log_mean": (("center_term",), "coefficient of the log of the mean wet amount", False),
+    "ratios": (("rain_rarity",), "quantile of a wet amount over its mean", False),
+    "least": ((), "least wet amount", True),
+    "step": ((), "step of the amounts' rounding", True),
+    "on_grid": ((), "whether all wet amounts are the least plus whole steps", False),
+}
+_STATE = {
+    "shock_variance": ((), "variance of the latent shocks", False),
+    "members": (("value_lag", "rain_member"), "draws of the last latent values", False),
+    "last_amounts": (("rain_past",), "last amounts, earliest first", True),
+}
+
+
+def rain_variables(model: Model) -> dict[str, xr.Variable]:
+    if (rain := model.rain) is None:
+        return {}
+    units, fields = model.layout.units, vars(rain.climate) | vars(rain)
+    fields["members"] = rain.members.swapaxes(1, 2)
+    variables = {
+        f"rain_{name}": xr.Variable(
+            (*dims, STATION), model.spread(fields[name]), described(label, units if has else "1")
+        )
+        for name, (dims, label, has) in (_CLIMATE | _STATE).items()
+        if fields[name].size
+    }
+    label = "coefficient of the latent shocks' relative variance"
+    return variables | {
+        "rain_variance": xr.Variable("center_term", rain.variance_coef, described(label)),
+        "rain_local_share": xr.Variable(
+            (), rain.local_share, described("share of a simulated shock that is the station's own")
+        ),
+        "rain_ceiling": xr.Variable((), rain.climate.ceiling, described("greatest amount", units)),
+    }
+
+
+def read_rain(
+    finite: Callable[..., np.ndarray],
+    per_station: Callable[..., np.ndarray],
+    whole: Callable[..., xr.Variable],
+    p: int,
+) -> Rain:
+    """From the readers of a ``SavedFit``."""
+    climate = {name: finite(f"rain_{name}", *dims) for name, (dims, _, _) in _CLIMATE.items()}
+    climate["on_grid"], variance = climate["on_grid"] > 0, finite("rain_shock_variance")
+    members = finite("rain_members", *_STATE["members"][0]).swapaxes(1, 2)
+    return Rain(
+        RainClimate(**climate, ceiling=float(whole("rain_ceiling").values)),
+        variance,
+        whole("rain_variance", "center_term").values,
+        members if p else np.empty((0, len(variance), MEMBERS)),
+        per_station("rain_last_amounts", "rain_past"),
+        float(whole("rain_local_share").values),
+    )

@@ -1,0 +1,1 @@
+"""The fit of ``transform="rain"``, and its passes over data."""

@@ -1,0 +1,80 @@
+"""Run a rain model over data: what the past alone says of each next time."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..._blocks import Block
+from ..._core.rain.sampling import Ensemble, Sampler
+from ..model import Model
+from .latent import centred_covariates, strips
+
+_TILE_CELLS = 2**14
+
+
+class Foreseen(NamedTuple):
+    """One tile of times, as (time, station). Before it is seen, z has this mean and spread."""
+
+    rows: slice
+    design: np.ndarray
+    bounds: np.ndarray
+    mean: np.ndarray  # NaN where a covariate is missing, and at the first p times
+    spread: np.ndarray
+    states: np.ndarray  # after each time, as (time, lag, station, member)
+
+
+def covariates_part(
+    model: Model, arrays: Sequence[np.ndarray], design: np.ndarray, curves: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Σ β(t) x(t) as (time, station), and where a covariate is missing."""
+    effects = curves[model.terms.exog_columns]
+    exog, unknown = centred_covariates(model.scalers[1:], arrays, design, len(model.keep))
+    return np.ascontiguousarray(np.einsum("xt,xti->ti", effects, exog)), unknown
+
+
+class RainFilter:
+    def __init__(self, model: Model) -> None:
+        self.model, self.rain = model, model.require_rain()
+        self.sampler = Sampler(model.terms, model.network, model.shocks)
+
+    def run(
+        self, state: Ensemble, arrays: Sequence[np.ndarray], lags: int = 0
+    ) -> Iterator[Foreseen]:
+        """Take in the amounts and covariates at the fitted stations, from the state's position."""
+        model, rain, (length, n) = self.model, self.rain, arrays[0].shape
+        positions = state.position + np.arange(length)
+        design, curves = model.design_at(positions), model.curves_at(positions)
+        variance, early = rain.variance(design), np.arange(length) + state.done < model.terms.p
+        for rows in strips(0, length, n, _TILE_CELLS):
+            amounts, *exog = (x[rows] for x in arrays)
+            forcing, unknown = covariates_part(model, exog, design[rows], curves[:, rows])
+            bounds = rain.climate.bounds(np.where(unknown, np.nan, amounts), design[rows])
+            members, states = self.sampler.filter(
+                state, bounds.astype(float), forcing, curves[:, rows], variance[rows], lags
+            )
+            mean = np.where(unknown | early[rows, None], np.nan, members.mean(axis=-1))
+            spread = np.sqrt(members.var(axis=-1) + variance[rows, None] * rain.shock_variance)
+            yield Foreseen(rows, design[rows], bounds, mean, spread, states)
+
+    def expected(self, tile: Foreseen) -> np.ndarray:
+        return self.rain.climate.expected(tile.mean, tile.spread, tile.design)
+
+
+def _block_expected(
+    job: tuple[RainFilter, Callable[[Block], None]], block: Block, state: Ensemble
+) -> np.ndarray:
+    filtering, check = job
+    check(block)
+    return np.concatenate([filtering.expected(x) for x in filtering.run(state, block.arrays)])
+
+
+def expected_amounts(model: Model, blocks: Any, first: int, check: Callable[[Block], None]) -> Any:
+    """One step ahead, as (time, station). Lazy blocks each wait for the one before."""
+    job = RainFilter(model), check
+    state = job[0].sampler.start(first)
+    if blocks.lazy:
+        return blocks.array(blocks.defer(_block_expected, job, 0, state), len(model.keep))
+    return _block_expected(job, Block(0, 0, blocks.n_times, blocks.sources), state)

@@ -1,0 +1,132 @@
+"""The steps of a rain fit, around those of an ordinary one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._blocks import Blocks
+from ..._core import checks
+from ..._core.bases.basis import Basis
+from ..._core.dynamics.propagate import Process
+from ..._core.rain.estimation import fit_climate
+from ..._panel.panel import take_columns
+from ..estimators import Regression
+from ..format.writer import FitResult
+from ..model import Model, Rain
+from ..problem import Problem
+from ..sample import Eager, screen
+from .filtering import Foreseen, RainFilter
+from .generator import matched
+from .latent import Latent, centred_covariates
+from .rounds import Rounds
+
+_BYTES_PER_VALUE = 90
+_LAST_AMOUNTS = 100
+_LEAST_WET = 30
+
+
+def _log_likelihood(tile: Foreseen) -> float:
+    """Of each observed value's z given the past: a probability or, at a point, a density."""
+    used = np.isfinite(tile.mean) & np.isfinite(tile.bounds[1])
+    spread = tile.spread[used]
+    low, high = (tile.bounds[:, used] - tile.mean[used]) / spread
+    wet = np.isfinite(low)
+    middle = (low[wet] + high[wet]) / 2
+    density = -(middle**2) / 2 - np.log(spread[wet] * np.sqrt(2 * np.pi))
+    return float(scipy.special.log_ndtr(high[~wet]).sum() + density.sum())
+
+
+def _filtered(model: Model, arrays: list[np.ndarray]) -> tuple[Model, np.ndarray, float]:
+    """The model with its last state, the expected amounts, and the log-likelihood."""
+    filtering, fitted, loglik = RainFilter(model), np.empty(arrays[0].shape), 0.0
+    state = filtering.sampler.start(0)
+    for tile in filtering.run(state, arrays):
+        fitted[tile.rows] = filtering.expected(tile)
+        loglik += _log_likelihood(tile)
+    rain = replace(filtering.rain, members=state.recent(model.terms.p))
+    return replace(model, rain=rain, recent=rain.members.mean(axis=-1)), fitted, loglik
+
+
+def _forced(model: Model, exog: np.ndarray) -> np.ndarray | None:
+    """The z that the centred covariates would drive without any shocks."""
+    if not len(exog):
+        return None
+    forcing = np.einsum("xt,xti->ti", model.curves[model.terms.exog_columns], exog)
+    return np.array(list(map(Process(model.terms, model.network).step, model.curves.T, forcing)))
+
+
+def _like_the_input(values: np.ndarray, blocks: Blocks) -> Any:
+    if not blocks.lazy:
+        return values
+    import dask.array as da
+
+    return da.from_array(values, (tuple(np.diff(blocks.edges).tolist()), -1))
+
+
+def fit_rain(
+    problem: Problem,
+    blocks: Blocks,
+    basis: Basis,
+    fit_regression: Callable[[Problem, Regression, Basis], FitResult],
+) -> FitResult:
+    """The sampler returns to every value many times, so lazy data is read into memory once."""
+    layout, terms = problem.layout, problem.terms
+    cells = blocks.n_times * len(layout.stations)
+    checks.require_memory(
+        (_BYTES_PER_VALUE + 24 * terms.n_exog) * cells + 200 * len(terms) ** 2 * blocks.n_times,
+        f"transform='rain' holds its latent field in memory, which for {cells:,} values",
+        "Fit a region or a span of years at a time, or lower ar.",
+    )
+    held = blocks.in_memory()
+    screened = screen(problem, Eager(held))
+    keep, design, scalers = (getattr(screened.anomalies, x) for x in ("keep", "design", "scalers"))
+    arrays = [take_columns(x, keep) if x.shape[1] > 1 else x for x in held.sources]
+    if (wet := np.count_nonzero(arrays[0] > 0)) < _LEAST_WET:
+        raise ValueError(
+            f"{layout.name!r} has {wet} wet values, and transform='rain' needs at least "
+            f"{_LEAST_WET}. Use a longer record, or more stations."
+        )
+    climate = fit_climate(arrays[0], design)
+    exog, unknown = centred_covariates(scalers[1:], arrays[1:], design, len(keep))
+    latent = Latent(climate, np.where(unknown, np.nan, arrays[0]), exog, design)
+    rounds = Rounds(problem, basis, screened, latent, blocks.progress)
+    rounds.settle()
+    result = fit_regression(problem, rounds.last_regression(), basis)
+
+    last = np.array(arrays[0][-_LAST_AMOUNTS:], dtype=float)
+    rain = Rain(climate, rounds.shock_variance, rounds.variance_coef, np.empty(0), last)
+    model = replace(result.model, scalers=scalers, shocks=rounds.shocks, rain=rain)
+    model, fitted, loglik = _filtered(matched(model, arrays[0], _forced(model, exog)), arrays)
+    residual = np.where(latent.seen, result.residual[:, keep], np.nan)
+    squares, counts = np.nansum(residual**2, axis=0), (~np.isnan(residual)).sum(axis=0)
+    nobs, size = int(counts.sum()), result.scores["edf"] + 1
+    scores = result.scores | {
+        "mse": squares.sum() / nobs,
+        "nobs": nobs,
+        "loglik": loglik,
+        "aic": 2 * size - 2 * loglik,
+        "bic": np.log(nobs) * size - 2 * loglik,
+        "sweeps": rounds.sweeps,
+        "converged": rounds.converged,
+    }
+    notes = result.notes
+    if not rounds.converged:
+        checks.warn(
+            fault := f"The latent field was still drifting after {rounds.sweeps} sweeps, so its "
+            "memory may be underestimated. There may be too few wet values: sum over longer steps."
+        )
+        notes = notes | {"warnings": f"{notes['warnings']} {fault}".strip()}
+    return replace(
+        result,
+        model=model,
+        totals=replace(result.totals, squares=squares, counts=counts),
+        fitted=_like_the_input(model.spread(fitted), blocks),
+        residual=_like_the_input(model.spread(residual), blocks),
+        scores=scores,
+        notes=notes,
+    )

@@ -1,0 +1,116 @@
+"""The latent field of a rain record, as the sampler last drew it, and regressions on it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy
+
+from ..._blocks import Block, Blocks, split
+from ..._core.filters.lagged import LaggedTile
+from ..._core.network import Network
+from ..._core.rain.climate import RainClimate
+from ..._core.solvers.moments import Moments
+from ..._core.terms import Terms
+from ..._panel.values.scaling import Scaler
+from ..passes.anomalies import Anomalies
+
+_TILE_CELLS = 2**16
+
+
+def strips(start: int, stop: int, n_stations: int, cells: int = _TILE_CELLS) -> list[slice]:
+    length = max(cells // n_stations, 1)
+    return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
+
+
+def centred_covariates(
+    scalers: Sequence[Scaler], arrays: Sequence[np.ndarray], design: np.ndarray, n_stations: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(covariate, time, station) with zeros in gaps, and where any of them has a gap."""
+    exog = np.empty((len(arrays), len(design), n_stations))
+    for scaler, raw, out in zip(scalers, arrays, exog, strict=True):
+        scaler.forward(raw, design, out)
+    return np.nan_to_num(exog), np.isnan(exog.sum(axis=0))
+
+
+def _central(bounds: np.ndarray) -> np.ndarray:
+    """A value within each pair of bounds: for a dry day, the normal's mean below its threshold."""
+    low, high = bounds.astype(float)
+    below = -np.exp(-(high**2) / 2) / np.sqrt(2 * np.pi) / scipy.special.ndtr(high)
+    return np.where(np.isinf(low), below, (np.nan_to_num(low) + np.nan_to_num(high)) / 2)
+
+
+class _ObservedTile(NamedTuple):
+    tile: LaggedTile
+    seen: np.ndarray
+
+    @property
+    def target(self) -> np.ndarray:
+        return np.where(self.seen, self.tile.target, np.nan)
+
+    def columns(self) -> list[np.ndarray]:
+        return self.tile.columns()
+
+
+@dataclass(frozen=True)
+class _ObservedTargets(Anomalies):
+    """Drawn values serve as lags, but a gap's draw would only echo the model that drew it."""
+
+    seen: np.ndarray
+
+    def lagged_tiles(self, *args: Any) -> Iterator[tuple[slice, Any, None]]:  # type: ignore[override]
+        for times, tile, _ in super().lagged_tiles(*args):
+            yield times, _ObservedTile(tile, self.seen[times].T), None
+
+
+class Latent:
+    """``values`` lie between ``bounds``, as (time, station). The sampler changes them in place."""
+
+    def __init__(
+        self, climate: RainClimate, amounts: np.ndarray, exog: np.ndarray, design: np.ndarray
+    ) -> None:
+        length, n = amounts.shape
+        self.seen, self.values = ~np.isnan(amounts), np.empty((length, n))
+        self.bounds = np.empty((2, length, n), dtype=np.float32)
+        for times in strips(0, length, n):
+            self.bounds[:, times] = climate.bounds(amounts[times], design[times])
+            self.values[times] = _central(self.bounds[:, times])
+        self.blocks: Blocks = split([self.values, *exog])
+        plain = (Scaler(None, np.empty((0, n))),) * (len(exog) + 1)
+        self.anomalies = Anomalies(plain, np.empty((length, 0)), np.arange(n), False)
+
+    @property
+    def observed_targets(self) -> Anomalies:
+        return _ObservedTargets(**vars(self.anomalies), seen=self.seen)
+
+    def _tiles(self, terms: Terms, network: Network) -> Iterator[tuple[slice, LaggedTile, Any]]:
+        whole = Block(0, 0, len(self.values), self.blocks.sources)
+        return self.anomalies.lagged_tiles(whole, terms, network, None)
+
+    def moments(self, terms: Terms, network: Network) -> Moments:
+        """Of the rows whose target was observed, wet or dry."""
+        products = np.empty((len(terms) + 1, len(terms) + 1, len(self.values)))
+        for times, tile, _ in self._tiles(terms, network):
+            columns = np.array([tile.target, *tile.columns()]) * self.seen[times].T
+            products[..., times] = np.einsum("ait,bit->abt", columns, columns)
+        count = self.seen.sum(axis=1)
+        products[..., : terms.p] = count[: terms.p] = 0
+        return Moments(products, count)
+
+    def residual(self, terms: Terms, network: Network, curves: np.ndarray) -> np.ndarray:
+        """(time, station), and zero at the first p times."""
+        residual = self.values.copy()
+        for times, tile, _ in self._tiles(terms, network):
+            residual[times] -= tile.predict(curves[:, times]).T
+        residual[: terms.p] = 0
+        return residual
+
+    def scores(self, terms: Terms, network: Network, pull: np.ndarray) -> np.ndarray:
+        """X(t)′ pull(t), as (term, time)."""
+        scores = np.empty((len(terms), len(self.values)))
+        for times, tile, _ in self._tiles(terms, network):
+            scores[:, times] = [np.einsum("it,ti->t", x, pull[times]) for x in tile.columns()]
+        return scores

@@ -1,0 +1,163 @@
+"""Stochastic EM: draw the latent field given the model, and fit the model to the draw."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..._blocks import Progress
+from ..._core.bases.basis import Basis
+from ..._core.rain.sampling import Sampler
+from ..._core.shocks.model import ShockModel
+from ..._core.solvers.moments import Moments
+from ..._core.terms import Terms
+from ...weights._specs import Learned
+from ..estimators import Regression, make_estimator
+from ..model import LEAST_VARIANCE
+from ..problem import Problem
+from ..sample import Eager, Sample, connect
+from ..shocks import Effort
+from .information import observed_moments
+from .latent import Latent
+
+_SWEEPS = (2, 8)  # of the sampler, in each round
+_LEAST_ROUNDS, _MOST_ROUNDS, _LAST_DRAWS = 12, 200, 10
+_SETTLED = 0.008
+_PRIOR_DAYS = 10
+_EFFORT = Effort(16, 2**20)
+
+
+class _KnownMoments(Regression):
+    def __init__(self, problem: Problem, sample: Sample, latent: Latent, moments: Moments) -> None:
+        super().__init__(sample, latent.blocks, problem.terms, problem.terms.reach, problem.phase)
+        self._known = moments
+
+    def lag_moments(self, terms: Terms) -> Moments:
+        return self._known
+
+
+def _learns_in(number: int) -> bool:
+    """Learning is dear and changes less and less, so it is done ever more seldom."""
+    return number in (0, 1, 2, 4, 6, 9) or number % 6 == 0
+
+
+def _has_settled(trail: np.ndarray) -> bool:
+    """Whether the last quarter of the rounds is like the one before, or wanders as far itself."""
+    before, last = np.split(trail[-2 * (len(trail) // 4) :], 2)
+    drift = np.abs(last.mean(axis=0) - before.mean(axis=0))
+    return bool(
+        (drift < np.maximum(_SETTLED, np.minimum(before.std(axis=0), last.std(axis=0)))).all()
+    )
+
+
+class Rounds:
+    """After ``settle``, the attributes hold the model of the shocks."""
+
+    shocks: ShockModel
+    shock_variance: np.ndarray  # of each station
+    variance_coef: np.ndarray  # v(t), on the design
+    curves: np.ndarray
+    residual: np.ndarray
+
+    def __init__(
+        self, problem: Problem, basis: Basis, screened: Sample, latent: Latent, bar: Progress
+    ) -> None:
+        self.problem, self.basis, self.latent, self.bar = problem, basis, latent, bar
+        self.terms, self.design = problem.terms, screened.anomalies.design
+        self.sweeps, self.converged = 0, False
+        self._learns = any(isinstance(item, Learned) for item in problem.items)
+        # The drier the record, the longer the spells that a sweep has to move.
+        wet = np.isfinite(latent.bounds[0]).sum() / latent.seen.sum()
+        self._sweeps_a_round = int(np.clip(0.7 / wet, *_SWEEPS))
+        self._keep = screened.anomalies.keep
+        self.sample = replace(
+            screened,
+            mean_squares=np.ones(len(self._keep)),
+            exog_sizes=screened.exog_sizes * np.sqrt(screened.mean_squares.mean()),
+        )
+
+    @property
+    def variance(self) -> np.ndarray:
+        return np.maximum(self.design @ self.variance_coef, LEAST_VARIANCE)
+
+    def _connect(self) -> None:
+        latent = self.latent
+        sample = replace(self.sample, anomalies=replace(latent.observed_targets, keep=self._keep))
+        sample = connect(self.problem, sample, Eager(latent.blocks))
+        self.sample = replace(sample, anomalies=replace(latent.anomalies, keep=self._keep))
+
+    def _regression(self, moments: Moments) -> Regression:
+        return _KnownMoments(self.problem, self.sample, self.latent, moments)
+
+    def _fit_curves(self) -> None:
+        moments = self.latent.moments(self.terms, self.sample.network)
+        estimator = make_estimator(self._regression(moments), self.problem, self.basis)
+        self.curves = estimator.estimate().coef @ self.basis.components
+        self.residual = self.latent.residual(self.terms, self.sample.network, self.curves)
+
+    def _fit_shocks(self) -> None:
+        """Variances are taken relative to the draw's own, which keeps the field's near 1."""
+        seen, first = self.latent.seen, self.terms.p
+        squares = [np.square(x[first:]) * seen[first:] for x in (self.residual, self.latent.values)]
+        design, counts = self.design[first:], seen[first:].sum(axis=1)
+        prior = np.diag(np.r_[0, np.full(design.shape[1] - 1, _PRIOR_DAYS * counts.max())])
+        gram = (design.T * counts) @ design + prior
+        shock, field = (np.linalg.solve(gram, x.sum(axis=1) @ design) for x in squares)
+        share = (design @ shock) / np.maximum(design @ field, LEAST_VARIANCE * field[0])
+        self.variance_coef = np.linalg.lstsq(design, share / share.mean(), rcond=1e-6)[0]
+        shock, field = (x.sum(axis=0) + _PRIOR_DAYS * x.sum() / counts.sum() for x in squares)
+        self.shock_variance, variance = shock / field, self.variance
+
+        times = self.sample.shock_fitter.times(first, len(seen), False, _EFFORT)
+        shocks = np.where(seen[times], self.residual[times], np.nan) / np.sqrt(
+            variance[times, None]
+        )
+        sampled = np.nansum(shocks**2, axis=0) / np.maximum(seen[times].sum(axis=0), 1)
+        shocks *= np.sqrt(self.shock_variance / np.where(sampled > 0, sampled, 1))
+        self.shocks = self.sample.shock_fitter.of_values(shocks, _EFFORT)
+
+    def _draw(self) -> None:
+        latent, variance = self.latent, self.variance
+        sampler = Sampler(self.terms, self.sample.network, self.shocks)
+        white = sampler.whiten(self.residual, variance)
+        arrays = (latent.values, latent.bounds, white, self.curves, variance)
+        for left in reversed(range(self._sweeps_a_round)):
+            sampler.sweep(*arrays, self.sweeps, swing=left > 0)
+            self.sweeps += 1
+
+    def settle(self) -> None:
+        """Go on until the field's memory and the shocks' likeness have stopped drifting."""
+        trail = []
+        for number in range(_MOST_ROUNDS):
+            self.bar.begin("dry days", 1)
+            if number:
+                self._draw()
+            if not number or (self._learns and _learns_in(number)):
+                self._connect()
+            self._fit_curves()
+            self._fit_shocks()
+            self.bar.advance()
+            trail.append(self._summary())
+            if number >= _LEAST_ROUNDS and _has_settled(np.array(trail)):
+                self.converged = True
+                return
+
+    def _summary(self) -> np.ndarray:
+        """The field's memory, its parts, and how far the shocks explain each other."""
+        memory = np.sqrt(max(1 - self.shock_variance.mean(), 0))
+        parts = self.curves[self.terms.ar_columns].mean(axis=1) * (not self._learns)
+        return np.r_[memory, parts, np.log(self.shocks.scale).mean() / 3]
+
+    def last_regression(self) -> Regression:
+        """From several draws at the settled model, whose mean has less noise than one."""
+        latent, network, draws, scores = self.latent, self.sample.network, [], []
+        self.bar.begin("dry days", _LAST_DRAWS)
+        for _ in range(_LAST_DRAWS):
+            self._draw()
+            self.residual = latent.residual(self.terms, network, self.curves)
+            pull = self.residual @ self.shocks.precision / self.variance[:, None]
+            draws.append(latent.moments(self.terms, network))
+            scores.append(latent.scores(self.terms, network, pull))
+            self.bar.advance()
+        return self._regression(observed_moments(draws, scores, self.curves))
