@@ -48,11 +48,9 @@ def _write_stations(folder, variables, date_format="%Y-%m-%d", **style):
 
 def _by_pandas(folder, values, date_format="%Y-%m-%d", sep=",", **_):
     """It is told the delimiter, the columns and the dates' format, and takes ids from names."""
-    paths, parts = sorted(Path(folder).iterdir()), []
-    for path in paths:
-        rows = pd.read_csv(path, sep=sep, usecols=["date", *values])
-        rows.index = pd.to_datetime(rows.pop("date"), format=date_format).rename("time")
-        parts.append(rows.to_xarray())
+    paths = sorted(Path(folder).iterdir())
+    dates = {"index_col": "date", "parse_dates": ["date"], "date_format": date_format}
+    parts = [pd.read_csv(x, sep=sep, usecols=["date", *values], **dates).to_xarray() for x in paths]
     return xr.concat(parts, pd.Index([x.stem for x in paths], name="station"))
 
 

@@ -52,6 +52,7 @@ def test_a_folder_a_pattern_a_list_and_an_archive_agree(write, tmp_path):
         ("{id}/data_{year}.csv", ["901", "902"]),
         ("x_{id}_{year}0101_{year}1231.txt", ["901", "902"]),
         ("P10_{id}_01-01-{year}.csv", ["P10_901", "P10_902"]),
+        ("{id}data_{year}.txt", ["901data", "902data"]),
         ("dly{id}_{year}-01.csv", ["dly901", "dly902"]),
     ],
 )

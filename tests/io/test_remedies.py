@@ -162,6 +162,16 @@ def test_no_header(write):
     assert "has 2 columns" in complaint(write("2021-01-11,1\n"), columns=["date", "x", "y"])
 
 
+def test_unusual_first_and_last_rows_are_not_taken_for_notes(write):
+    path = write("2021 1 11 M M M M\n" + "".join(f"2021 1 {d} 1 2 3 4\n" for d in (12, 13, 14)))
+    ds = tv.read_csv(path, "a", columns=["year", "month", "day", *"abcd"], missing="M")
+    close(ds.a, [[np.nan, 1, 1, 1]])
+    names = ["Old Mill Creek End", *["Hill"] * 5, "Old Mill Creek End"]
+    rows = (f"{name:20}{{}}  {i}.5" for i, name in enumerate(names))
+    ds = tv.read_csv(write(table("name                date        x", *rows)))
+    close(ds.x.sum("time"), [0.5 + 6.5, 17.5])
+
+
 RAIN_AND_COLD = table(
     "id,date,rain,cold",
     *(f"A,{{}},{x},{y}" for x, y in zip((0, -1, 0, 12, 3, 45), (-5, -1, 0, 3, 1, 2), strict=True)),

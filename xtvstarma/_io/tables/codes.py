@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -10,43 +9,38 @@ import numpy as np
 import xarray as xr
 
 from ..._core.checks import listing, warn
+from ..._panel.values.codes import CODES, is_among, is_small_code
 from ..cells.headings import is_flag
 from ..series.request import Request
 
-_TRACES = (-1, -0.1)
-_NINES = re.compile(r"-?(9{2,}[78]?(\.9+)?|8{4,}(\.8)?|3276[678])")
-
-
-def _is_nines(value: float) -> bool:
-    return bool(_NINES.fullmatch(f"{value:.10g}"))
-
 
 def _gap_codes(values: np.ndarray) -> list[float]:
-    """Runs of nines that stand far from all the other values."""
+    """The usual codes, where they stand far from all the other values."""
     distinct, counts = np.unique(values, return_counts=True)
-    nines = np.array([_is_nines(x) for x in distinct])
-    if not len(plain := distinct[~nines]):
+    usual = is_among(distinct, CODES)
+    if not len(plain := distinct[~usual]):
         return [x for x in distinct.tolist() if x <= -999]
     apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
     needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * max(np.ptp(plain), 10)
     telling = (abs(distinct) > 100) | (len(plain) >= 10)  # a few values say little of their range
-    return distinct[nines & telling & (apart > needed)].tolist()
+    return distinct[usual & telling & (apart > needed)].tolist()
 
 
 def _trace_code(values: np.ndarray) -> float | None:
     """The only negative value of an amount that is most often nothing."""
-    if (low := values.min()) not in _TRACES or not (values[values < 0] == low).all():
+    if not is_small_code(low := values.min()) or not (values[values < 0] == low).all():
         return None
     distinct, counts = np.unique(values, return_counts=True)
-    return float(low) if len(distinct) > 4 and distinct[counts.argmax()] <= 0 else None
+    piled = len(distinct) > 4 and distinct[counts.argmax()] <= 0
+    return float(low) if piled and distinct[-1] >= -5 * low else None
 
 
 def report_codes(ds: xr.Dataset, request: Request) -> None:
     gaps: dict[str, dict[float, None]] = {}
     traces = {}
     for name, variable in ds.data_vars.items():
-        low, high = (edge.reduce(variable.values, axis=None) for edge in (np.fmin, np.fmax))
-        if is_flag(name) or not (low in _TRACES or _is_nines(low) or _is_nines(high)):
+        ends = np.array([edge.reduce(variable.values, axis=None) for edge in (np.fmin, np.fmax)])
+        if is_flag(name) or not (is_small_code(ends) | is_among(ends, CODES)).any():
             continue
         values = variable.values[np.isfinite(variable.values)]
         if found := _gap_codes(values):

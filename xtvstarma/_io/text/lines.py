@@ -107,11 +107,24 @@ class RowPattern:
         """The kinds of a line's cells, in the columns where rows have numbers or dates."""
         return [kind_of(x) for x, kind in zip(cells, self.kinds, strict=False) if kind in FIGURES]
 
+    def _fits_loosely(self, cells: list[str]) -> bool:
+        """A row whose values are all marks, or whose name has more words than most."""
+        kinds = [kind_of(cell) for cell in cells]
+        if kinds[:3] == self.kinds[:3] == ["number"] * 3:
+            return len(kinds) == len(self.kinds)
+        if self.sep != BLANKS or "word" not in self.kinds or len(kinds) < len(self.kinds) - 1:
+            return False
+        ours, usual = ([x for x in each if x != "word"] for each in (kinds, self.kinds))
+        alike = len(ours) == len(usual) > 1 and ours.count("date") == usual.count("date")
+        return alike and not _has_key(cells)
+
     def fits(self, line: str) -> bool:
         cells = split(line, self.sep)
         if is_comment(line) or len(cells) < min(2, len(self.kinds)):
             return False
         kinds = self.figures_in(cells)
+        if self._fits_loosely(cells):
+            return True
         if "date" in self.kinds:
             at = self.kinds.index("date")
             if at < len(cells) and kind_of(cells[at]) == "date":
