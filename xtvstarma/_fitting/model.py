@@ -29,6 +29,7 @@ class Rain:
     members: np.ndarray  # draws of the last p values, as (lag, station, member)
     last_amounts: np.ndarray  # (time, station), which the residuals cannot give back
     local_share: float = 0.0  # of a simulated shock's variance, which no other station shares
+    dry_drift: float = 0.0  # by which the filter lowers a value at each dry step
 
     def variance(self, design: np.ndarray) -> np.ndarray:
         return np.maximum(design @ self.variance_coef, LEAST_VARIANCE)

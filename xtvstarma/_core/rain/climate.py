@@ -58,19 +58,37 @@ class RainClimate:
         bounds[:, times, stations] = np.where(ends[1] - ends[0] < _NARROW, ends.mean(axis=0), ends)
         return bounds
 
+    def _amounts(
+        self,
+        z: np.ndarray,
+        threshold: np.ndarray,
+        log_mean: np.ndarray,
+        at: np.ndarray,
+        rounded: bool,
+    ) -> np.ndarray:
+        least, step, on_grid = self.least[at], self.step[at], self.on_grid[at]
+        above = scipy.special.ndtr(-z) / scipy.special.ndtr(-threshold)
+        knot = np.sqrt(-np.log(np.clip(above, np.exp(-(RARITIES[-1] ** 2)), 1))) / RARITIES[1]
+        left, n = np.fmin(knot, len(RARITIES) - 2).astype(int), len(self.least)
+        low = self.ratios.take(flat := left * n + at)
+        excess = low + (knot - left) * (self.ratios.take(flat + n) - low)
+        excess = np.minimum(excess * np.exp(log_mean), self.ceiling - least)
+        if rounded:
+            centres = (np.floor(excess / np.where(on_grid, step, 1)) + 0.5) * step
+            excess = np.where(on_grid, centres, excess)
+        return np.where(z <= threshold, 0.0, excess + (least - step / 2))
+
     def amounts(self, z: np.ndarray, design: np.ndarray, rounded: bool = True) -> np.ndarray:
         """For z as (..., time, station). ``rounded`` rounds as the station does."""
-        threshold = self.thresholds(design)
-        above = scipy.special.ndtr(-z) / scipy.special.ndtr(-threshold)
-        at = np.sqrt(-np.log(np.clip(above, np.exp(-(RARITIES[-1] ** 2)), 1))) / RARITIES[1]
-        left, n = np.fmin(at, len(RARITIES) - 2).astype(int), len(self.least)
-        low = self.ratios.take(flat := left * n + np.arange(n))
-        excess = low + (at - left) * (self.ratios.take(flat + n) - low)
-        excess = np.minimum(excess * np.exp(design @ self.log_mean), self.ceiling - self.least)
-        if rounded:
-            centres = (np.floor(excess / np.where(self.on_grid, self.step, 1)) + 0.5) * self.step
-            excess = np.where(self.on_grid, centres, excess)
-        return np.where(z <= threshold, 0.0, excess + (self.least - self.step / 2))
+        everyone = np.arange(len(self.least))
+        return self._amounts(z, self.thresholds(design), design @ self.log_mean, everyone, rounded)
+
+    def amounts_at(self, z: np.ndarray, design: np.ndarray, stations: np.ndarray) -> np.ndarray:
+        """For z as (..., value), with a row of the design and a station for each value."""
+        coefs = np.array([self.threshold, self.log_mean])[..., stations]
+        threshold, log_mean = np.einsum("vf,cfv->cv", design, coefs)
+        threshold = np.clip(threshold, -FARTHEST_THRESHOLD, FARTHEST_THRESHOLD)
+        return self._amounts(z, threshold, log_mean, stations, True)
 
     def chance(self, mean: np.ndarray, spread: np.ndarray, design: np.ndarray) -> np.ndarray:
         """Of a wet day, if z is normal."""

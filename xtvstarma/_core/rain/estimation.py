@@ -15,7 +15,7 @@ _MOST_ITERATIONS, _CLOSE = 50, 0.01
 _ENOUGH_STATIONS = 5
 _PRIOR_WET_DAYS = 30
 _TAIL = 24  # the place among RARITIES at which the tail begins: the wettest tenth of wet days
-_USUAL_SHAPE, _SHAPES, _PRIOR_EXCESSES = 0.1, (-0.1, 0.3), 200
+_USUAL_SHAPE, _SHAPES, _PRIOR_EXCESSES = 0.1, (-0.2, 0.3), 200
 _CEILING = 2.5  # times the network's record
 _LOWEST_VALUES = 8
 _GOLDEN = (np.sqrt(5) - 1) / 2
@@ -101,18 +101,25 @@ def _roundings(amounts: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, np.nd
     return least, step, (step > 0) & [np.abs(x - np.rint(x)).max() < 0.01 for x in steps]
 
 
-def _tail_shape(excesses: np.ndarray) -> float:
+def _tail_shape(excesses: np.ndarray, prior: float) -> float:
     """Of a generalised Pareto distribution, by L-moments."""
     count = len(excesses)
     if count < 3 or np.ptp(excesses) == 0:
-        return _USUAL_SHAPE
+        return prior
     spread = np.sort(excesses) @ np.linspace(-1, 1, count) / count
     own, trust = np.clip(2 - excesses.mean() / spread, *_SHAPES), count / (count + _PRIOR_EXCESSES)
-    return float(trust * own + (1 - trust) * _USUAL_SHAPE)
+    return float(trust * own + (1 - trust) * prior)
+
+
+def _tail_shapes(ratios: list[np.ndarray], starts: np.ndarray) -> np.ndarray:
+    excesses = [x[x > start] - start for x, start in zip(ratios, starts, strict=True)]
+    alike = np.concatenate([[], *(x / x.mean() for x in excesses if len(x) > 3)])
+    shared = _tail_shape(alike, _USUAL_SHAPE)
+    return np.array([_tail_shape(x, shared) for x in excesses])
 
 
 def _ratio_table(ratios: list[np.ndarray]) -> np.ndarray:
-    """Each station's quantiles and, past them, a Pareto tail whose shape all stations share."""
+    """Each station's quantiles and, past them, a Pareto tail."""
     above = np.exp(-(RARITIES**2))
 
     def summary(values: np.ndarray) -> np.ndarray:
@@ -120,19 +127,19 @@ def _ratio_table(ratios: list[np.ndarray]) -> np.ndarray:
         body = np.quantile(values, 1 - above[: _TAIL + 1], method="hazen")
         return np.r_[0, body[1:], np.maximum(values - body[-1], 0).mean() / above[_TAIL]]
 
-    pooled = summary(everyone := np.concatenate(ratios))
-    shape = _tail_shape(everyone[everyone > pooled[_TAIL]] - pooled[_TAIL])
+    pooled = summary(np.concatenate(ratios))
     counts = np.array([len(x) for x in ratios]) * np.r_[np.ones(_TAIL + 1), above[_TAIL]][:, None]
     trust = counts / (counts + _PRIOR_WET_DAYS)
     *body, excess = (
         trust * np.transpose([summary(x) for x in ratios]) + (1 - trust) * pooled[:, None]
     )
-    beyond = RARITIES[_TAIL + 1 :] ** 2 - RARITIES[_TAIL] ** 2
+    shape = _tail_shapes(ratios, body[-1])
+    beyond = RARITIES[_TAIL + 1 :, None] ** 2 - RARITIES[_TAIL] ** 2
     # Well past what a station's record has seen, the tail goes on as an exponential one.
     seen = np.minimum(beyond, max(np.log(3 * counts[-1].mean() + 1), 1))
     growth = seen * scipy.special.exprel(shape * seen) + np.exp(shape * seen) * (beyond - seen)
     growth *= 1 - shape
-    table = np.vstack([body, body[-1] + growth[:, None] * excess]) + 1e-6 * RARITIES[:, None]
+    table = np.vstack([body, body[-1] + growth * excess]) + 1e-6 * RARITIES[:, None]
     return table / (-np.diff(above) @ (table[1:] + table[:-1]) / 2)  # the mean ratio is 1
 
 

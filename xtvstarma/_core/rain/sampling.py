@@ -20,8 +20,8 @@ MEMBERS = 2 * LANES
 _TABLE_BOUNDS = 97
 _SWING = 0.9
 _CELLS_WORTH_A_THREAD = 2**15
-# The ages of the times that the filter draws again at each step. Going back lets a dry spell
-# lower the values before it too.
+# The ages of the times that the filter draws again at each step. Going back lets a time
+# correct the one before it; going further back gains nothing.
 _AGES = (0, 0, 1, 0, 0)
 
 
@@ -84,7 +84,7 @@ class Sampler:
         for a, b in np.argwhere(lag[:, None] == lag):
             gram[:, a, b] = columns[a].multiply(columns[b]).sum(axis=1)
         visit = np.argsort(shocks.rank).astype(np.int64)
-        self._links = _packed(used, n)
+        self._columns, self._links = columns, _packed(used, n)
         self._plan = Influence(lag, *_packed(columns, n), gram, 1 / shocks.scale, visit, _table())
 
     def _coefs(self, curves: np.ndarray, variance: np.ndarray) -> np.ndarray:
@@ -121,6 +121,21 @@ class Sampler:
         parts = min(usable_cores(), values.size // _CELLS_WORTH_A_THREAD + 1)
         for first in range(width - 1, 2 * width - 1):
             list(thread_map(run, np.array_split(np.arange(first, length, width), parts)))
+
+    def conditionals(
+        self, white: np.ndarray, curves: np.ndarray, variance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """How far each value's mean given all the others lies above it, and its spread."""
+        plan, length = self._plan, len(variance)
+        coefs = np.pad(self._coefs(curves, variance), ((0, self.terms.p), (0, 0)))
+        later = np.array([coefs[s : s + length, k] for k, s in enumerate(plan.lag)])
+        slope = sum(
+            coef[:, None] * (white[s : s + length] @ column.T)
+            for coef, s, column in zip(later, plan.lag, self._columns, strict=True)
+        )
+        pairs = (later[:, None] * later).reshape(-1, length)
+        precision = pairs.T @ plan.gram.reshape(len(plan.gram), -1).T
+        return -slope / precision, precision**-0.5
 
     def start(self, position: int) -> Ensemble:
         sets, length, n = MEMBERS // LANES, max(self.terms.p, *_AGES) + 1, len(self.shocks)

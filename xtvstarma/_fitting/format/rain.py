@@ -26,6 +26,10 @@ _STATE = {
     "members": (("value_lag", "rain_member"), "draws of the last latent values", False),
     "last_amounts": (("rain_past",), "last amounts, earliest first", True),
 }
+_ADJUSTMENTS = {
+    "local_share": "share of a simulated shock's variance that is the station's own",
+    "dry_drift": "fall of the latent value at each dry step of a prediction",
+}
 
 
 def rain_variables(model: Model) -> dict[str, xr.Variable]:
@@ -40,12 +44,13 @@ def rain_variables(model: Model) -> dict[str, xr.Variable]:
         for name, (dims, label, has) in (_CLIMATE | _STATE).items()
         if fields[name].size
     }
+    variables |= {
+        f"rain_{name}": xr.Variable((), fields[name], described(label))
+        for name, label in _ADJUSTMENTS.items()
+    }
     label = "coefficient of the latent shocks' relative variance"
     return variables | {
         "rain_variance": xr.Variable("center_term", rain.variance_coef, described(label)),
-        "rain_local_share": xr.Variable(
-            (), rain.local_share, described("share of a simulated shock that is the station's own")
-        ),
         "rain_ceiling": xr.Variable((), rain.climate.ceiling, described("greatest amount", units)),
     }
 
@@ -66,5 +71,5 @@ def read_rain(
         whole("rain_variance", "center_term").values,
         members if p else np.empty((0, len(variance), MEMBERS)),
         per_station("rain_last_amounts", "rain_past"),
-        float(whole("rain_local_share").values),
+        **{name: float(whole(f"rain_{name}").values) for name in _ADJUSTMENTS},
     )

@@ -52,10 +52,11 @@ class RainFilter:
             amounts, *exog = (x[rows] for x in arrays)
             forcing, unknown = covariates_part(model, exog, design[rows], curves[:, rows])
             bounds = rain.climate.bounds(np.where(unknown, np.nan, amounts), design[rows])
+            drift = rain.dry_drift * (amounts == 0)
             members, states = self.sampler.filter(
-                state, bounds.astype(float), forcing, curves[:, rows], variance[rows], lags
+                state, bounds.astype(float), forcing - drift, curves[:, rows], variance[rows], lags
             )
-            mean = np.where(unknown | early[rows, None], np.nan, members.mean(axis=-1))
+            mean = np.where(unknown | early[rows, None], np.nan, members.mean(axis=-1) + drift)
             spread = np.sqrt(members.var(axis=-1) + variance[rows, None] * rain.shock_variance)
             yield Foreseen(rows, design[rows], bounds, mean, spread, states)
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -22,12 +22,12 @@ from ..problem import Problem
 from ..sample import Eager, screen
 from .filtering import Foreseen, RainFilter
 from .generator import matched
-from .latent import Latent, centred_covariates
+from .latent import Latent, centred_covariates, require_room
 from .rounds import Rounds
 
-_BYTES_PER_VALUE = 90
 _LAST_AMOUNTS = 100
 _LEAST_WET = 30
+_LARGEST_EXCESS, _TRIAL_DRIFT = 0.03, 0.05
 
 
 def _log_likelihood(tile: Foreseen) -> float:
@@ -41,15 +41,39 @@ def _log_likelihood(tile: Foreseen) -> float:
     return float(scipy.special.log_ndtr(high[~wet]).sum() + density.sum())
 
 
-def _filtered(model: Model, arrays: list[np.ndarray]) -> tuple[Model, np.ndarray, float]:
-    """The model with its last state, the expected amounts, and the log-likelihood."""
-    filtering, fitted, loglik = RainFilter(model), np.empty(arrays[0].shape), 0.0
-    state = filtering.sampler.start(0)
+class _Pass(NamedTuple):
+    model: Model  # with its last state
+    fitted: np.ndarray
+    loglik: float
+    excess: float  # the log of the wet values foreseen over those observed
+
+
+def _filtered(model: Model, arrays: list[np.ndarray], drift: float) -> _Pass:
+    filtering = RainFilter(replace(model, rain=replace(model.require_rain(), dry_drift=drift)))
+    state, fitted, sums = filtering.sampler.start(0), np.empty(arrays[0].shape), np.zeros(3)
     for tile in filtering.run(state, arrays):
-        fitted[tile.rows] = filtering.expected(tile)
-        loglik += _log_likelihood(tile)
+        fitted[tile.rows], amounts = filtering.expected(tile), arrays[0][tile.rows]
+        chance = filtering.rain.climate.chance(tile.mean, tile.spread, tile.design)
+        used = ~np.isnan(chance + amounts)
+        sums += np.r_[_log_likelihood(tile), chance[used].sum(), np.count_nonzero(amounts[used])]
     rain = replace(filtering.rain, members=state.recent(model.terms.p))
-    return replace(model, rain=rain, recent=rain.members.mean(axis=-1)), fitted, loglik
+    model = replace(model, rain=rain, recent=rain.members.mean(axis=-1))
+    return _Pass(model, fitted, sums[0], np.log((sums[1] + 1) / (sums[2] + 1)))
+
+
+def _unbiased(model: Model, arrays: list[np.ndarray]) -> _Pass:
+    """The filter pushes a dry value back under the threshold, where an exact one would drop it.
+
+    If the field is persistent, as hourly rain's is, its members crowd the threshold and foresee
+    too much rain. A slight downward drift on dry steps takes that out.
+    """
+    plain = _filtered(model, arrays, 0.0)
+    if plain.excess < _LARGEST_EXCESS or not model.terms.p:
+        return plain
+    fall = plain.excess - _filtered(model, arrays, _TRIAL_DRIFT).excess
+    if fall < _LARGEST_EXCESS:
+        return plain
+    return _filtered(model, arrays, _TRIAL_DRIFT * min(plain.excess / fall, 3.0))
 
 
 def _forced(model: Model, exog: np.ndarray) -> np.ndarray | None:
@@ -76,12 +100,7 @@ def fit_rain(
 ) -> FitResult:
     """The sampler returns to every value many times, so lazy data is read into memory once."""
     layout, terms = problem.layout, problem.terms
-    cells = blocks.n_times * len(layout.stations)
-    checks.require_memory(
-        (_BYTES_PER_VALUE + 24 * terms.n_exog) * cells + 200 * len(terms) ** 2 * blocks.n_times,
-        f"transform='rain' holds its latent field in memory, which for {cells:,} values",
-        "Fit a region or a span of years at a time, or lower ar.",
-    )
+    require_room(blocks.n_times, len(layout.stations), terms)
     held = blocks.in_memory()
     screened = screen(problem, Eager(held))
     keep, design, scalers = (getattr(screened.anomalies, x) for x in ("keep", "design", "scalers"))
@@ -101,7 +120,7 @@ def fit_rain(
     last = np.array(arrays[0][-_LAST_AMOUNTS:], dtype=float)
     rain = Rain(climate, rounds.shock_variance, rounds.variance_coef, np.empty(0), last)
     model = replace(result.model, scalers=scalers, shocks=rounds.shocks, rain=rain)
-    model, fitted, loglik = _filtered(matched(model, arrays[0], _forced(model, exog)), arrays)
+    model, fitted, loglik, _ = _unbiased(matched(model, arrays[0], _forced(model, exog)), arrays)
     residual = np.where(latent.seen, result.residual[:, keep], np.nan)
     squares, counts = np.nansum(residual**2, axis=0), (~np.isnan(residual)).sum(axis=0)
     nobs, size = int(counts.sum()), result.scores["edf"] + 1

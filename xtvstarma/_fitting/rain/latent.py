@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from ..._blocks import Block, Blocks, split
+from ..._core.checks import require_memory
 from ..._core.filters.lagged import LaggedTile
 from ..._core.network import Network
 from ..._core.rain.climate import RainClimate
@@ -19,11 +20,22 @@ from ..._panel.values.scaling import Scaler
 from ..passes.anomalies import Anomalies
 
 _TILE_CELLS = 2**16
+_BYTES_PER_VALUE = 90
+_SWEEPS = (2, 8)
 
 
 def strips(start: int, stop: int, n_stations: int, cells: int = _TILE_CELLS) -> list[slice]:
     length = max(cells // n_stations, 1)
     return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]
+
+
+def require_room(n_times: int, n_stations: int, terms: Terms) -> None:
+    cells = n_times * n_stations
+    require_memory(
+        (_BYTES_PER_VALUE + 24 * terms.n_exog) * cells + 200 * len(terms) ** 2 * n_times,
+        f"transform='rain' holds its latent field in memory, which for {cells:,} values",
+        "Take a region or a span of years at a time, or lower ar.",
+    )
 
 
 def centred_covariates(
@@ -114,3 +126,9 @@ class Latent:
         for times, tile, _ in self._tiles(terms, network):
             scores[:, times] = [np.einsum("it,ti->t", x, pull[times]) for x in tile.columns()]
         return scores
+
+
+def sweeps_to_mix(latent: Latent) -> int:
+    """The drier the record, the longer the spells that the sampler has to move."""
+    wet = np.isfinite(latent.bounds[0]).sum()
+    return int(np.clip(0.7 * latent.seen.sum() / max(wet, 1), *_SWEEPS))

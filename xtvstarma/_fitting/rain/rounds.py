@@ -19,9 +19,8 @@ from ..problem import Problem
 from ..sample import Eager, Sample, connect
 from ..shocks import Effort
 from .information import observed_moments
-from .latent import Latent
+from .latent import Latent, sweeps_to_mix
 
-_SWEEPS = (2, 8)  # of the sampler, in each round
 _LEAST_ROUNDS, _MOST_ROUNDS, _LAST_DRAWS = 12, 200, 10
 _SETTLED = 0.008
 _PRIOR_DAYS = 10
@@ -67,9 +66,7 @@ class Rounds:
         self.terms, self.design = problem.terms, screened.anomalies.design
         self.sweeps, self.converged = 0, False
         self._learns = any(isinstance(item, Learned) for item in problem.items)
-        # The drier the record, the longer the spells that a sweep has to move.
-        wet = np.isfinite(latent.bounds[0]).sum() / latent.seen.sum()
-        self._sweeps_a_round = int(np.clip(0.7 / wet, *_SWEEPS))
+        self._sweeps_a_round = sweeps_to_mix(latent)
         self._keep = screened.anomalies.keep
         self.sample = replace(
             screened,

@@ -1,0 +1,119 @@
+"""What all the other values of a rain record say of each one: for gaps, and for gross errors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from ..._blocks import Progress
+from ..._core.rain.sampling import Sampler
+from ..model import Model
+from .latent import Latent, centred_covariates, require_room, strips, sweeps_to_mix
+
+_LEAD_IN = 30  # unobserved steps before the data, over which the field reaches its own variance
+_BURN_IN = 15  # in rounds of sweeps, as are the next two
+_GAP_DRAWS, _ROUNDS_APART = 100, 3
+_CHECK_DRAWS = 24
+
+
+class _Chain:
+    """The latent field behind some amounts and covariates, whose first time is at ``first``."""
+
+    def __init__(
+        self, model: Model, arrays: Sequence[np.ndarray], first: int, seed: int, bar: Progress
+    ) -> None:
+        rain, terms, n = model.require_rain(), model.terms, len(model.keep)
+        lead = _LEAD_IN + terms.p
+        require_room(lead + len(arrays[0]), n, terms)
+        positions = first + np.arange(-lead, len(arrays[0]))
+        design, self.curves = model.design_at(positions), model.curves_at(positions)
+        padded = [
+            np.pad(np.asarray(x, float), ((lead, 0), (0, 0)), constant_values=np.nan)
+            for x in arrays
+        ]
+        exog, _ = centred_covariates(model.scalers[1:], padded[1:], design, n)
+        self.latent = Latent(rain.climate, padded[0], exog, design)
+        self.own, self.design, self.variance = (
+            slice(lead, None),
+            design[lead:],
+            rain.variance(design),
+        )
+        self.sampler, self._seed, self._bar = Sampler(terms, model.network, model.shocks), seed, bar
+        residual = self.latent.residual(terms, model.network, self.curves)
+        self.white = self.sampler.whiten(residual, self.variance)
+
+    def draws(self, count: int) -> Iterator[np.ndarray]:
+        """The field at the data's times. Each draw overwrites the last."""
+        latent, sweeps = self.latent, sweeps_to_mix(self.latent)
+        arrays = (latent.values, latent.bounds, self.white, self.curves, self.variance)
+        self._bar.begin("dry days", _BURN_IN + count)
+        for number in range(_BURN_IN + count):
+            for left in reversed(range(sweeps)):
+                self.sampler.sweep(*arrays, self._seed, number, left, swing=left > 0)
+            self._bar.advance()
+            if number >= _BURN_IN:
+                yield latent.values[self.own]
+
+
+class Gaps(NamedTuple):
+    """In the data's units, as (time, station), with the observed values in their places."""
+
+    filled: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    samples: np.ndarray  # (draw, time, station)
+
+
+def fill_rain(
+    model: Model,
+    arrays: Sequence[np.ndarray],
+    first: int,
+    coverage: float,
+    draws: int,
+    seed: int,
+    bar: Progress,
+) -> Gaps:
+    """Each gap's expected amount, its interval, and joint draws."""
+    amounts, climate = np.asarray(arrays[0], float), model.require_rain().climate
+    times, stations = gaps = np.nonzero(np.isnan(amounts))
+    found = np.empty((max(_GAP_DRAWS, _ROUNDS_APART * draws), len(times)), np.float32)
+    if len(times):
+        chain = _Chain(model, arrays, first, seed, bar)
+        for row, z in zip(found, chain.draws(len(found)), strict=True):
+            row[:] = z[gaps]
+    out = np.repeat(amounts[None], 3 + draws, axis=0)
+    design, levels = model.design_at(first + np.arange(len(amounts))), [1 - coverage, 1 + coverage]
+    for some in strips(0, len(times), len(found)):
+        where = times[some], stations[some]
+        drawn = climate.amounts_at(found[:, some].astype(float), design[where[0]], where[1])
+        usual = drawn[:_GAP_DRAWS]
+        limits = np.quantile(usual, np.divide(levels, 2), axis=0, method="weibull")
+        out[:, where[0], where[1]] = [usual.mean(axis=0), *limits, *drawn[::_ROUNDS_APART][:draws]]
+    return Gaps(out[0], out[1], out[2], out[3:])
+
+
+def judge_rain(
+    model: Model, arrays: Sequence[np.ndarray], first: int, bar: Progress
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean and the spread of each z given all the other values, and the z's own bounds.
+
+    Every draw of the dry days has seen the value that is to be judged. Weighting the draw by one
+    over that value's likelihood takes it out again.
+    """
+    chain = _Chain(model, arrays, first, 0, bar)
+    low, high = bounds = chain.latent.bounds[:, chain.own]
+    dry, sums = np.isinf(low), np.zeros((3, *low.shape))
+    for z in chain.draws(_CHECK_DRAWS):
+        shift, spread = (
+            x[chain.own]
+            for x in chain.sampler.conditionals(chain.white, chain.curves, chain.variance)
+        )
+        mean = z + shift
+        weight = np.exp(np.minimum((shift / spread) ** 2 / 2, 600))
+        weight[dry] = 1 / np.maximum(scipy.special.ndtr(((high - mean) / spread)[dry]), 1e-260)
+        sums += weight, weight * mean, weight * (mean**2 + spread**2)
+    mean = sums[1] / sums[0]
+    return mean, np.sqrt(sums[2] / sums[0] - mean**2), bounds
