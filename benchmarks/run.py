@@ -3,12 +3,13 @@
 import sys
 
 from memory import memory
+from rain import rain
 from reading import reading
 from speed import large, small, varmax
 from startup import startup
 
 # Memory comes first: a child process would inherit this one's peak.
-PARTS = {part.__name__: part for part in (memory, small, varmax, large, reading, startup)}
+PARTS = {part.__name__: part for part in (memory, small, varmax, large, rain, reading, startup)}
 
 if __name__ == "__main__":
     if unknown := set(sys.argv[1:]) - set(PARTS):

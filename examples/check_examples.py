@@ -35,6 +35,7 @@ def test_page(page, tmp_path):
         "paper_weights",
         "paper_propositions",
         "accuracy",
+        "rain_recovery",
         "skill",
         "gaps",
         "likelihood",

@@ -5,8 +5,8 @@ rest by its mean squared error on the model's scale, relative to constant STAR(1
 
     python examples/skill.py [PANELS]
 
-PANELS is a folder with ghcn_midwest_30.nc and ghcn_midwest_all.nc. Without it, only the Irish
-wind is scored.
+PANELS is a folder with ghcn_midwest_30.nc, ghcn_midwest_all.nc and irish_benchmark.nc. Without it,
+only the Irish wind is scored.
 """
 
 from pathlib import Path
@@ -68,6 +68,7 @@ def skill(data, transform):
     scores = {
         "default": errors(data, transform),
         "Learned": errors(data, transform, weights=tv.weights.Learned()),
+        "three lags": errors(data, transform, weights=tv.weights.Learned(lags=3, far=12)),
         **baselines(anomalies(SCALES[transform](data.astype(float)), cut), cut),
     }
     return pd.Series(scores) / errors(data, transform, J=0, penalty=0)
@@ -79,6 +80,27 @@ def coverage(data, transform):
     return pd.Series({f"lead {lead}": float(share.sel(lead=lead)) for lead in (1, 5)})
 
 
+def coverage_by_season(data, transform):
+    """Of one-step intervals in the last quarter, from every fifth origin."""
+    cut, weights = int(0.75 * len(data.time)), tv.weights.Learned(lags=3, far=12)
+    options = {"transform": transform, "center": "seasonal", "weights": weights}
+    verbs, inside = data.isel(time=slice(cut)).tvstarma.fit(**options).tvstarma, []
+    for day in range(cut, len(data.time), 5):
+        ahead = verbs.forecast(1, data.isel(time=slice(day - 60, day)))
+        actual = data.isel(time=[day])
+        inside.append(((ahead.lower <= actual) & (actual <= ahead.upper)).where(actual.notnull()))
+    return xr.concat(inside, "time").groupby("time.season").mean(...).to_series()
+
+
+def irish_benchmark(folder, lags):
+    """Fit 1961–70; the stations' mean RMSE over 1971–78, but for its first three days."""
+    data = xr.load_dataset(Path(folder, "irish_benchmark.nc")).anomaly
+    weights = tv.weights.Learned(lags=lags, far=12)
+    fit = data.sel(time=slice("1970")).tvstarma.fit(weights=weights)
+    miss = (fit.tvstarma.predict(data) - data).sel(time=slice("1971-01-04", None))
+    return float(np.sqrt((miss**2).mean("time")).mean())
+
+
 if __name__ == "__main__":
     options = parser(__doc__)
     options.add_argument("panels", nargs="?")
@@ -86,3 +108,8 @@ if __name__ == "__main__":
     cases = list(networks(arguments.panels))[: 2 if arguments.quick else None]
     show("One-step MSE", pd.DataFrame({name: skill(*case) for name, *case in cases}).T)
     show("Coverage of 90% intervals", pd.DataFrame({name: coverage(*c) for name, *c in cases}).T)
+    if arguments.panels and not arguments.quick:
+        name, *case = cases[2]
+        show("The same by season", pd.DataFrame({name: coverage_by_season(*case)}).T)
+        rmse = {f"lags={lags}": [irish_benchmark(arguments.panels, lags)] for lags in (1, 3, 7)}
+        show("The Irish wind benchmark", pd.DataFrame(rmse, ["RMSE"]), 4)
