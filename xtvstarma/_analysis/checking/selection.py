@@ -136,7 +136,8 @@ def _row(candidate: _Candidate, best: _Candidate) -> dict[str, Any]:
     row = dict(candidate.arguments)
     if hasattr(candidate, "basis"):
         record = candidate.problem.settings.describe()
-        row |= {"weights": "; ".join(record["weights"]) or "none", "J": candidate.basis.levels}
+        names = record["weights"][: len(candidate.problem.items)]
+        row |= {"weights": "; ".join(names) or "none", "J": candidate.basis.levels}
     else:
         row["weights"] = f"{row['weights']!r:.80}"
     row["basis"] = getattr(row["basis"], "__name__", row["basis"])

@@ -185,7 +185,8 @@ def backtest(
     )
     refits = checks.whole_number("refits", refits, 1)
     with serial_blas(), Progress(settings.progress) as bar:
-        problem, sources = open_problem(data, settings)
+        # No score uses the curves' standard errors, so the cheapest will do.
+        problem, sources = open_problem(data, replace(settings, errors="classical"))
         layout = problem.layout
         first, n_times = _first_target(layout.axis, start), len(layout.axis)
         if steps > n_times - first:

@@ -9,7 +9,8 @@ import numpy as np
 from ..times.timeaxis import TimeAxis
 
 CENTERS = ("mean", "seasonal", "climatology", None)
-_HARMONICS, _SHARP_HARMONICS = 3, 8
+_HARMONICS, _SHARP_HARMONICS = 3, 10
+_CYCLES_A_HARMONIC = 1.4
 _CROSSED = 4  # waves of the day, and of the year, whose products change the day with the season
 _LEAST_DAYS = 4  # of fewer, the daily cycle would take much of the weather with it
 
@@ -45,7 +46,7 @@ class Centring:
         for cycle in self.cycles(axis):
             length, most = axis.cycle_length(cycle), _HARMONICS
             if self.sharp and cycle != "day":
-                most = int(np.clip(len(axis) / length / 2, _HARMONICS, _SHARP_HARMONICS))
+                most = int(np.clip(len(axis) / length / _CYCLES_A_HARMONIC, most, _SHARP_HARMONICS))
             harmonics = range(1, min(most, int(length / 2)) + 1)
             prefix = "day_" * (cycle == "day")
             waves.append((cycle, [f"{prefix}{f}{h}" for h in harmonics for f in ("cos", "sin")]))
