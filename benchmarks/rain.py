@@ -1,4 +1,4 @@
-"""Rain fits and backtests on the real Midwest panel, in the folder XTVSTARMA_TEST_DATA."""
+"""Rain fits and backtests on the real Midwest panel, from XTVSTARMA_TEST_DATA."""
 
 import os
 import warnings
