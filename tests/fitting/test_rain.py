@@ -140,6 +140,10 @@ def test_the_other_verbs_take_a_rain_fit():
         (lambda: SHORT.tvstarma.fit(transform="rain", method="kalman"), "method='kalman'"),
         (lambda: SHORT.tvstarma.fit(transform="rain", method="likelihood"), "cannot serve"),
         (lambda: SHORT[:60, :1].tvstarma.fit(transform="rain"), "needs at least 30"),
+        (
+            lambda: short_fit().assign(phi=short_fit().phi + 2).tvstarma.predict(0 * SHORT),
+            "diverges",
+        ),
         (lambda: SHORT.tvstarma.select(transform="rain", ma=0), "compare models with backtest"),
         (lambda: SHORT.tvstarma.acf(transform="rain"), "Fit first"),
         (lambda: SHORT.tvstarma.regressors(transform="rain"), "Fit first"),

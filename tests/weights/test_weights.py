@@ -152,3 +152,8 @@ def test_stations_are_a_geodataframe(wind):
     assert frame.crs.to_epsg() == 4326
     assert list(frame.index) == list(wind.station.values)
     close(frame.geometry.y, wind.lat)
+
+
+def test_more_lags_than_times_are_refused():
+    with pytest.raises(ValueError, match="lags=8 leaves nothing"):
+        panel(steps=6).tvstarma.weights(Learned(lags=8))

@@ -220,6 +220,11 @@ def connect(
     learned = {}
     for matrix in [i for i, item in enumerate(problem.items) if isinstance(item, Learned)]:
         spec = problem.items[matrix]
+        if (length := len(problem.positions)) < spec.lags + 2:
+            raise ValueError(
+                f"Learned's lags={spec.lags} leaves nothing to learn from in {length} times. Lower "
+                "it, or use a longer record."
+            )
         folds = time_folds((problem.positions >= spec.lags) & ~np.asarray(hidden))
         regression = runner.call(_row_regression, problem, sample, matrix, folds)
         everyone = by_fold = runner.reduce(

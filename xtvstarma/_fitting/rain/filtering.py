@@ -9,10 +9,12 @@ import numpy as np
 
 from ..._blocks import Block
 from ..._core.rain.sampling import Ensemble, Sampler
+from ..._panel.times.timeaxis import show_time
 from ..model import Model
 from .latent import centred_covariates, strips
 
 _TILE_CELLS = 2**14
+_RUNAWAY = 1000
 
 
 class Foreseen(NamedTuple):
@@ -56,6 +58,12 @@ class RainFilter:
             members, states = self.sampler.filter(
                 state, bounds.astype(float), forcing - drift, curves[:, rows], variance[rows], lags
             )
+            if (lost := ~(np.abs(members).max(axis=(1, 2)) < _RUNAWAY)).any():
+                when = show_time(model.layout.axis.times(positions[rows][lost])[0])
+                raise ValueError(
+                    f"The latent field of {model.layout.name!r} diverges from {when}: the model is "
+                    "explosive where nothing holds it. Lower J or ar, or smooth more."
+                )
             mean = np.where(unknown | early[rows, None], np.nan, members.mean(axis=-1) + drift)
             spread = np.sqrt(members.var(axis=-1) + variance[rows, None] * rain.shock_variance)
             yield Foreseen(rows, design[rows], bounds, mean, spread, states)
