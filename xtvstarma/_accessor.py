@@ -5,11 +5,12 @@ from __future__ import annotations
 from ._analysis.checking import constancy, correlograms, selection, whiteness
 from ._analysis.describing import bands, changes, dynamics, stations, summary
 from ._analysis.forecasting import ahead, backtesting, prediction
+from ._analysis.mending import filling, outliers
 from ._fitting import fit, regressors
 from ._forwarding import Wrapper, forward
 from ._plotting import correlograms as correlogram_plots
 from ._plotting import curves as curve_plots
-from ._plotting import maps, overview, series, skill
+from ._plotting import maps, mending, overview, series, skill
 
 
 class Plots(Wrapper):
@@ -27,6 +28,8 @@ class Plots(Wrapper):
     stability = forward(series.stability)
     forecast = forward(series.forecast)
     skill = forward(skill.skill)
+    fill = forward(mending.fill)
+    outliers = forward(mending.outliers)
     spectrum = forward(series.spectrum)
     network = forward(maps.network)
     variance = forward(maps.variance)
@@ -49,6 +52,8 @@ class Accessor(Wrapper):
     backtest = forward(backtesting.backtest)
     regressors = forward(regressors.regressors)
 
+    fill = forward(filling.fill)
+    outliers = forward(outliers.outliers)
     weights = forward(stations.weights)
     stations = forward(stations.stations)
     acf = forward(correlograms.acf)

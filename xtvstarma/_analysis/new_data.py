@@ -159,6 +159,13 @@ class NewData:
     values: Any
     source: Data
     conversion: Conversion  # from the data's units to the model's, which ``values`` are in
+    own: Panel  # as it was read: all its stations, in its own units
+
+    @classmethod
+    def fitted(cls, model: Model, values: Any, source: Data) -> NewData:
+        """The model's own record, from (time, station) values of all the stations."""
+        kept, own = take_columns(values, model.keep), Panel(model.layout, values)
+        return cls(model.layout, 0, model.keep, kept, source, Conversion(), own)
 
     @property
     def stop(self) -> int:
@@ -226,7 +233,7 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
         _check_undated(model, panel.values)
     values = convert(take_columns(panel.values, columns))
     layout = replace(theirs, attrs={"units": ours.units} | theirs.attrs)
-    return NewData(layout, panel.first, columns, values, data, convert)
+    return NewData(layout, panel.first, columns, values, data, convert, panel)
 
 
 def _own_times(index: pd.Index, layout: Layout) -> pd.Index | None:

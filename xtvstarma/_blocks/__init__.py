@@ -18,14 +18,16 @@ def split(
     progress: Progress | None = None,
     lazy: bool = False,
     sweeps: bool = False,
+    length: int | None = None,
 ) -> Blocks:
     """Blocks over (time, column) arrays of one length: lazy if asked, or if any of them is.
 
-    ``sweeps`` says that the work is heavy enough for threads to pay on small arrays.
+    ``sweeps`` says that the work is heavy enough for threads to pay on small arrays. A
+    ``length`` gives the same blocks whatever the chunks and the cores.
     """
     progress = progress or Progress(False)
     if lazy or any(hasattr(source, "dask") for source in sources):
         from .lazy import DaskBlocks
 
-        return DaskBlocks(sources, progress)
-    return MemoryBlocks([np.asarray(source) for source in sources], progress, sweeps)
+        return DaskBlocks(sources, progress, length=length)
+    return MemoryBlocks([np.asarray(source) for source in sources], progress, sweeps, length)

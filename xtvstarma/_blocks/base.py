@@ -56,6 +56,16 @@ class Blocks(ABC):
         """Run the kernel on all blocks in parallel."""
 
     @abstractmethod
+    def stack(
+        self, kernel: Callable[..., np.ndarray], job: Any, halo: int, shape: tuple[int, int]
+    ) -> Any:
+        """Join results of (time, *shape), lazily on dask. Here a halo lies on both sides."""
+
+    @abstractmethod
+    def data(self) -> Any:
+        """The first source, apart from the user's own array."""
+
+    @abstractmethod
     def _in_order(self) -> Iterator[Block]: ...
 
     def scan(self, kernel: Callable[..., Result], job: Any, state: Any, label: str) -> Result:
@@ -85,16 +95,41 @@ class Blocks(ABC):
 class MemoryBlocks(Blocks):
     lazy = False
 
-    def __init__(self, sources: Sequence[np.ndarray], progress: Progress, sweeps: bool) -> None:
+    def __init__(
+        self,
+        sources: Sequence[np.ndarray],
+        progress: Progress,
+        sweeps: bool,
+        length: int | None = None,
+    ) -> None:
         super().__init__(sources, progress)
+        if length is not None:
+            self.edges = [*range(0, self.n_times, length), self.n_times]
+            return
         cells = self.n_times * self.n_columns
         threads = max(1, min(usable_cores(), cells * (8 if sweeps else 1) // _CELLS_WORTH_A_THREAD))
         count = min(round_up(cells // BLOCK_CELLS + 1, threads), self.n_times)
         self.edges = [self.n_times * i // count for i in range(count + 1)]
 
-    def _block(self, start: int, stop: int, halo: int) -> Block:
+    def _block(self, start: int, stop: int, halo: int, ahead: int = 0) -> Block:
         first = max(start - halo, 0)
-        return Block(first, start, stop, [source[first:stop] for source in self.sources])
+        return Block(first, start, stop, [source[first : stop + ahead] for source in self.sources])
+
+    def data(self) -> np.ndarray:
+        return self.sources[0].copy("K")
+
+    def stack(
+        self, kernel: Callable[..., np.ndarray], job: Any, halo: int, shape: tuple[int, int]
+    ) -> np.ndarray:
+        out = np.empty((self.n_times, *shape))
+
+        def write(span: tuple[int, int]) -> None:
+            out[slice(*span)] = kernel(job, self._block(*span, halo, halo))
+
+        self.progress.begin("estimates", len(self.spans))
+        for _ in thread_map(write, self.spans):
+            self.progress.advance()
+        return out
 
     def _in_order(self) -> Iterator[Block]:
         return (self._block(*span, 0) for span in self.spans)

@@ -57,5 +57,5 @@ def require_unchanged(block: Block, expected: np.ndarray | None) -> None:
             f"{block.start + changed.any(axis=(0, 2)).argmax()}: its source was rewritten or "
             "deleted. The fitted values and residuals of a lazy fit are computed from that source. "
             "Fit again, and save or load the fit before the source changes; or keep the rest with "
-            "fit.drop_vars(['fitted', 'residual'])."
+            "fit.drop_vars(['observed', 'fitted', 'residual'])."
         )

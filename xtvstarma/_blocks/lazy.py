@@ -31,6 +31,14 @@ def _tail(rows: int, array: np.ndarray) -> np.ndarray:
     return array[len(array) - rows :].copy()  # a view would keep the whole block alive
 
 
+def _head(rows: int, array: np.ndarray) -> np.ndarray:
+    return array[:rows].copy()
+
+
+def _first_array(_: None, block: Block) -> np.ndarray:
+    return block.arrays[0]
+
+
 def _assemble(
     span: tuple[int, int, int], pieces: list[list[np.ndarray]], expected: np.ndarray | None = None
 ) -> Block:
@@ -104,7 +112,13 @@ class DaskBlocks(Blocks):
 
     lazy = True
 
-    def __init__(self, sources: Sequence[Any], progress: Progress, afresh: bool = False) -> None:
+    def __init__(
+        self,
+        sources: Sequence[Any],
+        progress: Progress,
+        afresh: bool = False,
+        length: int | None = None,
+    ) -> None:
         super().__init__(sources, progress)
         self._afresh = afresh
         self._prints: list[np.ndarray] = []  # of each block, from the first pass
@@ -112,9 +126,9 @@ class DaskBlocks(Blocks):
         usual = int(np.median(chunked[0])) if chunked else self.n_times
         usual = max(usual, chunked[0][0] if chunked else 1, 1)
         longest = max(BLOCK_CELLS // self.n_columns, 8)
-        if usual > longest:
+        if length is None and usual > longest:
             length = -(-usual // -(-usual // longest))
-        else:
+        elif length is None:
             length = usual * max(1, min(-(-_SHORTEST_BLOCK // usual), longest // usual))
         self.edges = [*range(0, self.n_times, length), self.n_times]
         row_bytes = sum(source.shape[1] * source.dtype.itemsize for source in sources)
@@ -141,14 +155,20 @@ class DaskBlocks(Blocks):
         """The same data read again, so that two passes in one graph share no memory."""
         return DaskBlocks(self.sources, self.progress, afresh=True)
 
-    def _inputs(self, index: int, halo: int) -> tuple[tuple[int, int, int], list[list[Any]]]:
+    def _inputs(
+        self, index: int, halo: int, ahead: int = 0
+    ) -> tuple[tuple[int, int, int], list[list[Any]]]:
         start, stop = self.edges[index : index + 2]
         first = max(start - halo, 0)
         earlier = range(first // self.edges[1], index)
         rows = [self.edges[i + 1] - max(first, self.edges[i]) for i in earlier]
+        later = [
+            i for i in range(index + 1, len(self.spans))[:ahead] if self.edges[i] < stop + ahead
+        ]
         pieces = [
             [dask.delayed(_tail)(n, chunks[i]) for i, n in zip(earlier, rows, strict=True)]
             + [chunks[index]]
+            + [dask.delayed(_head)(stop + ahead - self.edges[i], chunks[i]) for i in later]
             for chunks in self._chunks
         ]
         return (first, start, stop), pieces
@@ -160,6 +180,7 @@ class DaskBlocks(Blocks):
         halo: int,
         state: Any = None,
         verify: bool = True,
+        ahead: int = 0,
     ) -> list[Any]:
         """One delayed result for each block. With a ``state``, each waits for the one before.
 
@@ -169,7 +190,7 @@ class DaskBlocks(Blocks):
         carried = None if state is None else share(state)
         for index in range(len(self.spans)):
             inputs = (
-                *self._inputs(index, halo),
+                *self._inputs(index, halo, ahead),
                 self._prints[index] if verify and self._prints else None,
             )
             if carried is None:
@@ -187,14 +208,23 @@ class DaskBlocks(Blocks):
             results = [dask.delayed(_join)(*results[i : i + _FAN_IN]) for i in groups]
         return results[0]
 
-    def array(self, results: list[Any], *trailing: int) -> Any:
+    def array(self, results: list[Any], *trailing: int, dtype: Any = float) -> Any:
         """Delayed (time, ...) arrays, one for each block, as one dask array."""
-        meta = np.empty((0,) * (len(trailing) + 1))
+        meta = np.empty((0,) * (len(trailing) + 1), dtype)
         parts = [
             da.from_delayed(result, (stop - start, *trailing), meta=meta)
             for result, (start, stop) in zip(results, self.spans, strict=True)
         ]
         return da.concatenate(parts)
+
+    def stack(
+        self, kernel: Callable[..., np.ndarray], job: Any, halo: int, shape: tuple[int, int]
+    ) -> Any:
+        return self.array(self.defer(kernel, job, halo, ahead=halo), *shape)
+
+    def data(self) -> Any:
+        source = self.sources[0]
+        return self.array(self.defer(_first_array, None, 0), source.shape[1], dtype=source.dtype)
 
     def reduce(self, kernel: Callable[..., Result], job: Any, halo: int, label: str) -> Result:
         job = _sent_ahead(job)

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import inspect
 import math
 import numbers
 import os
 import warnings
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
+_quiet = contextvars.ContextVar("quiet", default="")
 
 
 class FitWarning(UserWarning):
@@ -29,8 +32,23 @@ class FitWarning(UserWarning):
     """
 
 
-def warn(message: str) -> None:
+@contextlib.contextmanager
+def own_model(trial: bool = False) -> Iterator[None]:
+    """Fit a model that the user did not ask for: only its data is warned of, or in a trial nothing.
+
+    The filters of ``warnings`` are not used, because they are global.
+    """
+    token = _quiet.set("all" if trial else "model")
+    try:
+        yield
+    finally:
+        _quiet.reset(token)
+
+
+def warn(message: str, about_model: bool = False) -> None:
     """Warn at the user's own line."""
+    if _quiet.get() == "all" or (about_model and _quiet.get()):
+        return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

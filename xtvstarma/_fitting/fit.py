@@ -116,7 +116,7 @@ def _fit_regression(problem: Problem, regression: Regression, basis: Basis) -> F
             f"{errors.edf.max():.0f} parameters in a curve. Lower J."
         )
     for fault in faults:
-        warn(fault)
+        warn(fault, about_model=True)
     scores = estimator.criteria(estimate, squares, nobs) | flags
     scores |= {"penalty": estimate.strength, "sweeps": estimate.sweeps}
     notes = {"left_out": sample.left_out, "warnings": " ".join(faults)}
@@ -182,9 +182,9 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     Returns
     -------
     xarray.Dataset
-        ``phi``, ``theta``, their standard errors, ``fitted``, ``residual`` and all that the other
-        verbs need; from the likelihood, also ``variance``. On dask input, ``fitted`` and
-        ``residual`` are lazy.
+        ``phi``, ``theta``, their standard errors, ``observed``, ``fitted``, ``residual`` and all
+        that the other verbs need; from the likelihood, also ``variance``. On dask input, those
+        three are lazy.
 
     Warns
     -----
@@ -202,4 +202,4 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     with serial_blas(), Progress(settings.progress) as bar:
         problem, sources = open_problem(data, settings)
         blocks = split(sources, bar, sweeps=bool(problem.terms.q))
-        return to_dataset(fit_problem(problem, blocks, problem.make_basis()))
+        return to_dataset(fit_problem(problem, blocks, problem.make_basis()), blocks.data())

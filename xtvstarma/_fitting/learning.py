@@ -103,10 +103,16 @@ def row_moments(regression: RowRegression, block: Block) -> np.ndarray:
     tiles = regression.anomalies.lagged_tiles(block, terms, regression.network, regression.filler)
     for times, tile, _ in tiles:
         folds = regression.folds[times]
+        columns = [*tile.columns(), tile.target]
+        trust = tile.trust() if regression.anomalies.gaps else None
         for fold in np.unique(folds[folds >= 0]):
-            *before, after = (x.compress(folds == fold, 1) for x in (*tile.columns(), tile.target))
+            *before, after = (x.compress(folds == fold, 1) for x in columns)
             out[fold] += ridge.station_moments(
-                regression.stations, regression.sources, before, after
+                regression.stations,
+                regression.sources,
+                before,
+                after,
+                None if trust is None else trust.compress(folds == fold, 1),
             )
     return out
 

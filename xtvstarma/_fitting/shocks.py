@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._core.shocks.estimation import fit_shocks, sample_times
+from .._core.shocks.estimation import fit_shocks, redrawn, sample_times
 from .._core.shocks.model import ShockModel
 from .._core.shocks.ordering import Ordering, order_by_likeness, order_stations
 from .._panel.layout import Stations
@@ -19,6 +19,7 @@ class Effort:
     neighbours: int
     cells: int = 2**19
     least_share: float = 0.0
+    redrawn: bool = False
 
 
 class ShockFitter:
@@ -40,7 +41,10 @@ class ShockFitter:
         effort = effort or self.usual
         if effort.neighbours not in self._orderings:
             self._orderings[effort.neighbours] = self._order(values, effort.neighbours)
-        return fit_shocks(values, self._orderings[effort.neighbours], effort.least_share)
+        ordering = self._orderings[effort.neighbours]
+        if effort.redrawn and np.isnan(values).any():
+            values = redrawn(values, fit_shocks(values, ordering))
+        return fit_shocks(values, ordering, effort.least_share)
 
     def of_residuals(
         self, times: np.ndarray, residuals: np.ndarray, effort: Effort | None = None

@@ -13,6 +13,7 @@ from ..solvers.moments import keeps_rows
 from ..terms import Terms
 
 _TILE_CELLS = 2**16
+_SURE_LAGS = 2
 _LEAST_WIDTH = 3 * STRIP
 
 
@@ -23,7 +24,8 @@ def tile_length(n_stations: int, halo: int, n_times: int) -> int:
     return max(1, min((strips | 1) * STRIP - halo, n_times))
 
 
-def _product(network: Network, matrix: int, tile: np.ndarray, out: np.ndarray) -> np.ndarray:
+def tile_product(network: Network, matrix: int, tile: np.ndarray, out: np.ndarray) -> np.ndarray:
+    """out = W(matrix + 1) @ tile, for (station, time) arrays whose rows are whole strips."""
     from ..kernels.lags import sparse_product
 
     if len(network.dense):
@@ -63,7 +65,7 @@ class LaggedTile:
         if self.filler is not None:
             self.filler.complete_tile(self.data, filled)
         for matrix in range(len(self.network)):
-            _product(self.network, matrix, filled, self.planes[self._filled + matrix + 1])
+            tile_product(self.network, matrix, filled, self.planes[self._filled + matrix + 1])
 
     def _own_times(self, plane: int) -> np.ndarray:
         return self.planes[plane, :, self.halo : self.halo + self.length]
@@ -75,6 +77,17 @@ class LaggedTile:
     @property
     def filled(self) -> np.ndarray:
         return self._own_times(self._filled)
+
+    def trust(self) -> np.ndarray:
+        """A factor for each row: small where the station's own last values were filled.
+
+        A fill from that time's neighbours alone is too rough to regress on, above all when nobody
+        reported. Such rows count only for a station that has no others.
+        """
+        unsure = np.zeros(self.target.shape, dtype=bool)
+        for s in range(1, min(self.halo, _SURE_LAGS) + 1):
+            unsure |= np.isnan(self.data[:, self.halo - s : self.halo - s + self.length])
+        return np.where(unsure, 0.1, 1.0)
 
     def recent(self) -> np.ndarray:
         """The last p filled values as (lag, station), latest first."""
@@ -91,7 +104,7 @@ class LaggedTile:
         if whitener is not None:
             planes = self._white
             for plane, white in zip(self.planes, planes, strict=True):
-                _product(whitener, 0, plane, white)
+                tile_product(whitener, 0, plane, white)
         count = np.full(self.length, self.network.n_stations)
         if self.filler is not None:
             count -= np.isnan(self.target).sum(axis=0)

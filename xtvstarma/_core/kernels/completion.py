@@ -12,7 +12,7 @@ from ..records import PRECONDITIONER, RESIDUAL, SOLUTION, System
 from .simd import exceeds, fma, kernel, load, ratio, routine, splat, store, unless_nan
 
 _MOST_ITERATIONS = 300
-EXACT = 1e-9  # the share of the squared residual that may be left
+EXACT = 1e-8  # the share of the squared residual that may be left
 
 
 @routine
@@ -72,7 +72,9 @@ def solve(system: System, count: int, tolerance: float) -> None:
 
 
 @routine
-def complete(system: System, stations: np.ndarray, values: np.ndarray, lane: int) -> None:
+def complete(
+    system: System, stations: np.ndarray, values: np.ndarray, lane: int, tolerance: float
+) -> None:
     """After ``restrict``: move these stations of one vector of lanes to their conditional mean."""
     v, row, width = system.vectors, system.vectors.shape[1] * LANES, values.shape[1]
     for k in range(len(stations)):
@@ -81,7 +83,7 @@ def complete(system: System, stations: np.ndarray, values: np.ndarray, lane: int
             at = system.column[link] * width + lane
             total = fma(-system.weight[link], load(values, at), total)
         store(v, RESIDUAL * row + k * LANES, total)
-    solve(system, len(stations), EXACT)
+    solve(system, len(stations), tolerance)
     for k in range(len(stations)):
         at = stations[k] * width + lane
         store(values, at, fma(1.0, load(v, SOLUTION * row + k * LANES), load(values, at)))
@@ -103,4 +105,4 @@ def complete_tile(system: System, tile: np.ndarray, out: np.ndarray, stations: n
             at = (PRECONDITIONER * v.shape[1] + k) * LANES
             seen = unless_nan(load(tile, stations[k] * width + lane), load(v, at))
             store(v, at, fma(-1.0, seen, load(v, at)))
-        complete(system, stations[:count], out, lane)
+        complete(system, stations[:count], out, lane, EXACT)

@@ -28,11 +28,13 @@ from .completion import complete, restrict, solve
 from .lanes import multiply, ring_slot
 from .simd import fma, load, ratio, routine, splat, store
 
-_ROUGH = 1e-4  # the revision needs only a good direction
+_ROUGH = 3e-3  # the revision needs only a good direction
 
 
 @routine
-def complete_shocks(system: System, missing: np.ndarray, shocks: np.ndarray) -> None:
+def complete_shocks(
+    system: System, missing: np.ndarray, shocks: np.ndarray, tolerance: float
+) -> None:
     """``missing`` is a count and then that many stations, whose rows are overwritten."""
     stations, lanes = missing[1 : 1 + missing[0]], shocks.shape[1]
     for k in range(len(stations)):
@@ -41,7 +43,7 @@ def complete_shocks(system: System, missing: np.ndarray, shocks: np.ndarray) -> 
     if 0 < len(stations) < len(shocks):
         restrict(system, stations)
         for lane in range(0, lanes, LANES):
-            complete(system, stations, shocks, lane)
+            complete(system, stations, shocks, lane, tolerance)
 
 
 @routine
@@ -116,7 +118,7 @@ def revise(plan: Plan, state: State, system: System, time: int, coef: np.ndarray
             _revision(plan, system, work, missing[1 : 1 + missing[0]], age, coef, lane)
     for at in range(0, size, LANES):
         store(work, PULL * size + at, load(work, EFFECT * size + at))
-    complete_shocks(system, state.missing[time % ring], work[PULL])
+    complete_shocks(system, state.missing[time % ring], work[PULL], _ROUGH)
     multiply(
         plan.link_start[root], plan.link_offset, plan.link_weight, work[PULL], work[WHITE_EFFECT]
     )

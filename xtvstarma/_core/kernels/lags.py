@@ -76,3 +76,14 @@ def weighted_columns(
                 x = load(planes, offsets[a] + i * width + t)
                 total = fma(load(curves, a * length + t), x, total)
             store(out, i * length + t, total)
+
+
+@kernel
+def add_shifted(source: np.ndarray, factors: np.ndarray, shift: int, out: np.ndarray) -> None:
+    """out[r, t] += factors[t] source[r, t − shift]. Both are (row, time); the shift may be < 0."""
+    length = out.shape[1]
+    first, stop = max(shift, 0), min(length + shift, length)
+    for r in range(len(out)):
+        into, taken, by = out[r, first:stop], source[r, first - shift :], factors[first:stop]
+        for t in range(len(into)):
+            into[t] += by[t] * taken[t]

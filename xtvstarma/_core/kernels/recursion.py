@@ -6,6 +6,7 @@ import numpy as np
 
 from ..buffers import LANES
 from ..records import INNOVATION, PREDICTION, WHITE, Plan, State, System
+from .completion import EXACT
 from .gaps import complete_shocks, hold, note_gaps, revise
 from .lanes import add_dense, add_products, add_rows, multiply, ring_slot
 from .simd import element, fma, kernel, load, routine, splat, step, store
@@ -100,7 +101,9 @@ def advance(
             else:
                 add_products(rows, rows, products)
         if system is not None and not whitened:
-            complete_shocks(system, state.missing[time % len(state.missing)], work[INNOVATION])
+            complete_shocks(
+                system, state.missing[time % len(state.missing)], work[INNOVATION], EXACT
+            )
     if system is not None:
         if earlier:
             revise(plan, state, system, time, coef)

@@ -134,3 +134,11 @@ def fit_shocks(values: np.ndarray, ordering: Ordering, least_share: float = 0.0)
         slopes / spread[ordering.neighbours],
         spread * np.sqrt(unexplained),
     )
+
+
+def redrawn(values: np.ndarray, shocks: ShockModel) -> np.ndarray:
+    """With the gaps drawn from a first model, so that all pairs share their times and agree."""
+    values = values[np.isfinite(values).any(axis=1)]
+    white = np.random.default_rng(0).standard_normal((len(shocks), len(values)))[shocks.rank]
+    drawn = shocks.colour(white).T
+    return drawn + shocks.complete(values - drawn)

@@ -16,6 +16,8 @@ from .regression import Estimate, Normal, inverse
 MAX_SWEEPS = 200
 # Steps are measured in squared standard errors, so these suit any amount of data.
 _TOLERANCE = 1e-4
+_TOLERANCE_IN_GAPS = 0.04  # the fills are approximate too
+_MISFIT = 0.1  # the curvature that a wrong model leaves, however small the step
 _STALLED = 0.25  # accepted as converged, once no step can improve on it
 _SETTLED = 25.0  # below this the strength of the penalty is no longer chosen again
 _MOST_CHOICES = 6
@@ -119,17 +121,19 @@ def minimise(
     start: np.ndarray,
     smoothing: Smoothing,
     strength: float | None,
+    missing: float | None = None,
 ) -> Estimate:
     """Minimise the penalised sum of squares; a ``strength`` of None is chosen by the data.
 
-    ``sweep`` gives the moments at curves of shape (curve, time).
+    ``sweep`` gives the moments at curves of shape (curve, time). A model that is linear but for
+    its gaps gives the share that is ``missing``, and often needs only one sweep.
     """
     search = _Search(sweep, constraint, smoothing)
     search.choosing, choices, chosen = strength is None, 0, strength or 0.0
     point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
         raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
-    if search.choosing and not start[:, 1:].any():
+    if search.choosing and missing is None and not start[:, 1:].any():
         point = search.warm_up(point)
     family = smoothing.penalty(point.moments, search.curves(point.coef))
     floor = 1e-14 * float(point.moments.total()[0, 0])  # for noiseless data
@@ -146,7 +150,10 @@ def minimise(
         noise = max(point.squares, floor) / point.moments.count.sum()
         size = float((descent - force) @ step) / noise
         # Where steps shrink fast, what would remain after this one is already negligible.
-        if converged := size * min(1.0, 4 * size / previous if previous else 1.0) < _TOLERANCE:
+        left = min(1.0, 4 * size / previous if previous else 1.0)
+        if missing is not None:
+            left = min(left, (missing * (np.abs(search.curves(step)).max() + _MISFIT)) ** 2)
+        if converged := size * left < (_TOLERANCE if missing is None else _TOLERANCE_IN_GAPS):
             coef = point.coef + step * constraint.allows(point.coef + step)
             break
         search.choosing &= size > _SETTLED and choices < _MOST_CHOICES

@@ -58,12 +58,17 @@ class Ridge(NamedTuple):
 
 
 def station_moments(
-    stations: np.ndarray, sources: np.ndarray, before: Sequence[np.ndarray], after: np.ndarray
+    stations: np.ndarray,
+    sources: np.ndarray,
+    before: Sequence[np.ndarray],
+    after: np.ndarray,
+    trust: np.ndarray | None = None,
 ) -> np.ndarray:
     """The packed lower triangle of [z X]′[z X] for each station, and its count last.
 
     ``after`` is z(t) with NaN in gaps and ``before`` the filled z(t − 1), z(t − 2), …, each as
-    (station, time). ``sources[i]`` lists station i and those that it is regressed on.
+    (station, time). ``sources[i]`` lists station i and those that it is regressed on. Each row is
+    multiplied by its ``trust``.
     """
     size = len(before) * sources.shape[1] + 1
     lower = np.tril_indices(size)
@@ -73,10 +78,12 @@ def station_moments(
         group = stations[first : first + step]
         columns = np.concatenate([after[group, None], *(x[sources[group]] for x in before)], axis=1)
         missing = np.isnan(columns[:, :1])
-        if missing.any():
-            np.copyto(columns, 0.0, where=missing)
+        factors = ~missing if trust is None else ~missing * trust[group, None]
+        if (factors != 1).any():
+            np.copyto(columns[:, :1], 0.0, where=missing)
+            columns *= factors
         out[first : first + step, :-1] = (columns @ columns.mT)[:, lower[0], lower[1]]
-        out[first : first + step, -1] = (~missing[:, 0]).sum(axis=1)
+        out[first : first + step, -1] = np.square(factors[:, 0], dtype=float).sum(axis=1)
     return out
 
 

@@ -225,18 +225,27 @@ class Estimator(ABC):
         return kind(basis, sizes, self.sample.total_square, precision, spatial)
 
     def iterate(
-        self, predictor: Predictor, basis: Basis, start: np.ndarray, strength: float | None
+        self,
+        predictor: Predictor,
+        basis: Basis,
+        start: np.ndarray,
+        strength: float | None,
+        known: Moments | None = None,
     ) -> Estimate:
-        """Gauss–Newton steps."""
+        """Gauss–Newton steps. The moments at the predictor's own curves may be ``known``."""
 
         def sweep(curves: np.ndarray) -> Moments:
+            if known is not None and np.array_equal(curves, predictor.curves):
+                return known
             return self.moments(replace(predictor, curves=curves))
 
         coef = np.zeros((len(start), len(basis.components)))
         coef[:, : start.size // len(start)] = start.reshape(len(start), -1)
         smoothing = self.smoothing(basis, strength)
         constraint = Invertibility(self.regression.roots, self.terms, basis.components)
-        return gauss_newton.minimise(sweep, constraint, coef, smoothing, strength)
+        counts = self.regression.lag_moments(self.terms.without_ma()).count
+        missing = None if self.terms.q else 1 - counts.mean() / self.sample.network.n_stations
+        return gauss_newton.minimise(sweep, constraint, coef, smoothing, strength, missing)
 
     def in_closed_form(self, start: np.ndarray, moments: Moments) -> Estimate:
         """The estimate of a model whose moments do not depend on its curves."""
@@ -252,8 +261,8 @@ class Estimator(ABC):
         coef = (bread @ normal.target).reshape(normal.shape)
         return Estimate(coef, moments, normal, strength, penalty, bread)
 
-    def by_iteration(self, start: np.ndarray) -> Estimate:
-        estimate = self.iterate(self.predictor, self.basis, start, self.settings.strength)
+    def by_iteration(self, start: np.ndarray, known: Moments | None = None) -> Estimate:
+        estimate = self.iterate(self.predictor, self.basis, start, self.settings.strength, known)
         self.require_determined(estimate.normal.gram + estimate.penalty)
         return estimate
 

@@ -43,7 +43,7 @@ class MaximumLikelihood(Estimator):
         self.predictor = replace(self.predictor, recursive=recursive)
         self.variance = Variance.for_curves(problem, basis)
         neighbours = (self.settings.likelihood or Likelihood()).neighbors
-        self._effort = Effort(neighbours, _SAMPLE_CELLS, _LEAST_SHARE)
+        self._effort = Effort(neighbours, _SAMPLE_CELLS, _LEAST_SHARE, redrawn=True)
         self._total_square = self.sample.total_square
 
     @staticmethod
@@ -58,7 +58,7 @@ class MaximumLikelihood(Estimator):
 
     def prepare(self, start: np.ndarray, moments: Moments) -> np.ndarray:
         start = super().prepare(start, moments)
-        if self.terms.q:
+        if self.predictor.recursive:
             kept = self.basis.smoothest(_SKETCH)
             sketch = self.iterate(self.predictor, self.basis.subset(kept), start, None)
             coef, moments = np.zeros((len(start), len(self.basis.components))), sketch.moments
@@ -84,7 +84,7 @@ class MaximumLikelihood(Estimator):
         white = white.over(curve.level * curve.values)
         self._total_square = float(white.total()[0, 0])
         if predictor.recursive:
-            return self.by_iteration(start)
+            return self.by_iteration(start, white)
         return self.in_closed_form(predictor.curves, white)
 
     def covariance(self, estimate: Estimate, variance: float) -> Uncertainty:
@@ -99,6 +99,6 @@ class MaximumLikelihood(Estimator):
 
     def log_likelihood(self, estimate: Estimate, squares: float, nobs: int) -> tuple[float, float]:
         predictor = self.predictor
-        moments = self.moments(predictor) if predictor.recursive else estimate.moments
+        moments = self.moments(predictor) if self.terms.q else estimate.moments
         deviance = float(self.losses(moments, predictor.curves).sum())
         return -deviance / 2, self._shocks.root.nnz + self.variance.curve.edf - 1

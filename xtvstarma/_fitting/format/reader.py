@@ -325,6 +325,14 @@ class SavedFit:
         """A matrix over the flattened (term, component) coefficients."""
         return self.whole(name, "parameter", "parameter_2").values
 
+    @property
+    def observed(self) -> Any:
+        """The fitted data as (time, station), or None if the fit does not hold it."""
+        if "observed" not in self.dataset.data_vars:
+            return None
+        values = self.whole("observed", self.time, *self.station_dims).data
+        return values.reshape(len(values), -1)
+
     @cached_property
     def residual(self) -> Any:
         """(time, station) over all the stations; lazy if it was."""

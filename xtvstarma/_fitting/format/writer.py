@@ -258,13 +258,14 @@ _SCORES = {
 }
 
 
-def to_dataset(result: FitResult) -> xr.Dataset:
+def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
     problem, model, basis, totals = result.problem, result.model, result.basis, result.totals
     layout, settings, terms = model.layout, problem.settings, model.terms
     quantity, units = model_scale(layout, settings.transform, bool(settings.standardize))
     with np.errstate(invalid="ignore"):
         variances = model.spread(totals.squares / totals.counts)
     variables = _curves(result, units) | {
+        "observed": xr.Variable((TIME, STATION), observed, described(layout.label, layout.units)),
         "fitted": xr.Variable(
             (TIME, STATION),
             result.fitted,

@@ -1,0 +1,44 @@
+import numpy as np
+import pytest
+import xarray as xr
+from mending import planted
+from support import AR, CORRELATED, panel
+
+import xtvstarma as tv
+
+
+@pytest.mark.parametrize("size", [8, 1e3, 1e7])
+def test_one_gross_error_spoils_neither_its_neighbours_nor_the_model(size):
+    data = panel(8, 600, gaps=0.05, **AR, **CORRELATED)
+    data[299:302] = panel(8, 600, **AR, **CORRELATED)[299:302]
+    wrong = data.copy()
+    wrong[300, 3] += size
+    sound = data.tvstarma.fit(J=0)
+    for source in (sound.tvstarma.outliers(wrong), wrong.tvstarma.outliers(ar=1)):
+        assert np.argwhere(source.suspect.values[295:306]).tolist() == [[5, 3]]
+        assert abs(source.expected - data)[300, 3] < 1.5
+        assert (
+            np.corrcoef(
+                *(
+                    x.score[:250].fillna(0).values.ravel()
+                    for x in (source, sound.tvstarma.outliers())
+                )
+            )[0, 1]
+            > 0.97
+        )
+
+
+@pytest.mark.parametrize("tails", [3, 100])
+def test_rate_is_the_share_of_sound_values_flagged(tails):
+    data = panel(10, 6000, **AR)
+    data.values = np.random.default_rng(0).standard_t(tails, data.shape)
+    result = data.tvstarma.fit(J=0).tvstarma.outliers(rate=0.002)
+    assert 0.001 < result.suspect.mean() < 0.004
+    assert 0.9 < result.score.std() < 1.4
+
+
+def test_errors_planted_in_real_temperatures_are_found(real_data):
+    tmax = xr.load_dataset(real_data / "panels" / "ghcn_midwest_30.nc").tmax.astype(float)
+    found, _, false = planted(tmax, 100, center="seasonal", weights=tv.weights.Learned(lags=2))
+    assert found >= 0.55
+    assert 0.05 <= false <= 0.15

@@ -1,0 +1,80 @@
+"""The data that is to be mended, with the model that mends it."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._core.checks import listing
+from ..._fitting.format.reader import SavedFit
+from ..._fitting.model import Model
+from ..._panel.panel import Data
+from ..new_data import NewData, read_covariates, read_new
+from .choosing import Choice, Request, of_fitted_stations
+
+_WITH_A_FIT = ("exog", "progress")
+
+
+@dataclass(frozen=True)
+class Record:
+    model: Model
+    new: NewData
+    sources: list[Any]  # the values and the covariates, over the fitted stations
+    attrs: dict[str, str]
+
+    @classmethod
+    def of_fit(
+        cls,
+        saved: SavedFit,
+        data: Data | Hashable | None,
+        var: Hashable | None,
+        options: dict[str, Any],
+    ) -> Record:
+        if unknown := [name for name in options if name not in _WITH_A_FIT]:
+            raise TypeError(
+                f"This fit's model is settled, so {listing(unknown)} cannot be set. To use other "
+                "options, call this on the data."
+            )
+        model = saved.model
+        if isinstance(data, Data):
+            new = read_new(model, data, var)
+        elif (name := var if data is None else data) not in (None, model.layout.name):
+            raise ValueError(
+                f"This is a fit of {model.layout.name!r}, and {name!r:.60} is not xarray data. "
+                "Pass a Dataset or a DataArray, or nothing for the fitted record."
+            )
+        elif (values := saved.observed) is None:
+            raise ValueError(
+                "This fit does not hold its data: it was saved in format 1, or 'observed' was "
+                "dropped. Pass the data as the first argument."
+            )
+        else:
+            new, data = NewData.fitted(model, values, saved.dataset), None
+        covariates = read_covariates(model, data, options.get("exog"), new.first, new.stop)
+        return cls(model, new, [new.values, *covariates], {})
+
+    @classmethod
+    def of_choice(cls, data: Data, request: Request, choice: Choice, model: Model) -> Record:
+        new, sources = NewData.fitted(model, request.sources[0], data), request.sources
+        chosen = ", ".join(f"{name}={value!r}" for name, value in choice.options.items())
+        return cls(model, new, of_fitted_stations(model, sources), {"chosen_options": chosen})
+
+    @property
+    def left_out(self) -> np.ndarray:
+        """The numbers of the data's stations that the model does not know."""
+        return np.setdiff1d(np.arange(len(self.new.layout.stations)), self.new.columns)
+
+
+def variable_name(data: Data | Hashable | None, var: Hashable | None) -> Hashable | None:
+    """On data, the verbs' first argument names the variable."""
+    if isinstance(data, Data):
+        raise TypeError(
+            "Other data can be passed only to a fit. Call this on that data itself, as in "
+            "data.tvstarma.fill(), or fit a model first."
+        )
+    if None not in (data, var) and data != var:
+        raise ValueError(f"Two variables are named, {data!r} and {var!r}. Give one.")
+    return var if data is None else data

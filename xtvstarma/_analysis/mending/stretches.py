@@ -1,0 +1,150 @@
+"""A record cut into stretches that overlap, each with the model's quadratic form."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from ..._blocks import Block, Progress, split
+from ..._core.checks import warn
+from ..._core.dynamics.roots import Roots
+from ..._core.smoothing.conditioning import Gaps
+from ..._core.smoothing.form import Form, Structure, padded
+from ..._fitting.model import Model
+from ..._fitting.passes.anomalies import Anomalies
+from ..new_data import check_arrays
+
+_CELLS, _MOST_CELLS = 2**19, 2**22
+_FADED = 1e-3  # what a value at the far end of a halo may still count for
+_HALOS = (16, 200)
+_SMALL = 2**16  # cells: below this, a solve is exact for next to nothing
+_DRAW_CELLS, _BATCH_CELLS = 2**21, 2**17
+_DRAWS = (5, 500)
+_DRAWS_IN_OUTAGES = 16  # there the draws give most of the spread, and not a small part of it
+_ENOUGH_TO_TAKE_TURNS = 200
+_ROUGH = 0.02
+
+
+@dataclass(frozen=True)
+class Smoother:
+    """A model over the times of some data, which are counted from the data's first."""
+
+    model: Model
+    structure: Structure
+    anomalies: Anomalies
+    curves: np.ndarray
+    variance: np.ndarray
+    halo: int
+    length: int  # of a stretch, without its halos
+
+    @classmethod
+    def over(cls, model: Model, first: int, stop: int, least_halo: int = 0) -> Smoother:
+        positions, terms, n = np.arange(first, stop), model.terms, len(model.keep)
+        curves, roots = model.curves_at(positions), Roots(model.network)
+        parts = (terms.ar, curves[terms.ar_columns]), (terms.ma, -curves[terms.ma_columns])
+        radius = np.clip(max(roots.screen(*x, safe=0.5).max() for x in parts), 0.1, 0.99)
+        longest = np.clip(_MOST_CELLS // (6 * n), *_HALOS)
+        halo = max(int(np.clip(np.log(_FADED) / np.log(radius), _HALOS[0], longest)), least_halo)
+        halo += terms.reach
+        # Stretches of one length, so that the last has as much to judge its spread by.
+        count = -(-len(positions) // max(_CELLS // n, min(6 * halo, _MOST_CELLS // n), halo))
+        return cls(
+            model,
+            Structure(terms, model.network, model.shocks),
+            Anomalies(model.scalers, model.design_at(positions), np.arange(n), gaps=True),
+            curves,
+            model.variance_at(positions),
+            halo,
+            -(-len(positions) // count),
+        )
+
+    @property
+    def cells(self) -> int:
+        return len(self.variance) * len(self.model.keep)
+
+    @property
+    def tolerance(self) -> float:
+        return 1e-7 if self.cells < _SMALL else 1e-4
+
+    def run(
+        self,
+        kernel: Callable[..., np.ndarray],
+        job: Any,
+        sources: list[Any],
+        rows: int,
+        bar: Progress,
+    ) -> Any:
+        """The kernel's results as (row, time, station); lazy if the sources are."""
+        blocks = split(sources, bar, length=self.length)
+        stacked = blocks.stack(kernel, (self, job), self.halo, (rows, len(self.model.keep)))
+        return stacked.swapaxes(0, 1)
+
+
+class Stretch:
+    """One block with its halos. ``z`` is (station, 1, time), and its gaps start at zero."""
+
+    def __init__(self, smoother: Smoother, block: Block, checked: bool = False) -> None:
+        if not checked:
+            check_arrays(smoother.model, block.rows(block.start, block.stop))
+        self.smoother, self.block, terms = smoother, block, smoother.model.terms
+        self.times = slice(block.first, block.first + len(block.arrays[0]))
+        self.own = slice(block.start - block.first, block.stop - block.first)
+        z, *exog = np.empty((1 + terms.n_exog, len(smoother.model.keep), len(block.arrays[0])))
+        smoother.anomalies.load(block, self.times.start, self.times.stop, z.T, [x.T for x in exog])
+        self.missing, self.z = np.isnan(z), padded(np.nan_to_num(z, copy=False))[:, None]
+        curves = smoother.curves[:, self.times]
+        effects = (effect * x for effect, x in zip(curves[terms.exog_columns], exog, strict=True))
+        self.forcing = padded(sum(effects, np.zeros(z.shape)))[:, None] if exog else 0.0
+        weights = 1 / smoother.variance[self.times]
+        # The first values have no past, so they stray further than a shock does.
+        lagged = np.einsum("it,it", z[:, 1:], z[:, :-1]) / max(np.einsum("it,it", z, z), 1e-300)
+        weights[: terms.p] *= max(1 - lagged**2, 0.01)
+        self.form = Form(smoother.structure, curves, weights)
+
+    def settled(self, missing: np.ndarray, tolerance: float | None = None) -> Gaps:
+        """Put these cells of ``z`` at their mean given all the others."""
+        gaps = Gaps(self.form, missing)
+        if len(gaps):
+            gaps.settle(self.z, self.forcing, tolerance or self.smoother.tolerance)
+        if not gaps.converged:
+            warn(
+                "The estimates in some gaps did not converge, so they are rough. The model may be "
+                "explosive or not invertible: check it with stability(), or lower its orders."
+            )
+        return gaps
+
+    def _batches(self, gaps: Gaps, most: int) -> list[range]:
+        """As many solves as the record's size allows."""
+        least = _DRAWS_IN_OUTAGES if 50 * len(gaps.outages) > self.missing.shape[1] else _DRAWS[0]
+        return self.batches(int(np.clip(_DRAW_CELLS // self.smoother.cells, least, most)))
+
+    def batches(self, count: int) -> list[range]:
+        """Draws in groups that stay in the cache."""
+        size = max(_BATCH_CELLS // self.z.size, 1)
+        return [range(first, min(first + size, count)) for first in range(0, count, size)]
+
+    def probes(self, gaps: Gaps, most: int = _DRAWS[1]) -> Iterator[tuple[np.ndarray, ...]]:
+        """Batches of R′ε for white ε, its part in the gaps, and the errors that it draws."""
+        rng = np.random.default_rng(self.block.start)
+        for batch in self._batches(gaps, most):
+            white = rng.standard_normal((len(self.z), len(batch), self.z.shape[-1]))
+            right = gaps.at(pulled := self.form.pull(white))
+            yield pulled, right, gaps.solve(right, _ROUGH)
+
+    def spreads(self, gaps: Gaps) -> np.ndarray:
+        """The standard deviation of each missing cell."""
+        batches = self._batches(gaps, _DRAWS[1])
+        if len(gaps) <= (count := batches[-1].stop) or count >= _ENOUGH_TO_TAKE_TURNS:
+            return np.sqrt(gaps.variances_in_turns(self.batches(min(count, len(gaps)))))
+        excess = sum(gaps.excess_variances(*drawn) for _, *drawn in self.probes(gaps))
+        own = gaps.own_variances()
+        return np.sqrt(own + np.maximum(excess / count, -own / 2))
+
+    def in_units(self, z: np.ndarray) -> np.ndarray:
+        """From (station, row, time) on the model's scale to the block's (time, row, station)."""
+        design = self.smoother.anomalies.design[self.block.start : self.block.stop]
+        rows = np.ascontiguousarray(z[..., self.own].transpose(1, 2, 0))
+        return self.smoother.model.scalers[0].inverse(rows, design).swapaxes(0, 1)

@@ -1,0 +1,1 @@
+"""Values given their past, their future and their neighbours."""

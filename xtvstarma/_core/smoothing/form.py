@@ -1,0 +1,205 @@
+"""The model's quadratic form Σ_t w(t) ‖L e(t)‖² over a stretch of time.
+
+Arrays are (station, draw, time), with time padded to whole strips by steps of no weight.
+"""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import scipy
+
+from ..buffers import STRIP, round_up
+from ..filters.lagged import tile_product
+from ..filters.recursion import Recursion
+from ..network import Network
+from ..shocks.model import ShockModel
+from ..terms import Lags, Terms
+
+WIDEST_BAND = 8
+_PATTERNS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """What the form needs of a model, beside its curves. It serves every stretch."""
+
+    terms: Terms
+    network: Network
+    shocks: ShockModel
+
+    def __reduce__(self) -> tuple[type[Structure], tuple[Terms, Network, ShockModel]]:
+        return Structure, (self.terms, self.network, self.shocks)  # without caches
+
+    @cached_property
+    def backward(self) -> Network:
+        """The transposes of W(1), W(2), …"""
+        return Network([w.T.tocsr() for w in self.network.matrices], len(self.shocks))
+
+    @cached_property
+    def unwhitener(self) -> Network:
+        return Network([self.shocks.root.T.tocsr()], len(self.shocks))
+
+    @cached_property
+    def patterns(self) -> np.ndarray:
+        """About the leading eigenvectors of Σ, as (station, pattern)."""
+        white = np.random.default_rng(0).standard_normal((len(self.shocks), 16 * _PATTERNS))
+        return np.linalg.svd(self.shocks.colour(white), full_matrices=False)[0][:, :_PATTERNS]
+
+    @cached_property
+    def overlaps(self) -> np.ndarray:
+        """The diagonals of W(l)′ Q W(k), as (l, k, station), with W(0) = I."""
+        columns = [self.shocks.root, *(self.shocks.root @ w for w in self.network.matrices)]
+        table = np.empty((len(columns), len(columns), len(self.shocks)))
+        for a, b in itertools.combinations_with_replacement(range(len(columns)), 2):
+            table[a, b] = table[b, a] = columns[a].multiply(columns[b]).sum(axis=0)
+        return table
+
+
+def padded(values: np.ndarray) -> np.ndarray:
+    """With zeros after the last time, up to a whole strip."""
+    out = np.zeros((*values.shape[:-1], round_up(values.shape[-1], STRIP)))
+    out[..., : values.shape[-1]] = values
+    return out
+
+
+def _product(network: Network, space_lag: int, values: np.ndarray) -> np.ndarray:
+    flat = values.reshape(len(values), -1)
+    return tile_product(network, space_lag - 1, flat, np.empty_like(flat)).reshape(values.shape)
+
+
+def _add_shifted(source: np.ndarray, factors: np.ndarray, shift: int, out: np.ndarray) -> None:
+    from ..kernels.lags import add_shifted
+
+    if abs(shift) < (length := out.shape[-1]):
+        add_shifted(source.reshape(-1, length), factors, shift, out.reshape(-1, length))
+
+
+def _earlier(factors: np.ndarray, steps: int) -> np.ndarray:
+    """factors[t + steps] at t."""
+    return np.r_[factors[steps:], np.zeros(min(steps, len(factors)))]
+
+
+def _by_space_lag(lags: Lags, curves: np.ndarray) -> dict[int, list[tuple[int, np.ndarray]]]:
+    groups: dict[int, list[tuple[int, np.ndarray]]] = {}
+    for (s, lag), curve in zip(lags, curves, strict=True):
+        groups.setdefault(lag, []).append((s, curve))
+    return groups
+
+
+class Form:
+    """‖R z − f‖², where R z is L e √w for shocks that start from nothing before the stretch."""
+
+    def __init__(self, structure: Structure, curves: np.ndarray, weights: np.ndarray) -> None:
+        self.structure, self.terms = structure, structure.terms
+        self.curves, self.weights = padded(curves), padded(weights)
+        self._ar = _by_space_lag(self.terms.ar, -self.curves[self.terms.ar_columns])
+
+    def _without_ma(self, values: np.ndarray, backward: bool) -> np.ndarray:
+        """Θ⁻¹ values. Its transpose is the same recursion, run backward with each W′."""
+        terms, curves = Terms(ma=self.terms.ma), self.curves[self.terms.ma_columns]
+        network, order = self.structure.network, slice(None)
+        if backward:
+            network, order = self.structure.backward, slice(None, None, -1)
+            curves = np.array([_earlier(c, s) for (s, _), c in zip(terms.ma, curves, strict=True)])
+        recursion = Recursion(terms, network, 0, derivatives=False)
+        out, no_exog = values.copy(), np.empty((values.shape[-1], 0, len(values)))
+        for series in out.transpose(1, 2, 0)[:, order]:
+            z = np.ascontiguousarray(series)
+            series -= recursion.sweep(
+                recursion.start(), 0, z, no_exog, curves[:, order], outputs=1
+            )[1][0]
+        return out
+
+    def whiten(self, z: np.ndarray, forcing: np.ndarray | float = 0.0) -> np.ndarray:
+        """R z − f, where ``forcing`` is the covariates' part of z."""
+        shocks = z - forcing
+        for lag, members in self._ar.items():
+            mixed = np.zeros_like(z) if lag else shocks
+            for s, curve in members:
+                _add_shifted(z, curve, s, mixed)
+            if lag:
+                shocks += _product(self.structure.network, lag, mixed)
+        if self.terms.q:
+            shocks = self._without_ma(shocks, backward=False)
+        white = _product(self.structure.shocks.whitener, 1, shocks)
+        white *= np.sqrt(self.weights)
+        return white
+
+    def pull(self, white: np.ndarray) -> np.ndarray:
+        """R′ white."""
+        shocks = _product(self.structure.unwhitener, 1, white)
+        shocks *= np.sqrt(self.weights)
+        if self.terms.q:
+            shocks = self._without_ma(shocks, backward=True)
+        out = shocks.copy()
+        for lag, members in self._ar.items():
+            mixed = _product(self.structure.backward, lag, shocks) if lag else shocks
+            for s, curve in members:
+                _add_shifted(mixed, _earlier(curve, s), -s, out)
+        return out
+
+    @property
+    def band_is_exact(self) -> bool:
+        return not self.terms.q and self.terms.p <= WIDEST_BAND
+
+    def _inverse_terms(self) -> list[tuple[int, int, np.ndarray]]:
+        """e as a sum over (time lag, space lag, curve) of z. MA terms count to first order in W."""
+        found = [(0, 0, np.ones(len(self.weights)))]
+        found += [(s, lag, c) for lag, members in self._ar.items() for s, c in members]
+        ma, latest = (
+            list(zip(self.terms.ma, self.curves[self.terms.ma_columns], strict=True)),
+            found,
+        )
+        while latest := [
+            (s + more, lag + other, -c * theta)
+            for s, lag, c in latest
+            for (more, other), theta in ma
+            if s + more <= WIDEST_BAND and not (lag and other)
+        ]:
+            totals: dict[tuple[int, int], np.ndarray] = {}
+            for s, lag, c in latest:
+                totals[s, lag] = totals.get((s, lag), 0) + c
+            latest = [(s, lag, c) for (s, lag), c in totals.items()]
+            found = found + latest
+        return found
+
+    def band(self, width: int) -> np.ndarray:
+        """R′R between a station's values at t and t + d, as (d, station, time) for d < width."""
+        terms, overlaps = self._inverse_terms(), self.structure.overlaps
+        factors = np.zeros((width, *overlaps.shape[:2], len(self.weights)))
+        for (s, lag, c), (less, other, d) in itertools.product(terms, repeat=2):
+            # Lags beyond the band count only on the diagonal, which keeps the matrix positive.
+            if 0 <= s - less < width and (s <= WIDEST_BAND or s == less):
+                factors[s - less, lag, other] += _earlier(self.weights * c * d, s)
+        flat = overlaps.reshape(-1, overlaps.shape[-1]).T
+        return flat @ factors.reshape(width, flat.shape[1], -1)
+
+    def between(self, fields: np.ndarray, times: np.ndarray) -> scipy.sparse.csc_array:
+        """R′R between (station, time, field) values, each at one of these ascending ``times``."""
+        structure, size = self.structure, fields.shape[2]
+        flat = fields.reshape(len(fields), -1)
+        effects: dict[int, np.ndarray] = {}
+        white = [
+            structure.shocks.root @ structure.network.lag(k, flat)
+            for k in range(len(structure.network) + 1)
+        ]
+        for s, lag, c in self._inverse_terms():
+            factor = _earlier(np.sqrt(self.weights) * c, s)[times, None]
+            effects[s] = effects.get(s, 0) + factor * white[lag].reshape(fields.shape)
+        numbers, entries = np.arange(len(times) * size).reshape(-1, size), []
+        for s, less in itertools.product(effects, repeat=2):
+            _, a, b = np.intersect1d(
+                times + s, times + less, assume_unique=True, return_indices=True
+            )
+            blocks = effects[s][:, a].transpose(1, 2, 0) @ effects[less][:, b].swapaxes(0, 1)
+            entries.append(np.broadcast_arrays(blocks, numbers[a, :, None], numbers[b, None]))
+        values, rows, columns = (np.concatenate(x).ravel() for x in zip(*entries, strict=True))
+        return scipy.sparse.csc_array((values, (rows, columns)), shape=(numbers.size,) * 2)
+
+    @property
+    def band_width(self) -> int:
+        return 1 + (WIDEST_BAND if self.terms.q else min(self.terms.p, WIDEST_BAND))

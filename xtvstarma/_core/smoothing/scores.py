@@ -1,0 +1,59 @@
+"""How far a value lies from its estimate, and how far sound values do."""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy
+
+SEASON = 45  # steps on either side, over which a station's own scale is taken
+_CLIP = 3.0  # so that an error adds little to a scale
+_CLIPPED_MEAN = 0.995  # of min(z², 9), for a normal z
+_OWN_PRIOR, _NEIGHBOURS_PRIOR = 12.0, 6.0
+_TAILS = np.array([0.2, 0.1, 0.05, 0.02, 0.01])
+_DEGREES = np.geomspace(1.5, 300, 80)
+
+
+def _over_scale(
+    scores: np.ndarray, total: np.ndarray, count: np.ndarray, prior: float
+) -> np.ndarray:
+    return scores / np.sqrt((prior + np.maximum(total, 0) / _CLIPPED_MEAN) / (prior + count))
+
+
+def locally_scaled(
+    scores: np.ndarray, trusted: np.ndarray, links: scipy.sparse.csr_array
+) -> np.ndarray:
+    """(station, time) scores, over the scale of the station's season and then of the day nearby.
+
+    Only ``trusted`` cells give a scale, and none its own. ``links`` is 1 for each neighbour.
+    """
+
+    def around(values: np.ndarray) -> np.ndarray:
+        width = 2 * SEASON + 1
+        return scipy.ndimage.uniform_filter1d(values, width, mode="constant") * width - values
+
+    seen = trusted.astype(float)
+    squares = np.minimum(np.where(trusted, scores, 0) ** 2, _CLIP**2)
+    scores = _over_scale(scores, around(squares), around(seen), _OWN_PRIOR)
+    squares = np.minimum(np.where(trusted, scores, 0) ** 2, _CLIP**2)
+    return _over_scale(scores, links @ squares, links @ seen, _NEIGHBOURS_PRIOR)
+
+
+def threshold(scores: np.ndarray, rate: float) -> float:
+    """The size that this share of sound scores pass, where a few of these scores are errors.
+
+    The far tail holds the errors, so it is taken from a Student's t that fits the nearer one.
+    """
+    sizes = np.abs(scores[np.isfinite(scores)])
+    if len(sizes) < 200:
+        return float(-scipy.special.stdtrit(8, rate / 2))
+    if rate >= _TAILS[-1]:
+        return float(np.quantile(sizes, 1 - rate))
+    shapes, wrong = np.log(-scipy.special.stdtrit(_DEGREES[:, None], _TAILS / 2)), 0.0
+    for _ in range(3):
+        excess = np.log(np.maximum(np.quantile(sizes, 1 - _TAILS - wrong), 1e-9)) - shapes
+        best = excess.var(axis=1).argmin()
+        far, limit = -np.exp(excess[best, -1]) * scipy.special.stdtrit(
+            _DEGREES[best], [2e-4, rate / 2]
+        )
+        wrong = np.clip(np.mean(sizes > far) - 4e-4, 0, 0.1)
+    return float(limit)

@@ -1,0 +1,166 @@
+"""Figures of a mended record: one station's fills, and the suspect values."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import xarray as xr
+
+from .._analysis.mending import filling
+from .._analysis.mending import outliers as scoring
+from .._panel.panel import Data, Panel, read_panel
+from .style import COLOURS, GREY, legend, one_axes, plain, time_axis, title, with_units
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_MOST_STEPS = 150
+_MOST_NAMES = 30
+
+
+def _panels(result: xr.Dataset, *names: str) -> list[Panel]:
+    return [read_panel(result[name].astype(float)) for name in names]
+
+
+def _is_result(data: Data, name: str, options: dict[str, Any]) -> bool:
+    found = isinstance(data, xr.Dataset) and name in data.data_vars
+    if found and options:
+        raise TypeError(f"This is a result already, so {next(iter(options))!r} cannot be set.")
+    return found
+
+
+def _busiest(missing: np.ndarray) -> slice:
+    """A stretch that shows gaps with the values around them."""
+    if len(missing) <= _MOST_STEPS:
+        return slice(None)
+    counts = np.convolve(missing, np.ones(_MOST_STEPS), "valid")
+    best = np.flatnonzero((merit := counts * (2 * _MOST_STEPS / 3 - counts)) == merit.max())
+    run = best[best - np.arange(len(best)) == best[0]]
+    return slice(first := run[len(run) // 2], first + _MOST_STEPS)
+
+
+def fill(
+    source: Data,
+    station: Any = None,
+    *,
+    time: slice | None = None,
+    ax: Axes | None = None,
+    **options: Any,
+) -> Axes:
+    """Draw one station's values, with the estimates and their intervals in its gaps.
+
+    It works on a fit, on data, and on the result of `~xtvstarma.Accessor.fill`.
+
+    Parameters
+    ----------
+    station : id or mapping, optional
+        By default the one with the most fills. ``{"lat": 53, "lon": -8}`` takes the nearest.
+    time : slice, optional
+        As ``sel`` takes it. By default a stretch around the station's gaps.
+    ax : matplotlib.axes.Axes, optional
+    **options
+        As in `~xtvstarma.Accessor.fill`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> wind = tv.datasets.irish_wind().sel(time="1961")
+    >>> holed = wind.where((wind.station != "BIR") | (wind.time.dt.month != 5))
+    >>> holed.tvstarma.fit().tvstarma.plot.fill().get_title("left")
+    'Station BIR'
+    """
+    done = _is_result(source, "was_missing", options)
+    result = source if isinstance(source, xr.Dataset) and done else filling.fill(source, **options)
+    panels = _panels(result, "filled", "lower", "upper", "was_missing")
+    layout, filled = panels[0].layout, panels[3].values * ~np.isnan(panels[0].values)
+    pick = int(filled.sum(axis=0).argmax()) if station is None else layout.stations.pick(station)[0]
+    line, lower, upper, missing = (np.asarray(panel.values[:, pick]) for panel in panels)
+    shown = _busiest(missing)
+    if time is not None:
+        index = xr.IndexVariable("time", layout.axis.values).to_index()
+        shown = index.slice_indexer(time.start, time.stop)
+    if not len(times := layout.axis.values[shown]):
+        raise ValueError(f"time={time!r} holds none of the record's times. Choose others.")
+    line, lower, upper, missing = line[shown], lower[shown], upper[shown], missing[shown] > 0
+    x = time_axis(ax := one_axes(ax), times)
+    joined = np.convolve(missing, np.ones(3), "full")[1:-1] > 0
+    ax.plot(
+        x,
+        np.where(missing, np.nan, line),
+        ".-",
+        color="black",
+        linewidth=0.8,
+        markersize=3,
+        label="observed",
+    )
+    ax.plot(
+        x,
+        np.where(joined, line, np.nan),
+        color=COLOURS[1],
+        linewidth=1.2,
+        label="filled",
+        zorder=1.5,
+    )
+    label = f"{result.attrs['coverage']:.0%}" if "coverage" in result.attrs else "interval"
+    ax.fill_between(
+        x, lower, upper, where=joined, color=COLOURS[1], alpha=0.25, linewidth=0, label=label
+    )
+    ax.margins(x=0)
+    ax.set_ylabel(with_units(layout.attrs.get("long_name", "value"), layout.units))
+    title(ax, f"Station {layout.stations.names(np.array([pick]))[0]}")
+    legend(ax)
+    return ax
+
+
+def outliers(source: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
+    """Draw the suspect values by time and station. A larger mark has a larger score.
+
+    It works on a fit, on data, and on the result of `~xtvstarma.Accessor.outliers`.
+
+    Parameters
+    ----------
+    ax : matplotlib.axes.Axes, optional
+    **options
+        As in `~xtvstarma.Accessor.outliers`.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().sel(time="1961").tvstarma.fit(transform="sqrt")
+    >>> fit.tvstarma.plot.outliers().get_ylabel()
+    'station'
+    """
+    done = _is_result(source, "suspect", options)
+    result = (
+        source if isinstance(source, xr.Dataset) and done else scoring.outliers(source, **options)
+    )
+    panel = read_panel(result.score.where(result.suspect))
+    scores, stations = np.asarray(panel.values), panel.layout.stations
+    x, size = time_axis(ax := one_axes(ax, (7, 4)), panel.layout.axis.values), len(stations)
+    least = np.nanmin(np.abs(scores), initial=np.inf)
+    for sign, mark, colour, label in (
+        (1, "^", COLOURS[1], "too high"),
+        (-1, "v", COLOURS[0], "too low"),
+    ):
+        time, station = np.nonzero(sign * scores > 0)
+        areas = np.minimum(10 * (scores[time, station] / least) ** 2, 150)
+        ax.scatter(
+            x[time], station, areas, colour, marker=mark, alpha=0.7, linewidths=0, label=label
+        )
+    if size <= _MOST_NAMES:
+        names = [plain(name, 24) for name in stations.names(np.arange(size))]
+        ax.set_yticks(np.arange(size), names, fontsize="x-small")
+        ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.5)
+    ax.set(ylabel="station", ylim=(size - 0.5, -0.5), xlim=(x[0], x[-1]))
+    title(ax, f"{np.isfinite(scores).sum():,} suspect of {int(result.score.count()):,} values")
+    legend(ax)
+    return ax
