@@ -12,8 +12,8 @@ import scipy
 
 from .serial import slow_noise
 
-_SMOOTH = (0, 1, 2, 3, 5, 7, 10, 14, 20, 28)  # functions: a line, and then cosines
-_PRICE = 6.0  # of each, in chi-squared
+_SMOOTH = 40  # functions: a line, and then cosines
+_CUTOFFS = 2 ** np.arange(-1, 5.5, 0.25)  # of the smooth rivals, in those functions
 _MARGIN = 0.03  # of the information, at each end and around each jump
 _LEAST_STEPS = 10
 _MOST_BREAKS = 8
@@ -49,10 +49,12 @@ class _Series:
     def __init__(self, score: np.ndarray, information: np.ndarray) -> None:
         self.score, self.information = score, information
         self.share = (np.cumsum(information) - information) / information.sum()
-        self.counts = [k for k in _SMOOTH if 8 * k <= len(score)]
+        k = np.arange(min(_SMOOTH, len(score) // 8))
+        # The share of each function that a second-order random walk keeps.
+        self.kept = 1 / (1 + (np.maximum(k, 1) / _CUTOFFS[:, None]) ** 4)
         u = (np.arange(len(score)) + 0.5) / len(score)
-        self.smooth = np.cos(np.pi * np.outer(np.arange(1, self.counts[-1] + 1), u))
-        self.smooth[:1] = u
+        self.smooth = np.cos(np.pi * np.outer(k, u))
+        self.smooth[0] = u
 
     def _allowed(self, known: list[int]) -> np.ndarray:
         times, allowed = np.arange(len(self.score)), np.ones(len(self.score), dtype=bool)
@@ -69,21 +71,23 @@ class _Series:
         basis = np.linalg.qr((np.vstack([fixed, self.smooth]) * root).T)[0].T * root
         effects = basis @ (self.score / self.information)
         after = np.cumsum(basis[:, ::-1], axis=1)[:, ::-1]
-        rows = np.add(self.counts, len(fixed) - 1)
-        pull = np.cumsum(self.score[::-1])[::-1] - np.cumsum(effects[:, None] * after, 0)[rows]
-        room = np.cumsum(self.information[::-1])[::-1] - np.cumsum(after**2, axis=0)[rows]
+        kept = np.hstack([np.ones((len(self.kept), len(fixed))), self.kept])
+        kept = np.vstack([kept, np.ones(len(basis))])  # the last rival is only for the noise
+        pull = np.cumsum(self.score[::-1])[::-1] - kept * effects @ after
+        room = np.cumsum(self.information[::-1])[::-1] - kept @ after**2
         room = np.maximum(room, 1e-12 * self.information.sum())
-        squares, explained = allowed * pull**2 / room, np.cumsum(effects**2)[rows]
+        squares = allowed * pull**2 / room
 
         # The noise is measured without the largest jump and the smooth change, or they would hide.
-        time, last = squares[-1].argmax(), rows[-1] + 1
-        step = self.information * (times >= time) - after[:last, time] @ basis[:last]
-        rest = self.score - effects[:last] @ basis[:last] - pull[-1, time] / room[-1, time] * step
-        noise = slow_noise(rest, self.information, self.counts[-1] / 2) * (rest @ rest)
-        noise = max(noise / self.information.sum() / (1 - (last + 1) / len(times)), 1e-300)
+        time = squares[-1].argmax()
+        step = self.information * (times >= time) - after[:, time] @ basis
+        rest = self.score - effects @ basis - pull[-1, time] / room[-1, time] * step
+        noise = slow_noise(rest, self.information, len(self.smooth) / 2) * (rest @ rest)
+        noise = max(noise / self.information.sum() / (1 - (len(basis) + 1) / len(times)), 1e-300)
 
-        smooth = explained / noise - _PRICE * np.array(self.counts)
-        best = np.argmax(smooth + squares.max(axis=1) / noise)
+        # Twice the log marginal likelihood of each smooth rival, alone and with its best jump.
+        smooth = self.kept @ effects[len(fixed) :] ** 2 / noise + np.log1p(-self.kept).sum(axis=1)
+        best = np.argmax(smooth + squares[:-1].max(axis=1) / noise)
         statistic = smooth[best] + squares[best].max() / noise - smooth.max()
         # Smooth rivals make jumps at nearby times less alike, so there are more independent looks.
         length = np.sum((self.information / room[best])[allowed])
