@@ -40,6 +40,7 @@ def test_page(page, tmp_path):
         "gaps",
         "likelihood",
         "shuffled",
+        "mending",
     ],
 )
 def test_study(name, tmp_path):
