@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy.stats import norm
 from support import close, panel, series
 
@@ -124,11 +125,46 @@ def test_the_backtest_scores_the_forecasts():
     assert scores.calibration_cases.sum() == scores["count"].sum()
 
 
+def test_fill_beats_the_forecast_and_its_draws_rain_as_the_gaps_did():
+    verbs, hidden = long_fit().tvstarma, np.random.default_rng(2).random(RAIN.shape) < 0.1
+    holed, truth = RAIN.where(~hidden), RAIN.values[hidden]
+    mended = verbs.fill(holed, draws=5)
+    assert (mended.filled.values[~hidden] == RAIN.values[~hidden]).all()
+    ours, ahead = (
+        np.nanmean((x.values[hidden] - truth) ** 2) for x in (mended.filled, verbs.predict(holed))
+    )
+    assert ours < 0.8 * ahead
+    close(mended.filled.values[hidden].mean() / truth.mean(), 1, 0.1)
+    close((mended.samples.values[:, hidden] > 0).mean(), (truth > 0).mean(), 0.025)
+    assert 0.9 < ((mended.lower <= RAIN) & (mended.upper >= RAIN)).values[hidden].mean() < 0.98
+    xr.testing.assert_identical(
+        short_fit().tvstarma.fill(SHORT.chunk(time=70)), short_fit().tvstarma.fill(SHORT)
+    )
+
+
+def test_outliers_finds_a_storm_on_a_dry_day_and_spares_its_neighbours():
+    wrong, dry = (
+        RAIN.copy(),
+        np.flatnonzero((RAIN.rolling(time=3, center=True).sum() == 0).all("station")),
+    )
+    wrong[dry[::20], 2] = 40
+    found = long_fit().tvstarma.outliers(wrong)
+    assert found.suspect[dry[::20], 2].all()
+    assert found.suspect.sum() - len(dry[::20]) < 0.002 * RAIN.size
+    assert found.suspect[dry[::20]].sum() == len(dry[::20])
+
+
+def test_fill_and_outliers_take_rain_on_data():
+    assert SHORT.tvstarma.fill(transform="rain").filled.min(skipna=False) == 0
+    assert SHORT.tvstarma.outliers(transform="rain").score.count() == SHORT.count()
+
+
 def test_the_other_verbs_take_a_rain_fit():
     verbs = long_fit().tvstarma
     assert "latent" in str(verbs.summary())
     assert abs(verbs.acf().to_array()[0]).max() < 0.05
-    close(short_fit().tvstarma.plot.forecast(3, "S01").lines[0].get_ydata(), SHORT[-30:, 1])
+    ax = Figure().subplots()
+    close(short_fit().tvstarma.plot.forecast(3, "S01", ax=ax).lines[0].get_ydata(), SHORT[-30:, 1])
 
 
 @pytest.mark.parametrize(

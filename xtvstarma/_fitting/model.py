@@ -27,7 +27,6 @@ class Rain:
     shock_variance: np.ndarray  # of each station
     variance_coef: np.ndarray  # v(t), on the centring's design
     members: np.ndarray  # draws of the last p values, as (lag, station, member)
-    last_amounts: np.ndarray  # (time, station), which the residuals cannot give back
     local_share: float = 0.0  # of a simulated shock's variance, which no other station shares
     dry_drift: float = 0.0  # by which the filter lowers a value at each dry step
 

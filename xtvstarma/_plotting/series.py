@@ -79,8 +79,7 @@ def forecast(
     station : id or mapping, optional
         By default the first. ``{"lat": 53, "lon": -8}`` takes the nearest.
     history : int
-        How many past steps to show. Without ``data`` they are rebuilt from the fit, but for
-        days on which its prediction was raised to zero. A rain fit keeps its last 100.
+        How many past steps to show.
     ax : matplotlib.axes.Axes, optional
 
     Returns
@@ -129,9 +128,11 @@ def _past(saved: SavedFit, data: Data | None, count: int) -> tuple[np.ndarray, i
         new = prediction.read_new(model, data, None)
         return np.asarray(new.values[max(len(new.values) - count, 0) :]), new.stop
     stop, scaler = len(model.layout.axis), model.scalers[0]
-    if model.rain is not None:
-        return model.rain.last_amounts[max(len(model.rain.last_amounts) - count, 0) :], stop
     first = max(stop - count, 0)
+    if saved.observed is not None:
+        return np.asarray(saved.observed[first:])[:, model.keep], stop
+    if model.rain is not None:
+        return np.empty((0, len(model.keep))), stop
     tail = saved.whole("fitted", saved.time, *saved.station_dims)[first:]
     fitted = saved.stations.flat(tail)[:, model.keep]
     z, design = np.empty_like(fitted), model.design_at(np.arange(first, stop))

@@ -205,12 +205,15 @@ class Request:
         layout, settings = self.problem.layout, self.settings
         # A few slow components let the likelihood follow the variance through the seasons.
         usual = {"method": "likelihood", "J": 2 * (len(layout.axis) >= 200)}
-        fixed = self.given | ({"method"} if settings.transform == "rain" else set())
-        fixed |= {"J"} if settings.period is not None else set()
+        fixed = self.given | ({"J"} if settings.period is not None else set())
         if {"weights", "ar", "ma"} & self.given:
             structures: list[dict[str, Any]] = [{}]
         else:
             structures = _structures(layout.stations, len(layout.axis))
+        if settings.transform == "rain":  # too dear for a contest
+            learned = {"weights": Learned()} if structures[0].get("weights") else structures[0]
+            long = layout.axis.clock.calendar and layout.axis.bears("year", _YEARS_OF_A_CLIMATE)
+            usual, structures = {"J": 0, "center": "climatology" if long else "mean"}, [learned]
         return [{k: v for k, v in (usual | x).items() if k not in fixed} for x in structures]
 
     def with_options(self, options: dict[str, Any]) -> Problem:
@@ -219,6 +222,8 @@ class Request:
     def choose(self, bar: Progress, calibrate: bool) -> Choice:
         """The structure, then the centring, then whether to take a square root."""
         rivals, axis = self.rivals(), self.problem.layout.axis
+        if self.settings.transform == "rain":
+            return Choice(self.with_options(rivals[0]), rivals[0], None)
         contest = _Contest(self.problem, self.sources, self.settings, bar)
         cyclic = axis.clock.calendar and replace(
             self.settings, center="climatology"

@@ -19,6 +19,7 @@ from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..simulating.simulation import Seed
 from .choosing import Request
+from .rain import rain_estimates
 from .record import Record, variable_name
 from .stretches import Smoother, Stretch
 
@@ -129,7 +130,7 @@ def fill(
     xarray.Dataset
         Laid out as the data, in its units, and lazy if it is: ``filled``, ``lower``, ``upper``,
         ``was_missing`` and, with ``draws``, ``samples``. Observed values are returned as they are.
-        Under a transform the estimate is a median.
+        Under a transform the estimate is a median, but with ``"rain"`` it is the mean.
 
     Warns
     -----
@@ -166,5 +167,9 @@ def fill(
                 inflation = float(
                     np.sqrt(np.mean(np.minimum(sizes, 3 * np.quantile(sizes, 0.99)) ** 2))
                 )
-        estimates = _estimates(record, _Wanted(reach, inflation, draws, key), bar)
+        if record.model.rain is None:
+            estimates = _estimates(record, _Wanted(reach, inflation, draws, key), bar)
+        else:
+            where = (record.model, record.sources, record.new.first)
+            estimates = rain_estimates(*where, coverage, draws, key, bar)
     return _labelled(record, estimates, float(coverage))

@@ -19,6 +19,7 @@ from ..._fitting.format.reader import SavedFit, is_fit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from .choosing import Choice, Request
+from .rain import rain_scores, rain_threshold
 from .record import Record, variable_name
 from .stretches import Smoother, Stretch
 
@@ -98,12 +99,17 @@ def _score_block(job: tuple[Smoother, None], block: Block) -> np.ndarray:
 def _scored(record: Record, bar: Progress, times: slice = slice(None)) -> Any:
     """(estimate and score, time, fitted station)."""
     positions = range(record.new.first, record.new.stop)[times]
+    if record.model.rain is not None:
+        return rain_scores(record.model, [x[times] for x in record.sources], positions.start, bar)
     smoother = Smoother.over(record.model, positions.start, positions.stop, SEASON)
     return smoother.run(_score_block, None, [x[times] for x in record.sources], 2, bar)
 
 
 def _threshold(record: Record, rate: float, bar: Progress, scores: Any = None) -> float:
     """From all the record's scores or, if it is large, those of a few stretches."""
+    if record.model.rain is not None:
+        scores = _scored(record, bar)[1] if scores is None else scores
+        return rain_threshold(np.asarray(scores), rate)
     n_times, n = record.new.values.shape
     length = max(_SAMPLE_CELLS // (_SAMPLE_STRETCHES * n), 2 * SEASON)
     if n_times <= _SAMPLE_STRETCHES * length:

@@ -24,7 +24,6 @@ _CLIMATE = {
 _STATE = {
     "shock_variance": ((), "variance of the latent shocks", False),
     "members": (("value_lag", "rain_member"), "draws of the last latent values", False),
-    "last_amounts": (("rain_past",), "last amounts, earliest first", True),
 }
 _ADJUSTMENTS = {
     "local_share": "share of a simulated shock's variance that is the station's own",
@@ -57,7 +56,6 @@ def rain_variables(model: Model) -> dict[str, xr.Variable]:
 
 def read_rain(
     finite: Callable[..., np.ndarray],
-    per_station: Callable[..., np.ndarray],
     whole: Callable[..., xr.Variable],
     p: int,
 ) -> Rain:
@@ -70,6 +68,5 @@ def read_rain(
         variance,
         whole("rain_variance", "center_term").values,
         members if p else np.empty((0, len(variance), MEMBERS)),
-        per_station("rain_last_amounts", "rain_past"),
         **{name: float(whole(f"rain_{name}").values) for name in _ADJUSTMENTS},
     )

@@ -266,7 +266,7 @@ class SavedFit:
             Cyclic.of(self.waves, self.weights) if len(self.waves) else Cyclic(),
         )
         if record["transform"] == "rain":
-            rain = read_rain(self._optional, self.per_station, self.whole, self.terms.p)
+            rain = read_rain(self._optional, self.whole, self.terms.p)
             return replace(model, rain=rain)
         if not self.has_variance:
             return model

@@ -25,7 +25,6 @@ from .generator import matched
 from .latent import Latent, centred_covariates, require_room
 from .rounds import Rounds
 
-_LAST_AMOUNTS = 100
 _LEAST_WET = 30
 _LARGEST_EXCESS, _TRIAL_DRIFT = 0.03, 0.05
 
@@ -117,8 +116,7 @@ def fit_rain(
     rounds.settle()
     result = fit_regression(problem, rounds.last_regression(), basis)
 
-    last = np.array(arrays[0][-_LAST_AMOUNTS:], dtype=float)
-    rain = Rain(climate, rounds.shock_variance, rounds.variance_coef, np.empty(0), last)
+    rain = Rain(climate, rounds.shock_variance, rounds.variance_coef, np.empty(0))
     model = replace(result.model, scalers=scalers, shocks=rounds.shocks, rain=rain)
     model, fitted, loglik, _ = _unbiased(matched(model, arrays[0], _forced(model, exog)), arrays)
     residual = np.where(latent.seen, result.residual[:, keep], np.nan)

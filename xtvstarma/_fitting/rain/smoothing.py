@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -36,11 +35,7 @@ class _Chain:
         ]
         exog, _ = centred_covariates(model.scalers[1:], padded[1:], design, n)
         self.latent = Latent(rain.climate, padded[0], exog, design)
-        self.own, self.design, self.variance = (
-            slice(lead, None),
-            design[lead:],
-            rain.variance(design),
-        )
+        self.own, self.variance = slice(lead, None), rain.variance(design)
         self.sampler, self._seed, self._bar = Sampler(terms, model.network, model.shocks), seed, bar
         residual = self.latent.residual(terms, model.network, self.curves)
         self.white = self.sampler.whiten(residual, self.variance)
@@ -58,15 +53,6 @@ class _Chain:
                 yield latent.values[self.own]
 
 
-class Gaps(NamedTuple):
-    """In the data's units, as (time, station), with the observed values in their places."""
-
-    filled: np.ndarray
-    lower: np.ndarray
-    upper: np.ndarray
-    samples: np.ndarray  # (draw, time, station)
-
-
 def fill_rain(
     model: Model,
     arrays: Sequence[np.ndarray],
@@ -75,8 +61,8 @@ def fill_rain(
     draws: int,
     seed: int,
     bar: Progress,
-) -> Gaps:
-    """Each gap's expected amount, its interval, and joint draws."""
+) -> np.ndarray:
+    """Each gap's expected amount, its two limits and joint draws, as (row, time, station)."""
     amounts, climate = np.asarray(arrays[0], float), model.require_rain().climate
     times, stations = gaps = np.nonzero(np.isnan(amounts))
     found = np.empty((max(_GAP_DRAWS, _ROUNDS_APART * draws), len(times)), np.float32)
@@ -92,19 +78,19 @@ def fill_rain(
         usual = drawn[:_GAP_DRAWS]
         limits = np.quantile(usual, np.divide(levels, 2), axis=0, method="weibull")
         out[:, where[0], where[1]] = [usual.mean(axis=0), *limits, *drawn[::_ROUNDS_APART][:draws]]
-    return Gaps(out[0], out[1], out[2], out[3:])
+    return out
 
 
 def judge_rain(
     model: Model, arrays: Sequence[np.ndarray], first: int, bar: Progress
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The mean and the spread of each z given all the other values, and the z's own bounds.
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the spread of each z given all the other values.
 
     Every draw of the dry days has seen the value that is to be judged. Weighting the draw by one
     over that value's likelihood takes it out again.
     """
     chain = _Chain(model, arrays, first, 0, bar)
-    low, high = bounds = chain.latent.bounds[:, chain.own]
+    low, high = chain.latent.bounds[:, chain.own]
     dry, sums = np.isinf(low), np.zeros((3, *low.shape))
     for z in chain.draws(_CHECK_DRAWS):
         shift, spread = (
@@ -116,4 +102,4 @@ def judge_rain(
         weight[dry] = 1 / np.maximum(scipy.special.ndtr(((high - mean) / spread)[dry]), 1e-260)
         sums += weight, weight * mean, weight * (mean**2 + spread**2)
     mean = sums[1] / sums[0]
-    return mean, np.sqrt(sums[2] / sums[0] - mean**2), bounds
+    return mean, np.sqrt(sums[2] / sums[0] - mean**2)

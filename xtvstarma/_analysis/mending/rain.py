@@ -1,0 +1,82 @@
+"""Mending under a rain model, whose dry days have to be sampled."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy
+
+from ..._blocks import Progress, split
+from ..._core.checks import require_memory
+from ..._fitting.model import Model
+from ..._fitting.rain.latent import require_room, strips
+from ..._fitting.rain.smoothing import fill_rain, judge_rain
+from ..new_data import check_arrays
+
+_SET_ASIDE = 4.0
+_TAILS = np.array([0.1, 0.04])  # of the scores that are not zero
+_LEAST_SCORES = 200
+
+
+def _in_memory(model: Model, sources: list[Any], bar: Progress) -> list[np.ndarray]:
+    require_room(len(sources[0]), len(model.keep), model.terms)
+    check_arrays(model, arrays := split(sources, bar).in_memory().sources)
+    return arrays
+
+
+def _like(values: np.ndarray, source: Any) -> Any:
+    if not hasattr(source, "dask"):
+        return values
+    import dask.array as da
+
+    return da.from_array(values, (1, source.chunks[0], -1))
+
+
+def rain_estimates(
+    model: Model,
+    sources: list[Any],
+    first: int,
+    coverage: float,
+    draws: int,
+    seed: int,
+    bar: Progress,
+) -> Any:
+    """The mean, its two limits and the draws, as (row, time, station)."""
+    require_memory(44 * draws * sources[0].size, f"{draws:,} draws", "Ask for fewer.")
+    arrays = _in_memory(model, sources, bar)
+    return _like(fill_rain(model, arrays, first, coverage, draws, seed, bar), sources[0])
+
+
+def rain_scores(model: Model, sources: list[Any], first: int, bar: Progress) -> Any:
+    """The expected amount, and the score of the nearest z that the value allows."""
+    amounts, *covariates = _in_memory(model, sources, bar)
+    climate, design = model.require_rain().climate, model.design_at(first + np.arange(len(amounts)))
+    bounds, out = climate.bounds(amounts, design), np.empty((2, *amounts.shape))
+    aside = np.zeros(amounts.shape, dtype=bool)
+    # An error's neighbours seem wrong too. Once all are set aside, only the error still does.
+    for _ in range(2):
+        mean, spread = judge_rain(
+            model, [np.where(aside, np.nan, amounts), *covariates], first, bar
+        )
+        out[1] = np.where(np.isnan(amounts), np.nan, (np.clip(mean, *bounds) - mean) / spread)
+        if not (aside := np.abs(out[1]) > _SET_ASIDE).any():
+            break
+    for rows in strips(0, *amounts.shape):
+        out[0, rows] = climate.expected(mean[rows], spread[rows], design[rows])
+    return _like(out, sources[0])
+
+
+def rain_threshold(scores: np.ndarray, rate: float) -> float:
+    """The size that this share of sound scores pass, where most are the zeros of dry days.
+
+    The far tail holds the errors, so it is taken to go on as the nearer one falls: exponentially.
+    """
+    sizes = np.abs(scores[np.isfinite(scores)])
+    if (count := np.count_nonzero(sizes)) < _LEAST_SCORES:
+        return float(-scipy.special.stdtrit(8, rate / 2))
+    tails = _TAILS * count / len(sizes)
+    if rate >= tails[1]:
+        return float(np.quantile(sizes, 1 - rate))
+    near, far = np.quantile(sizes, 1 - tails)
+    return float(far + (far - near) * np.log(tails[1] / rate) / np.log(tails[0] / tails[1]))
