@@ -3,6 +3,7 @@ import sys
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pyproj
 import pytest
 import xarray as xr
 from support import close, panel
@@ -80,3 +81,40 @@ def test_the_skill_plot_shows_the_backtests_numbers():
     close(calibration.lines[-1].get_ydata(), scores.calibration_frequency.sel(lead=3))
     with pytest.raises(ValueError, match="result of a backtest"):
         FIT.tvstarma.plot.skill()
+
+
+@pytest.mark.parametrize("name", ["network", "variance"])
+def test_maps_draw_in_the_projection_of_a_cartopy_axis(name):
+    import cartopy.crs
+
+    projection = cartopy.crs.LambertConformal()
+    figure, ax = plt.subplots(subplot_kw={"projection": projection})
+    assert getattr(FIT.tvstarma.plot, name)(ax=ax) is ax
+    project = pyproj.Transformer.from_crs("EPSG:4326", projection, always_xy=True).transform
+    close(ax.collections[-1].get_offsets().T, project(DATA.lon, DATA.lat), 1.0)
+    assert "S03" in drawn_text(figure)
+    assert ax.get_xlim()[1] - ax.get_xlim()[0] < 3e6
+
+
+def test_cycles_stand_beside_the_slow_parts_and_a_jump_is_marked():
+    data = panel(12, 1200, phi=[lambda u: 0.1 + 0.5 * (u > 0.4), 0.1])
+    fit = data.tvstarma.fit(method="likelihood", cycles="year")
+    slow, cycle, variance, _ = fit.tvstarma.plot.curves(breaks=True)
+    parts = fit.tvstarma.decompose()
+    close(slow.lines[0].get_ydata(), parts.phi_slow[:, 0, 0])
+    close(cycle.lines[1].get_ydata(), parts.phi_cycle[0, :, 0, 1])
+    close(variance.lines[0].get_ydata(), parts.variance_slow)
+    assert slow.lines[1].get_xdata()[0] == fit.tvstarma.breaks().date[0]
+    assert "jumps by" in drawn_text(fit.tvstarma.plot())
+
+
+def test_fills_and_suspects_are_drawn_from_a_fit_or_a_result():
+    result = FIT.tvstarma.fill()
+    for source in (FIT, result):
+        ax = source.tvstarma.plot.fill("S03", time=slice("2000-02", "2000-06"))
+        drawn = np.fmax(ax.lines[0].get_ydata(), ax.lines[1].get_ydata())
+        close(drawn, result.filled.sel(station="S03", time=slice("2000-02", "2000-06")))
+    wrong = DATA.copy()
+    wrong[200, 4] = 15
+    ax = FIT.tvstarma.outliers(wrong).tvstarma.plot.outliers()
+    assert 4 in ax.collections[0].get_offsets()[:, 1]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 _MOST_LABELS = 25
 _LINKS_SHOWN = 4
 _MOST_LINKS = 20_000
+_WIDEST_SCALED_KM = 5000
 
 
 def _unbroken(east: np.ndarray) -> np.ndarray:
@@ -27,23 +28,51 @@ def _unbroken(east: np.ndarray) -> np.ndarray:
     return east % 360 if np.ptp(east % 360) < np.ptp(east) - 1 else east
 
 
-def _base_map(ax: Axes | None, found: Stations, keep: np.ndarray) -> tuple[Axes, np.ndarray, float]:
-    """The axes, the stations' (x, y), and a marker area that suits their number."""
-    ax = one_axes(ax, (6, 5))
-    points = np.column_stack([_unbroken(found.sites.east[keep]), found.sites.lat[keep]])
-    ax.set_aspect(1 / max(np.cos(np.radians(points[:, 1].mean())), 0.2), adjustable="datalim")
-    ax.set(xlabel="longitude [°E]", ylabel="latitude [°N]")
+class _Map(NamedTuple):
+    ax: Axes
+    points: np.ndarray  # the stations, in the axes' own coordinates
+    area: float  # of a marker that suits their number
+
+
+def _scale_bar(ax: Axes, points: np.ndarray) -> None:
+    """A round number of kilometres, true at the middle latitude."""
+    from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
+
+    km_per_degree = 111.2 * np.cos(np.radians(points[:, 1].mean()))
+    extent = max(np.ptp(points[:, 0]) * km_per_degree, np.ptp(points[:, 1]) * 111.2)
+    if 0 < extent < _WIDEST_SCALED_KM and km_per_degree > 20:
+        power = 10 ** np.floor(np.log10(extent / 4))
+        km = max(x * power for x in (1, 2, 5) if x * power <= extent / 4)
+        style = {"frameon": False, "fontproperties": {"size": "x-small"}, "color": GREY}
+        ax.add_artist(
+            AnchoredSizeBar(ax.transData, km / km_per_degree, f"{km:g} km", "lower right", **style)
+        )
+
+
+def _base_map(ax: Axes | None, found: Stations, keep: np.ndarray) -> _Map:
+    east, lat = found.sites.east[keep], found.sites.lat[keep]
+    if ax is not None and (projection := getattr(ax, "projection", None)) is not None:
+        # A cartopy axis keeps its own frame and features.
+        points = projection.transform_points(projection.as_geodetic(), east, lat)[:, :2]
+        points[~np.isfinite(points)] = np.nan
+    else:
+        ax, points = one_axes(ax, (6, 5)), np.column_stack([_unbroken(east), lat])
+        ax.set_aspect(1 / max(np.cos(np.radians(lat.mean())), 0.2), adjustable="datalim")
+        ax.set(xlabel="longitude [°E]", ylabel="latitude [°N]")
+        ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+        ax.grid(color=GREY, alpha=0.2, linewidth=0.5)
+        ax.set_axisbelow(True)
+        _scale_bar(ax, points)
     ax.margins(0.08)
-    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
     if len(keep) <= _MOST_LABELS and found.has_ids:
+        style: dict[str, Any] = {
+            "textcoords": "offset points",
+            "fontsize": "x-small",
+            "ha": "center",
+        }
         for name, point in zip(found.names(keep), points, strict=True):
-            style: dict[str, Any] = {
-                "textcoords": "offset points",
-                "fontsize": "x-small",
-                "ha": "center",
-            }
             ax.annotate(plain(name, 16), point, (0, 6), **style)
-    return ax, points, float(np.clip(15_000 / len(keep), 1.5, 70))
+    return _Map(ax, points, float(np.clip(15_000 / len(keep), 1.5, 70)))
 
 
 def _strongest(matrix: scipy.sparse.csr_array, each: int) -> tuple[np.ndarray, ...]:
@@ -65,6 +94,7 @@ def network(
         By default a fit's own matrix or, on data, the one that `~xtvstarma.Accessor.fit` uses.
     space_lag : int
     ax : matplotlib.axes.Axes, optional
+        It may be a cartopy axis, in any projection and with your own coasts and borders.
     **options
         As in `~xtvstarma.Accessor.weights`.
 
@@ -86,7 +116,8 @@ def network(
 
     each = int(np.clip(_MOST_LINKS // len(keep), 1, _LINKS_SHOWN))
     row, column, size = _strongest(matrix, each)
-    near = np.abs(points[row, 0] - points[column, 0]) < 180
+    half_world = np.ptp(ax.projection.x_limits) / 2 if hasattr(ax, "projection") else 180
+    near = np.abs(points[row, 0] - points[column, 0]) < half_world
     widths = 0.3 + np.sqrt(area) / 4 * size[near] / size.max(initial=1e-300)
     segments = list(np.stack([points[row[near]], points[column[near]]], axis=1))
     many = len(keep) > 1000
@@ -112,6 +143,7 @@ def variance(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     Parameters
     ----------
     ax : matplotlib.axes.Axes, optional
+        It may be a cartopy axis.
 
     Returns
     -------
