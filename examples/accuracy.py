@@ -1,4 +1,4 @@
-"""Monte Carlo checks of the bands, the tests, the treatment of gaps and the choice of orders.
+"""Monte Carlo checks of the bands, the tests and the choice of orders.
 
 All use the paper's design of 15 sites. "Correlated" shocks have the correlation exp(−d / 1500 km).
 """
@@ -36,20 +36,10 @@ def rejections(model, runs, gaps=False):
     for seed in range(runs):
         data = draw(seed, **model, **CORRELATED)
         verbs = fit(holed(data, seed) if gaps else data).tvstarma
-        whiteness = (verbs.test_whiteness(errors=x).pvalue for x in ("robust", "classical"))
+        whiteness = (verbs.test_whiteness(errors=x).pvalue for x in ("serial", "classical"))
         chances.append([*whiteness, *verbs.test_constancy().pvalue[:2]])
     names = ["whiteness", "classical whiteness", *(f"constancy, {lag}" for lag in LAGS)]
     return pd.Series((np.array(chances) < 0.05).mean(axis=0), names)
-
-
-def gap_bias(model, runs, **options):
-    errors = []
-    for seed in range(runs):
-        data = draw(seed, 4096, **model)
-        errors.append(
-            (curves(fit(holed(data, seed), J=0, **options)) - curves(data))[..., 0].ravel()
-        )
-    return pd.Series(dict(zip(["φ₁₀", "φ₁₁", "θ₁₀", "θ₁₁"], np.mean(errors, axis=0), strict=False)))
 
 
 def orders_found(model, orders, runs):
@@ -62,7 +52,7 @@ def orders_found(model, orders, runs):
 
 
 if __name__ == "__main__":
-    runs = 10 if parser(__doc__).parse_args().quick else 500
+    runs = 10 if parser(__doc__).parse_args().quick else 300
     warnings.simplefilter("ignore", tv.FitWarning)  # counted like any other run
     rows = {
         "Group 1, penalty=0": coverage(GROUPS[1], runs, penalty=0),
@@ -82,13 +72,6 @@ if __name__ == "__main__":
         "Group 1": rejections(GROUPS[1], runs),
     }
     show("Share of rejections at the 5% level, correlated shocks", pd.DataFrame(rows).T)
-    rows = {
-        f"{name}, {method}, {kind}": gap_bias(model | shocks, runs // 5, method=method)
-        for name, model in (("AR", AR), ("ARMA", ARMA))
-        for method in ("least_squares", "kalman")
-        for kind, shocks in (("independent", {}), ("correlated", CORRELATED))
-    }
-    show("Mean error with 25% missing, T=4096", pd.DataFrame(rows).T)
     models = {"AR(1)": (AR, (1, 0)), "AR(2)": (AR2, (2, 0)), "ARMA(1,1)": (ARMA, (1, 1))}
     rows = {name: orders_found(*case, runs // 10) for name, case in models.items()}
     show(

@@ -69,7 +69,7 @@ def trial(model, km, pattern, runs, **options):
 
 
 if __name__ == "__main__":
-    runs = 1 if parser(__doc__).parse_args().quick else 40
+    runs = 1 if parser(__doc__).parse_args().quick else 30
     warnings.simplefilter("ignore", tv.FitWarning)
     rows = {
         f"{name}, {kind}, {how}": trial(model, km, pattern, runs)
@@ -77,4 +77,8 @@ if __name__ == "__main__":
         for kind, km in SHOCKS.items()
         for how, pattern in PATTERNS.items()
     }
+    for name in ("AR(1)", "ARMA(1,1)"):
+        for method in ("likelihood", "kalman"):
+            case = MODELS[name], SHOCKS["correlated"], PATTERNS["singly"]
+            rows[f"{name}, correlated, singly, {method}"] = trial(*case, runs, method=method)
     show("30% missing", pd.DataFrame(rows).T)

@@ -114,7 +114,7 @@ def orders_found(runs):
 
 
 if __name__ == "__main__":
-    runs = 2 if parser(__doc__).parse_args().quick else 100
+    runs = 2 if parser(__doc__).parse_args().quick else 50
     warnings.simplefilter("ignore", tv.FitWarning)  # counted like any other run
     table, ratios = designs(runs)
     table.loc["Group 2, on the paper's design"] = group_2(runs)

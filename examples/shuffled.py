@@ -43,7 +43,7 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore", tv.FitWarning)
     fits = {"default": {}, "likelihood": {"method": "likelihood"}, "robust": {"errors": "robust"}}
     rows = {
-        f"{name}; {kind}": false_alarms(*case, 3 if arguments.quick else 200, **chosen)
+        f"{name}; {kind}": false_alarms(*case, 3 if arguments.quick else 100, **chosen)
         for name, *case in islice(networks(arguments.panels), 3)
         for kind, chosen in fits.items()
     }

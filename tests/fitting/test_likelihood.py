@@ -80,7 +80,7 @@ def test_curves_are_far_sharper_than_least_squares_and_their_bands_cover(design)
 
 
 def test_least_squares_bands_allow_for_a_drift_that_they_hide():
-    records = [draw(seed, DESIGNS["slight drift"]) for seed in range(20)]
+    records = [draw(seed, DESIGNS["slight drift"]) for seed in range(60)]
     assert (accuracy(records, fit, method="least_squares")[1] > 0.93).all()
 
 

@@ -11,7 +11,7 @@ from ..._core.checks import flag
 from ..._core.statistics.inference import curve_blocks, normal_factor, simultaneous_factor
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.format.writer import PARTS, by_part, lag_coords
-from ..._panel.labelling import described
+from ..._panel.labelling import described, free_names
 
 
 def _simultaneous_factors(saved: SavedFit, coverage: float) -> dict[str, xr.DataArray]:
@@ -75,4 +75,7 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
             variables[f"variance_{side}"] = (curve * np.exp(sign * reach)).assign_attrs(
                 described(label)
             )
+    names = free_names([str(name) for name in next(iter(variables.values())).coords], variables)
+    changed = {old: new for old, new in names.items() if new != old}
+    variables = {name: limit.rename(changed) for name, limit in variables.items()}
     return xr.Dataset(variables, attrs={"coverage": float(coverage), "kind": kind}).drop_encoding()

@@ -12,10 +12,10 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from ..bases.basis import Basis
-from ..statistics.serial import local_scores, noise_levels
+from ..statistics.serial import local_scores, noise_levels, slow_noise
 from .moments import Moments
-from .penalty import Penalty, Smoothing
-from .regression import Normal, inverse
+from .penalty import Penalty, Smoothing, noise_ratio
+from .regression import Estimate, Normal, inverse, matrix_power
 
 _ORDERS = (1, 2)  # of the random walks: a rough curve, and a smooth one
 # The prior variance of the smoothest component, over its noise.
@@ -112,6 +112,27 @@ def curve_posterior(
         return noise_levels(local_scores(moments, coef @ basis.components), edf)
 
     return average_priors(normal.gram + ridge, normal.target, basis, noise, rounds)
+
+
+def plain_posterior(estimate: Estimate, ridge: np.ndarray, basis: Basis) -> Posterior:
+    """The same from the normal equations of least squares, whose noise is not white.
+
+    Shocks that hit stations together make some combinations of the curves far noisier than others.
+    """
+    moments, normal, curves = estimate.moments, estimate.normal, estimate.coef @ basis.components
+    sizes = np.sqrt(np.maximum(np.diagonal(total := moments.total()[1:, 1:]), 1e-300))
+    ratio, variance = noise_ratio(moments, curves, sizes)
+    gram = total / np.outer(sizes, sizes)
+    root, unroot = (matrix_power(gram, power, 1e-8 * len(gram)) for power in (0.5, -0.5))
+    mix = root @ matrix_power(ratio, -0.5, 1e-8) @ unroot * sizes[:, None] / sizes
+    mix = np.kron(mix, np.eye(len(basis.components)))
+    weigh = (mix @ normal.gram).T @ inverse(normal.gram) @ mix
+    local = local_scores(moments, curves)
+    levels = np.array([slow_noise(*x) for x in zip(*local, strict=True)]) * max(variance, 1e-100)
+    white = weigh @ normal.gram
+    return average_priors(
+        (white + white.T) / 2 + ridge, weigh @ normal.target, basis, lambda *_: levels, rounds=2
+    )
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from ..._core.bases.basis import Basis, make_basis
 from ..._core.dynamics.roots import Roots
 from ..._core.shocks.model import ShockModel
 from ..._core.solvers import gauss_newton
-from ..._core.solvers.averaging import SeparateSmoothing, curve_posterior
+from ..._core.solvers.averaging import SeparateSmoothing, curve_posterior, plain_posterior
 from ..._core.solvers.invertibility import Invertibility
 from ..._core.solvers.moments import Moments
 from ..._core.solvers.penalty import Smoothing
@@ -185,7 +185,10 @@ class Estimator(ABC):
                 .penalty(estimate.moments, self.predictor.curves)
                 .ridge
             )
-            posterior = curve_posterior(estimate.moments, estimate.normal, ridge, self.basis, 2)
+            if self.predictor.whiten:
+                posterior = curve_posterior(estimate.moments, estimate.normal, ridge, self.basis, 2)
+            else:
+                posterior = plain_posterior(estimate, ridge, self.basis)
             found = at_least(found, posterior.errors_of(estimate.coef))
         return found
 
