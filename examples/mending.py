@@ -7,7 +7,7 @@ Irish wind is used. Of each network, 5% of the values and 10% of the 30-day stre
 """
 
 import warnings
-from itertools import islice, product
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -95,24 +95,27 @@ def monthly_totals(data, draws=60):
 
 
 def air_quality(path):
-    """AQI-36's MAE. Models are fitted, and one is chosen, without the four test months."""
-    ds, rows = xr.load_dataset(path), {}
-    testing = ds.time.dt.month.isin([3, 6, 9, 12])
-    options = {
-        "weights": tv.weights.Learned(35, lags=3),
-        "ar": {1: [0, 1], 2: [0]},
-        "method": tv.Likelihood(35),
-        "J": 2,
+    """AQI-36's MAE, in the gaps of the other months and in the four test months."""
+    ds, weights = xr.load_dataset(path), tv.weights
+    testing, own = ds.time.dt.month.isin([3, 6, 9, 12]), {s: [0] for s in (2, 4, 12, 24)}
+    models = {
+        "learned": {"weights": weights.Learned(35, lags=3), "ar": {1: [0, 1], **own}},
+        "distance": {"weights": weights.InverseDistance(k=16), "ar": {**own, 1: [0, 1], 2: [0, 1]}},
     }
-    for ma, center in product((0, {1: [0]}), ("mean", None)):
-        fit = ds.observed.where(~testing).tvstarma.fit(
-            transform="sqrt", ma=ma, center=center, **options
-        )
-        misses = abs(fit.tvstarma.fill(ds.observed).filled - ds.truth)
-        cells = (ds.observed.isnull() & ~testing, ds.score_mask)
-        rows[f"ma={ma}, center={center}"] = [float(misses.where(x).mean()) for x in cells]
-    table = pd.DataFrame(rows, ["gaps in the other months", "test months"]).T
-    return table.sort_values("gaps in the other months")
+    fills, shared = {}, {"transform": "sqrt", "method": tv.Likelihood(35), "J": 2}
+    for name, options in models.items():
+        fit = ds.observed.where(~testing).tvstarma.fit(**options, **shared)
+        drawn = fit.tvstarma.fill(draws=1).samples.squeeze("draw", drop=True).where(~testing)
+        fills[name] = drawn.tvstarma.fit(**options, **shared).tvstarma.fill(ds.observed).filled
+    fills["0.7 learned, 0.3 distance"] = 0.7 * fills["learned"] + 0.3 * fills["distance"]
+    fills["fill(), which sees all of observed"] = ds.observed.tvstarma.fill().filled
+    cells = {"other months": ds.observed.isnull() & ~testing, "test months": ds.score_mask}
+    return pd.DataFrame(
+        {
+            k: {name: float(abs(x - ds.truth).where(where).mean()) for name, x in fills.items()}
+            for k, where in cells.items()
+        }
+    )
 
 
 def planted(data, size, share=0.002, **options):
@@ -162,4 +165,4 @@ if __name__ == "__main__":
     if arguments.panels and not arguments.quick:
         rows = {name: flagged_by_noaa(midwest, name) for name in ("tmax", "tmin")}
         show("Values that NOAA flagged", pd.DataFrame(rows).T, 2)
-        show("AQI-36; the first row is chosen", air_quality(arguments.panels / "aqi36.nc"), 2)
+        show("AQI-36", air_quality(arguments.panels / "aqi36.nc"), 2)

@@ -71,3 +71,13 @@ def test_predictions_that_diverge_are_named():
     for source in (data, data.chunk(time=100)):
         with pytest.warns(tv.FitWarning, match="diverged"):
             fit.tvstarma.predict(source).compute()
+
+
+@pytest.mark.filterwarnings("ignore:The AR part is explosive")
+def test_silences_of_the_whole_network_do_not_spoil_a_fit_without_centring():
+    data = panel(8, 3000, **AR, **CORRELATED) + 30
+    silent = (np.random.default_rng(0).random(3000) < 0.1) | (np.arange(3000) // 500 == 2)
+    options = {"center": None, "ar": 3, "J": 0}
+    whole, holed = (x.tvstarma.fit(**options) for x in (data, data.where(~silent[:, None])))
+    assert holed.converged
+    assert holed.mse < 1.15 * whole.mse

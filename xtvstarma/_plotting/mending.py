@@ -111,7 +111,7 @@ def fill(
         x, lower, upper, where=joined, color=COLOURS[1], alpha=0.25, linewidth=0, label=label
     )
     ax.margins(x=0)
-    ax.set_ylabel(with_units(layout.attrs.get("long_name", "value"), layout.units))
+    ax.set_ylabel(with_units(result.attrs.get("variable", layout.label), layout.units))
     title(ax, f"Station {layout.stations.names(np.array([pick]))[0]}")
     legend(ax)
     return ax

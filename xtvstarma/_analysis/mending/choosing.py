@@ -1,41 +1,35 @@
-"""Choose a model for mending a record, by how well it fills values that are hidden from it."""
+"""Choose a model for mending a record: which to try, and in what order."""
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import scipy
-import xarray as xr
 
-from ..._blocks import Block, Progress, split
+from ..._blocks import Progress
 from ..._core.checks import own_model
-from ..._fitting.fit import fit_problem
 from ..._fitting.model import Model
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Likelihood, Settings
-from ..._panel.layout import Stations
-from ..._panel.panel import Data, take_columns
-from ...weights._given import GivenMatrix
+from ..._panel.panel import Data, Layout
 from ...weights._specs import InverseDistance, Learned
-from .stretches import Smoother, Stretch
+from .contest import Contest, fit_model, silences
 
-_TRIAL_CELLS, _TRIAL_STATIONS = 2**19, (40, 120)
-_MOST_HIDDEN, _LEAST_HIDDEN, _ENOUGH_HIDDEN = 0.12, 0.04, 8000
-_PERIODS = 40
-_SEASON = 100  # steps for which nobody reports
-_GOLDEN = (np.sqrt(5) - 1) / 2
 _MANY_STATIONS = 2000
 _YEARS_OF_A_CLIMATE = 3
+_MOST_SHORTFALL = 0.05
+_SMALL = 2**22
 _LEAST_CALIBRATION = 200
 
 
-def _structures(stations: Stations, n_times: int) -> list[dict[str, Any]]:
+def _structures(layout: Layout) -> list[dict[str, Any]]:
     """Models to try. A station's own later lags carry its slow drift through a long gap."""
-    later = {s: [0] for s in (2, 3, 4, 7)}
+    stations, axis, n_times = layout.stations, layout.axis, len(layout.axis)
+    day = round(axis.cycle_length("day")) if axis.clock.calendar else 0
+    lags = (2, 4, day // 2, day) if 12 <= day <= 48 else (2, 3, 4, 7)
+    later = {s: [0] for s in lags}
     if stations.lat is None or len(stations) < 2 or np.isnan(stations.sites.lat).any():
         return [{"weights": [], "ar": 1}, {"weights": [], "ar": {1: [0], **later}}]
     near = InverseDistance(k=16)
@@ -47,134 +41,8 @@ def _structures(stations: Stations, n_times: int) -> list[dict[str, Any]]:
         found.append({"weights": near, "ar": 1, "method": Likelihood(8)})
     elif len(stations) < _MANY_STATIONS:
         wide = {"weights": Learned(35, lags=3), "method": Likelihood(35)}
-        found.append(wide | {"ar": {1: [0, 1], 2: [0], 4: [0], 7: [0]}})
+        found.append(wide | {"ar": {1: [0, 1], **{s: [0] for s in lags if s != 3}}})
     return found
-
-
-def _silences(seen: np.ndarray) -> np.ndarray:
-    return scipy.ndimage.binary_opening(~seen.any(axis=1), np.ones(_SEASON))
-
-
-def _hidden(seen: np.ndarray) -> np.ndarray:
-    """Observed cells in the pattern of the real gaps, moved to other times and stations."""
-    (n_times, n), hidden, total = seen.shape, np.zeros_like(seen), seen.sum()
-    gaps = ~seen & ~_silences(seen)[:, None]  # those would only test the models' climates
-    wanted = min(_LEAST_HIDDEN * total, _ENOUGH_HIDDEN)
-    for turn in range(1, 9):
-        if hidden.sum() < wanted:
-            shift = (int(n_times * (turn * _GOLDEN % 1)), turn * (n // 7 + 1))
-            hidden |= seen & np.roll(gaps, shift, (0, 1))
-    # Whole periods are given back, so that stations which fail together stay together.
-    period = np.arange(n_times) * _PERIODS // n_times
-    hidden &= (period * _GOLDEN % 1 < _MOST_HIDDEN * total / max(hidden.sum(), 1))[:, None]
-    hidden[:, hidden.sum(axis=0) > 0.6 * seen.sum(axis=0)] = False
-    lacking = max(wanted - hidden.sum(), 0) / max(total, 1)
-    return hidden | (seen & (np.random.default_rng(0).random(seen.shape) < lacking))
-
-
-def _central(stations: Stations, count: int) -> np.ndarray:
-    """The numbers of this many stations that lie together."""
-    if count >= len(stations) or stations.lat is None:
-        return np.arange(min(count, len(stations)))
-    points = stations.sites.points("great_circle")
-    apart = np.linalg.norm(points - np.nanmedian(points, axis=0), axis=1)
-    return np.sort(np.argsort(apart, kind="stable")[:count])
-
-
-def fit_model(problem: Problem, sources: list[Any], bar: Progress) -> Model:
-    return fit_problem(problem, split(sources, bar, sweeps=True), problem.make_basis()).model
-
-
-def of_fitted_stations(model: Model, sources: list[Any]) -> list[Any]:
-    return [take_columns(x, model.keep) if x.shape[1] > 1 else x for x in sources]
-
-
-@dataclass(frozen=True)
-class _Trial:
-    options: dict[str, Any]
-    misses: np.ndarray  # in the data's units, at each hidden cell
-    period: np.ndarray  # of each
-    stretch: Stretch
-
-    def loses_to(self, other: _Trial, by_both: bool = False) -> bool:
-        """By squared errors or, ``by_both``, by absolute ones too.
-
-        Each period counts by its ratio, so that neither one storm nor one gross value decides.
-        """
-        both = np.abs([self.misses, other.misses])
-        if not (known := ~np.isnan(both).any(axis=0)).any():
-            return False
-        both = np.minimum(both[:, known], 3 * np.quantile(both[:, known], 0.995)) + 1e-100
-        counts = np.bincount(period := self.period[known])
-
-        def excess(power: int) -> float:
-            ours, theirs = (np.bincount(period, x**power)[counts > 0] for x in both)
-            return float(np.average(np.log(ours / theirs), weights=counts[counts > 0]))
-
-        # A median does not aim at squared errors, so it need only hold its own there.
-        return excess(2) > -0.02 and excess(1) > 0 if by_both else excess(2) > 0
-
-
-class _Contest:
-    """A part of the record that fits in memory, with some of its values hidden."""
-
-    def __init__(self, problem: Problem, sources: list[Any], base: Settings, bar: Progress) -> None:
-        stations, n_times = problem.layout.stations, len(problem.layout.axis)
-        whole = any(isinstance(item, GivenMatrix) for item in problem.items)
-        count = len(stations) if whole else int(np.clip(_TRIAL_CELLS // n_times, *_TRIAL_STATIONS))
-        columns = _central(stations, count)
-        times = min(n_times, max(2 * _TRIAL_CELLS // len(columns), 200))
-        parts = [(take_columns(x, columns) if x.shape[1] > 1 else x)[-times:] for x in sources]
-        self.truth, *self.covariates = (np.array(x, dtype=float) for x in parts)
-        self.hidden = _hidden(seen := ~np.isnan(self.truth))
-        # Where hardly anyone reports, the few such events would decide between models by luck.
-        left = (seen & ~self.hidden).sum(axis=1, keepdims=True)
-        self.judged = self.hidden & (4 * left >= np.median(seen.sum(axis=1)[seen.any(axis=1)]))
-        if 2 * self.judged.sum() < self.hidden.sum():
-            self.judged = self.hidden
-        if len(columns) < len(stations):
-            names = [name for name in (stations.lat, stations.lon) if name]
-            coords = {
-                x: xr.Variable("station", stations.flat(v := stations.coords[x])[columns], v.attrs)
-                for x in names
-            }
-            stations = Stations(("station",), (len(columns),), coords, stations.lat, stations.lon)
-        layout = replace(problem.layout.window(n_times - times, n_times), stations=stations)
-        self.problem, self.base, self.bar = replace(problem, layout=layout), base, bar
-
-    def trial(self, options: dict[str, Any]) -> _Trial:
-        sources = [np.where(self.hidden, np.nan, self.truth), *self.covariates]
-        problem = self.problem.with_settings(replace(self.base, **options))
-        with own_model(trial=True):
-            model, stop = fit_model(problem, sources, self.bar), len(self.truth)
-            block = Block(0, 0, stop, of_fitted_stations(model, sources))
-            stretch = Stretch(Smoother.over(model, 0, stop), block, checked=True)
-            stretch.settled(stretch.missing, 0.01)
-        filled = model.spread(stretch.in_units(stretch.z)[:, 0])
-        period = np.nonzero(self.judged)[0] * _PERIODS // stop
-        return _Trial(options, (filled - self.truth)[self.judged], period, stretch)
-
-    def best(
-        self, rivals: list[dict[str, Any]], leader: _Trial | None, by_both: bool = False
-    ) -> _Trial | None:
-        for options in rivals:
-            with contextlib.suppress(ValueError):  # the record may be too short for it
-                trial = self.trial(options)
-                if leader is None or leader.loses_to(trial, by_both):
-                    leader = trial
-        return leader
-
-    def standard_misses(self, trial: _Trial) -> np.ndarray:
-        """The hidden values' errors on the model's scale, over the spreads that it claims."""
-        stretch, model = trial.stretch, trial.stretch.smoother.model
-        with own_model(trial=True):
-            gaps = stretch.settled(stretch.missing, 0.01)
-        truth = np.empty((len(self.truth), len(model.keep)))
-        model.scalers[0].forward(
-            self.truth[:, model.keep], stretch.smoother.anomalies.design, truth
-        )
-        misses = (truth[gaps.time, gaps.station] - gaps.at(stretch.z)[:, 0]) / stretch.spreads(gaps)
-        return misses[self.hidden[:, model.keep][gaps.time, gaps.station] & np.isfinite(misses)]
 
 
 @dataclass(frozen=True)
@@ -182,6 +50,8 @@ class Choice:
     problem: Problem
     options: dict[str, Any]  # that were chosen, as `fit` takes them
     misses: np.ndarray | None  # of hidden values, in standard deviations, if there are enough
+    partner: dict[str, Any] | None = None  # the options of a second model
+    share: float = 0.0  # that it has in the estimates
 
 
 @dataclass(frozen=True)
@@ -201,6 +71,11 @@ class Request:
         )
         return cls(*open_problem(data, plain), settings, frozenset(options))
 
+    @property
+    def is_small(self) -> bool:
+        """Whether further fits of the whole record cost little."""
+        return bool(self.sources[0].size < _SMALL)
+
     def rivals(self) -> list[dict[str, Any]]:
         layout, settings = self.problem.layout, self.settings
         # A few slow components let the likelihood follow the variance through the seasons.
@@ -209,7 +84,7 @@ class Request:
         if {"weights", "ar", "ma"} & self.given:
             structures: list[dict[str, Any]] = [{}]
         else:
-            structures = _structures(layout.stations, len(layout.axis))
+            structures = _structures(layout)
         if settings.transform == "rain":  # too dear for a contest
             learned = {"weights": Learned()} if structures[0].get("weights") else structures[0]
             long = layout.axis.clock.calendar and layout.axis.bears("year", _YEARS_OF_A_CLIMATE)
@@ -219,31 +94,46 @@ class Request:
     def with_options(self, options: dict[str, Any]) -> Problem:
         return self.problem.with_settings(replace(self.settings, **options))
 
-    def choose(self, bar: Progress, calibrate: bool) -> Choice:
-        """The structure, then the centring, then whether to take a square root."""
+    def choose(self, bar: Progress, filling: bool) -> Choice:
+        """The structure, then the centring, then whether to take a square root.
+
+        For ``filling`` it also measures the errors, and looks for a second model to blend in.
+        """
         rivals, axis = self.rivals(), self.problem.layout.axis
         if self.settings.transform == "rain":
             return Choice(self.with_options(rivals[0]), rivals[0], None)
-        contest = _Contest(self.problem, self.sources, self.settings, bar)
+        contest = Contest(self.problem, self.sources, self.settings, bar)
         cyclic = axis.clock.calendar and replace(
             self.settings, center="climatology"
         ).centring.cycles(axis)
         centres = ["mean", "climatology"] if cyclic and "center" not in self.given else []
         if centres and axis.bears("year", _YEARS_OF_A_CLIMATE):
             centres.reverse()
-        elif _silences(~np.isnan(contest.truth)).any():
+        elif silences(~np.isnan(contest.truth)).any():
             centres = []  # no hidden value could show how it fares in a season that nobody saw
         rivals = [options | {"center": centres[0]} for options in rivals] if centres else rivals
         if (best := contest.best(rivals, None)) is None:
             # The plainest model is the likeliest to fit, and otherwise its error is the clearest.
             plain = {k: v for k, v in rivals[0].items() if k in ("weights", "method")}
             return Choice(self.with_options(plain), plain, None)
-        best = contest.best([best.options | {"center": x} for x in centres[1:]], best) or best
+        first = best.options
+        best = contest.best([first | {"center": x} for x in centres[1:]], best) or best
         if "transform" not in self.given and _is_skewed_amount(contest.truth):
-            best = contest.best([best.options | {"transform": "sqrt"}], best, by_both=True) or best
-        misses = contest.standard_misses(best) if calibrate else np.empty(0)
+            rooted = (
+                contest.best([best.options | {"transform": "sqrt"}], best, by_both=True) or best
+            )
+            # A median of amounts such as rain would leave their totals far too low.
+            shortfall = np.nanmean(best.misses) - np.nanmean(rooted.misses)
+            best = rooted if shortfall < _MOST_SHORTFALL * np.nanmean(contest.truth) else best
+        later = {k: v for k, v in best.options.items() if k in ("center", "transform")}
+        others = [options | later for options in rivals if options is not first]
+        partner, share = (
+            contest.partner(best, others[:1]) if filling and self.is_small else (None, 0.0)
+        )
+        misses = contest.standard_misses(best) if filling else np.empty(0)
         enough = len(misses) >= _LEAST_CALIBRATION
-        return Choice(self.with_options(best.options), best.options, misses if enough else None)
+        problem = self.with_options(best.options)
+        return Choice(problem, best.options, misses if enough else None, partner, share)
 
     def fit(self, choice: Choice, bar: Progress, trial: bool = False) -> tuple[Choice, Model]:
         with own_model(trial):

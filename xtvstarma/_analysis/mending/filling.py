@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -18,20 +18,29 @@ from ..._fitting.format.reader import SavedFit, is_fit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..simulating.simulation import Seed
-from .choosing import Request
+from .choosing import Choice, Request
+from .contest import silences
 from .rain import rain_estimates
 from .record import Record, variable_name
 from .stretches import Smoother, Stretch
 
+_WORTH_A_REFIT = 0.05
 _DRAW_TOLERANCE = 1e-3
 
 
 @dataclass(frozen=True)
 class _Wanted:
+    coverage: float
     reach: float  # of an interval, in the model's standard deviations
     inflation: float  # of the draws
     draws: int
     seed: int
+
+    def calibrated(self, misses: np.ndarray) -> _Wanted:
+        """By the errors at hidden values, in the model's standard deviations."""
+        sizes = np.abs(misses)
+        inflation = np.sqrt(np.mean(np.minimum(sizes, 3 * np.quantile(sizes, 0.99)) ** 2))
+        return replace(self, reach=float(np.quantile(sizes, self.coverage)), inflation=inflation)
 
 
 def _noise(stretch: Stretch, seed: int, draw: int) -> np.ndarray:
@@ -51,7 +60,8 @@ def _fill_block(job: tuple[Smoother, _Wanted], block: Block) -> np.ndarray:
     if not stretch.missing[:, stretch.own].any():
         return np.zeros((block.stop - block.start, 3 + wanted.draws, len(stretch.z)))
     gaps = stretch.settled(stretch.missing)
-    offsets = [np.outer(stretch.spreads(gaps), [0, -wanted.reach, wanted.reach])]
+    spreads = stretch.spreads(gaps) if wanted.reach else np.zeros(len(gaps))
+    offsets = [np.outer(spreads, [0, -wanted.reach, wanted.reach])]
     for numbers in stretch.batches(wanted.draws):
         noise = padded(np.stack([_noise(stretch, wanted.seed, k) for k in numbers], axis=1))
         right = gaps.at(stretch.form.pull(noise))
@@ -61,6 +71,9 @@ def _fill_block(job: tuple[Smoother, _Wanted], block: Block) -> np.ndarray:
 
 def _estimates(record: Record, wanted: _Wanted, bar: Progress) -> Any:
     """(row, time, fitted station) in the model's units. Only the gaps' cells mean anything."""
+    if record.model.rain is not None:
+        where = (record.model, record.sources, record.new.first)
+        return rain_estimates(*where, wanted.coverage, wanted.draws, wanted.seed, bar)
     smoother = Smoother.over(record.model, record.new.first, record.new.stop)
     cells = (
         smoother.cells * smoother.length // len(record.new.values)
@@ -71,6 +84,33 @@ def _estimates(record: Record, wanted: _Wanted, bar: Progress) -> Any:
         32 * wanted.draws * cells, f"{wanted.draws:,} draws", "Ask for fewer, or fill less at once."
     )
     return smoother.run(_fill_block, wanted, record.sources, 3 + wanted.draws, bar)
+
+
+def _refitted(request: Request, choice: Choice, record: Record, bar: Progress) -> Record:
+    """Fit again on a draw, whose lags are nearer the truth than the fills from the past alone."""
+    if not request.is_small or record.model.rain is not None:
+        return record
+    values, *covariates = (np.asarray(source) for source in request.sources)
+    drawn = np.isnan(values) & ~silences(~np.isnan(values))[:, None]
+    if drawn[:, record.model.keep].mean() < _WORTH_A_REFIT:
+        return record
+    draw = record.model.spread(np.asarray(_estimates(record, _Wanted(0.0, 0.0, 1.0, 1, 0), bar)[3]))
+    completed = replace(request, sources=[np.where(drawn, draw, values), *covariates])
+    return replace(record, model=completed.fit(choice, bar, trial=True)[1])
+
+
+def _by_choice(data: Data, request: Request, wanted: _Wanted, bar: Progress) -> tuple[Record, Any]:
+    choice, model = request.fit(request.choose(bar, filling=True), bar)
+    record = _refitted(request, choice, Record.of_choice(data, request, choice, model), bar)
+    wanted = wanted if choice.misses is None else wanted.calibrated(choice.misses)
+    estimates = _estimates(record, wanted, bar)
+    if choice.partner is None:
+        return record, estimates
+    second = Choice(request.with_options(choice.partner), choice.partner, None)
+    other = replace(record, model=request.fit(second, bar, trial=True)[1])
+    means = _estimates(other, replace(wanted, reach=0.0, draws=0), bar)[0]
+    estimates = estimates + choice.share * (means - estimates[0])
+    return record, np.maximum(estimates, 0) if model.scalers[0].never_negative else estimates
 
 
 def _labelled(record: Record, estimates: Any, coverage: float) -> xr.Dataset:
@@ -91,7 +131,9 @@ def _labelled(record: Record, estimates: Any, coverage: float) -> xr.Dataset:
     if len(estimates) > 3:
         variables["samples"] = merged(estimates[3:], "joint draw", "draw")
         coords["draw"] = xr.Variable("draw", np.arange(len(estimates) - 3))
-    return new.labelled(variables, coords).assign_attrs(record.attrs, coverage=coverage)
+    return new.labelled(variables, coords).assign_attrs(
+        record.attrs, coverage=coverage, variable=own.layout.label
+    )
 
 
 def fill(
@@ -146,30 +188,14 @@ def fill(
     >>> int(mended.was_missing.sum()), int(mended.filled.isnull().sum())
     (62, 0)
     """
-    reach, inflation = normal_factor(coverage), 1.0
-    draws, key = (
-        checks.whole_number("draws", draws),
-        int(np.random.default_rng(seed).integers(2**62)),
-    )
+    reach, key = normal_factor(coverage), int(np.random.default_rng(seed).integers(2**62))
+    wanted = _Wanted(float(coverage), reach, 1.0, checks.whole_number("draws", draws), key)
     with serial_blas(), Progress(options.get("progress")) as bar:
         if isinstance(source, xr.Dataset) and is_fit(source):
             record = Record.of_fit(SavedFit(source), data, var, options)
-            if len(record.left_out):
-                names = checks.listing(record.new.layout.stations.names(record.left_out))
-                checks.warn(f"The fit left out the stations {names}, so their gaps stay empty.")
+            record.warn_of_left_out("their gaps stay empty")
+            estimates = _estimates(record, wanted, bar)
         else:
             request = Request.read(source, variable_name(data, var), options)
-            choice, model = request.fit(request.choose(bar, calibrate=True), bar)
-            record = Record.of_choice(source, request, choice, model)
-            if choice.misses is not None:
-                sizes = np.abs(choice.misses)
-                reach = float(np.quantile(sizes, coverage))
-                inflation = float(
-                    np.sqrt(np.mean(np.minimum(sizes, 3 * np.quantile(sizes, 0.99)) ** 2))
-                )
-        if record.model.rain is None:
-            estimates = _estimates(record, _Wanted(reach, inflation, draws, key), bar)
-        else:
-            where = (record.model, record.sources, record.new.first)
-            estimates = rain_estimates(*where, coverage, draws, key, bar)
-    return _labelled(record, estimates, float(coverage))
+            record, estimates = _by_choice(source, request, wanted, bar)
+    return _labelled(record, estimates, wanted.coverage)

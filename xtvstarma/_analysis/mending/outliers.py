@@ -138,7 +138,7 @@ def _record_without_errors(data: Data, request: Request, bar: Progress) -> Recor
         clean = replace(clean, sources=[np.where(gross, np.nan, values), *covariates])
         if not (sizes > 3 * _GROSS).any():  # what was found cannot have hidden more
             break
-    return Record.of_choice(data, request, *clean.fit(clean.choose(bar, calibrate=False), bar))
+    return Record.of_choice(data, request, *clean.fit(clean.choose(bar, filling=False), bar))
 
 
 def outliers(
@@ -182,9 +182,7 @@ def outliers(
     with serial_blas(), Progress(options.get("progress")) as bar:
         if isinstance(source, xr.Dataset) and is_fit(source):
             record = reference = Record.of_fit(saved := SavedFit(source), data, var, options)
-            if len(record.left_out):
-                names = checks.listing(record.new.layout.stations.names(record.left_out))
-                checks.warn(f"The fit left out the stations {names}, so they are not checked.")
+            record.warn_of_left_out("they are not checked")
             if isinstance(data, Data) and saved.observed is not None and not saved.covariates:
                 reference = Record.of_fit(saved, None, None, {})
         else:

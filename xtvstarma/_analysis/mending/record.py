@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from ..._core.checks import listing
+from ..._core.checks import listing, warn
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.model import Model
 from ..._panel.panel import Data
 from ..new_data import NewData, read_covariates, read_new
-from .choosing import Choice, Request, of_fitted_stations
+from .choosing import Choice, Request
+from .contest import of_fitted_stations
 
 _WITH_A_FIT = ("exog", "progress")
 
@@ -59,13 +60,19 @@ class Record:
     @classmethod
     def of_choice(cls, data: Data, request: Request, choice: Choice, model: Model) -> Record:
         new, sources = NewData.fitted(model, request.sources[0], data), request.sources
-        chosen = ", ".join(f"{name}={value!r}" for name, value in choice.options.items())
-        return cls(model, new, of_fitted_stations(model, sources), {"chosen_options": chosen})
+        chosen = {"chosen_options": choice.options, "blended_options": choice.partner}
+        attrs = {
+            key: ", ".join(f"{name}={value!r}" for name, value in options.items())
+            for key, options in chosen.items()
+            if options
+        }
+        return cls(model, new, of_fitted_stations(model, sources), attrs)
 
-    @property
-    def left_out(self) -> np.ndarray:
-        """The numbers of the data's stations that the model does not know."""
-        return np.setdiff1d(np.arange(len(self.new.layout.stations)), self.new.columns)
+    def warn_of_left_out(self, consequence: str) -> None:
+        stations = self.new.layout.stations
+        if len(unknown := np.setdiff1d(np.arange(len(stations)), self.new.columns)):
+            names = listing(stations.names(unknown))
+            warn(f"The fit left out the stations {names}, so {consequence}.")
 
 
 def variable_name(data: Data | Hashable | None, var: Hashable | None) -> Hashable | None:

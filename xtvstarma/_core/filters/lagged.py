@@ -108,6 +108,7 @@ class LaggedTile:
         count = np.full(self.length, self.network.n_stations)
         if self.filler is not None:
             count -= np.isnan(self.target).sum(axis=0)
+            self.target[:, self._after_silence()] = np.nan
         if keeps_rows(size - 1, self.network.n_stations):
             columns = [(0, self.halo), *self._columns]
             rows = np.array([planes[p, :, shift : shift + self.length] for p, shift in columns])
@@ -118,6 +119,13 @@ class LaggedTile:
         for a in range(size):
             out[:a, a] = out[a, :a]
         return out[..., : self.length], count
+
+    def _after_silence(self) -> np.ndarray:
+        """The times at one of whose first lags nobody reported, so that its fills are all zero."""
+        silent, after = np.isnan(self.data).all(axis=0), np.zeros(self.length, dtype=bool)
+        for s in sorted({s for s, _ in self.terms.ar})[: _SURE_LAGS + 1]:
+            after |= silent[self.halo - s : self.halo - s + self.length]
+        return after
 
     @cached_property
     def _white(self) -> np.ndarray:

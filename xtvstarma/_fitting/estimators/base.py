@@ -151,6 +151,11 @@ class Estimator(ABC):
         if not (self.sample.anomalies.gaps and self.predictor.recursive):
             return start
         self.predictor = replace(self.predictor, shocks=self.first_shocks(start))
+        # From an explosive start, a long gap would swamp all that the data says.
+        radius = self.regression.roots.screen(self.terms.ar, start[self.terms.ar_columns, None])[0]
+        if radius > 1:
+            start = start.copy()
+            start[self.terms.ar_columns] *= [radius**-s for s, _ in self.terms.ar]
         n = self.sample.network.n_stations
         if self.terms.q and moments.count.mean() < _NEARLY_COMPLETE * n:
             # What an AR model leaves of the MA terms would pass for correlated shocks.
