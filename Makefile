@@ -21,7 +21,7 @@ bench: $(VENV)/.test
 docs: $(VENV)/.docs
 	$(BIN)/sphinx-build -W --keep-going -q docs build/html
 
-# The studies in their quick mode, the notebooks, and the code in the README and the docs.
+# The studies in their quick mode, and the code in the README and the docs.
 examples: $(VENV)/.dev
 	$(BIN)/python -m pytest -n 2 examples/check_examples.py
 

@@ -1,8 +1,11 @@
+import shutil
+from pathlib import Path
+
 import xtvstarma
 
 project = "xtvstarma"
 release = xtvstarma.__version__
-extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 html_theme = "furo"
 html_show_copyright = False
 default_role = "py:obj"
@@ -10,3 +13,14 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 napoleon_use_rtype = False
 myst_heading_anchors = 3
+
+nb_execution_mode = "force"
+nb_execution_in_temp = True
+nb_execution_raise_on_error = True
+nb_execution_timeout = 600
+
+# The notebooks live with the examples, and Sphinx reads only this folder.
+here = Path(__file__).parent
+(here / "notebooks").mkdir(exist_ok=True)
+for notebook in here.parent.glob("examples/*.ipynb"):
+    shutil.copy2(notebook, here / "notebooks")

@@ -1,4 +1,4 @@
-"""Run the studies in quick mode, the notebooks, and the code in the README and the docs."""
+"""Run the studies in quick mode, and the code in the README and the docs."""
 
 import os
 import re
@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import nbclient
-import nbformat
 import pytest
 
 HERE = Path(__file__).parent
@@ -41,6 +39,7 @@ def test_page(page, tmp_path):
         "likelihood",
         "shuffled",
         "mending",
+        "gallery",
     ],
 )
 def test_study(name, tmp_path):
@@ -57,11 +56,3 @@ def test_precipitation_study(kind, tmp_path):
         (tmp_path / path.name).symlink_to(path)
     source = tmp_path if kind == "folder" else data / "panels/ghcn_midwest_30.nc"
     run(tmp_path, HERE / "paper_precipitation.py", source, "--quick")
-
-
-@pytest.mark.parametrize("path", sorted(HERE.glob("*.ipynb")), ids=lambda path: path.stem)
-def test_notebook(path, tmp_path):
-    notebook = nbformat.read(path, as_version=4)
-    nbclient.NotebookClient(
-        notebook, timeout=600, resources={"metadata": {"path": tmp_path}}
-    ).execute()

@@ -25,7 +25,7 @@ def show(title, table, digits=3):
         print(f"| {name} | " + " | ".join(cells) + " |", flush=True)
 
 
-def save(figure, folder, name):
+def save(figure, folder, name, dpi=110):
     folder.mkdir(parents=True, exist_ok=True)
-    figure.savefig(folder / name, dpi=110)
+    figure.savefig(folder / name, dpi=dpi)
     print(f"\nWrote {folder / name}")

@@ -1,16 +1,33 @@
-"""Fit the Irish wind data, print the summary, and write the fit and a figure of its curves."""
+"""Find what changes in the Irish wind, fill a gap, and forecast. Writes a fit and three figures."""
 
 from common import parser, save
 
 import xtvstarma as tv
 
-arguments = parser(__doc__).parse_args()
-wind = tv.datasets.irish_wind()
-# The changes in this record are too slight to help a forecast, so the default penalty would keep
-# the curves flat. A light one shows them.
-fit = wind.tvstarma.fit("wind_speed", ar=1, ma=1, transform="sqrt", center="seasonal", penalty=1e-3)
-print(fit.tvstarma.summary())
+output = parser(__doc__).parse_args().output
+wind = tv.datasets.irish_wind().wind_speed
+truth = wind.loc["BIR", "1975-03"].copy()
+wind.loc["BIR", "1975-03"] = float("nan")
+scale = {"transform": "sqrt", "center": "seasonal"}
 
-save(fit.tvstarma.plot.curves()[0].figure, arguments.output, "irish_wind_curves.png")
-fit.to_netcdf(arguments.output / "irish_wind_fit.nc")
-print(f"Wrote {arguments.output / 'irish_wind_fit.nc'}")
+fit = wind.tvstarma.fit(method="likelihood", cycles="year", **scale)
+print(fit.tvstarma.summary())
+save(fit.tvstarma.plot(), output, "overview.png")
+
+mended = fit.tvstarma.fill()
+gap = mended.sel(station="BIR", time="1975-03")
+inside = int(((gap.lower <= truth) & (truth <= gap.upper)).sum())
+print(
+    f"\nMarch 1975 was hidden at Birr. Its fills are off by {float(abs(gap.filled - truth).mean()):.1f}",
+    end=" ",
+)
+print(f"knots on average, and {inside} of its 31 days lie in their 90% intervals.")
+save(mended.tvstarma.plot.fill("BIR").figure, output, "fill.png")
+
+forecaster = wind.tvstarma.fit(weights=tv.weights.Learned(), **scale)
+week = forecaster.tvstarma.forecast(7).sel(station="DUB").to_dataframe()
+print(f"\nThe next week at Dublin, in knots:\n{week[['forecast', 'lower', 'upper']].round(1)}")
+save(forecaster.tvstarma.plot.forecast(7, "DUB").figure, output, "forecast.png")
+
+fit.to_netcdf(output / "irish_wind_fit.nc")
+print(f"Wrote {output / 'irish_wind_fit.nc'}")
