@@ -17,11 +17,9 @@ save(fit.tvstarma.plot(), output, "overview.png")
 mended = fit.tvstarma.fill()
 gap = mended.sel(station="BIR", time="1975-03")
 inside = int(((gap.lower <= truth) & (truth <= gap.upper)).sum())
-print(
-    f"\nMarch 1975 was hidden at Birr. Its fills are off by {float(abs(gap.filled - truth).mean()):.1f}",
-    end=" ",
-)
-print(f"knots on average, and {inside} of its 31 days lie in their 90% intervals.")
+miss = float(abs(gap.filled - truth).mean())
+print(f"\nMarch 1975 was hidden at Birr. Its fills are off by {miss:.1f} knots on average,")
+print(f"and {inside} of its 31 days lie in their 90% intervals.")
 save(mended.tvstarma.plot.fill("BIR").figure, output, "fill.png")
 
 forecaster = wind.tvstarma.fit(weights=tv.weights.Learned(), **scale)
