@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 import scipy
 import xarray as xr
+from groups import GROUPS
+from groups import draw as draw_group
+from groups import fit as fit_group
 from likelihood import (
     DESIGNS,
     SEASONAL,
@@ -82,6 +85,13 @@ def test_curves_are_far_sharper_than_least_squares_and_their_bands_cover(design)
 def test_least_squares_bands_allow_for_a_drift_that_they_hide():
     records = [draw(seed, DESIGNS["slight drift"]) for seed in range(60)]
     assert (accuracy(records, fit, method="least_squares")[1] > 0.93).all()
+
+
+def test_bands_cover_where_ar_and_ma_curves_trade_a_change():
+    records = [draw_group(seed, **GROUPS[2], **CORRELATED) for seed in range(12)]
+    rmse, coverage = accuracy(records, fit_group, method="likelihood")
+    assert (rmse <= [0.06, 0.24]).all()
+    assert (coverage >= 0.88).all()
 
 
 def test_drift_and_season_are_told_apart():

@@ -37,14 +37,14 @@ class Posterior(NamedTuple):
 
 
 def _average(
-    gram: np.ndarray, target: np.ndarray, roughness: np.ndarray
+    gram: np.ndarray, target: np.ndarray, roughness: np.ndarray, grid: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For noise of variance 1: the penalty, the mean and the covariance."""
     sizes = np.maximum(np.diagonal(gram), 1e-12 * np.abs(gram).max() + 1e-100)
     families = []
     for order in _ORDERS:
         shape = (roughness[0] / roughness) ** order / sizes[0]
-        signals = _SIGNALS[_SIGNALS * (shape * sizes).min() <= _MOST_SIGNAL, None]
+        signals = grid[grid * (shape * sizes).min() <= _MOST_SIGNAL, None]
         values, vectors = np.linalg.eigh(gram * np.sqrt(np.outer(shape, shape)))
         vectors *= np.sqrt(shape)[:, None]
         spread, pull = signals / (1 + signals * np.maximum(values, 0)), target @ vectors
@@ -69,10 +69,12 @@ def average_priors(
     basis: Basis,
     noise: Callable[[np.ndarray, np.ndarray], np.ndarray],
     rounds: int = _ROUNDS,
+    apart: bool = False,
 ) -> Posterior:
     """Each part of each curve in turn, given the smoothing of the others.
 
     ``noise`` gives each curve's noise level from coefficients and their slow parts' edf.
+    ``apart`` leaves the others lightly smoothed throughout, and gives flat priors no say.
     """
     width = len(basis.roughness)
     size, varying = len(target) // width, np.arange(width) > 0
@@ -83,7 +85,7 @@ def average_priors(
     for part in parts:  # at first about four components are free
         penalty[:, part] = np.square(basis.roughness[part] / basis.roughness[part[:4]].max())
     penalty = np.minimum(penalty, _FIRMEST) * np.diagonal(gram).reshape(size, width)
-    average = np.zeros((size, width))
+    average, grid = np.zeros((size, width)), _SIGNALS[apart <= _SIGNALS]
     for _ in range(rounds):
         bread = inverse(gram + np.diag(penalty.ravel()))
         coef = bread @ target
@@ -94,9 +96,13 @@ def average_priors(
                 before = bread[np.ix_(at, at)]
                 precision = inverse(before)
                 own, pull = precision - np.diag(penalty[curve, part]), precision @ coef[at]
-                ridge, mean, covariance = _average(own / level, pull / level, basis.roughness[part])
-                penalty[curve, part], average[curve, part] = ridge * level, mean
-                blocks[curve][np.ix_(part, part)] = covariance
+                ridge, mean, covariance = _average(
+                    own / level, pull / level, basis.roughness[part], grid
+                )
+                average[curve, part], blocks[curve][np.ix_(part, part)] = mean, covariance
+                if apart:
+                    continue
+                penalty[curve, part] = ridge * level
                 after, follow = inverse(own + np.diag(ridge * level)), bread[:, at] @ precision
                 coef += follow @ (after @ pull - coef[at])
                 bread += follow @ (after - before) @ follow.T
@@ -104,14 +110,19 @@ def average_priors(
 
 
 def curve_posterior(
-    moments: Moments, normal: Normal, ridge: np.ndarray, basis: Basis, rounds: int = _ROUNDS
+    moments: Moments,
+    normal: Normal,
+    ridge: np.ndarray,
+    basis: Basis,
+    rounds: int = _ROUNDS,
+    apart: bool = False,
 ) -> Posterior:
     """``average_priors`` for the curves of a model, allowing for the slow noise in their scores."""
 
     def noise(coef: np.ndarray, edf: np.ndarray) -> np.ndarray:
         return noise_levels(local_scores(moments, coef @ basis.components), edf)
 
-    return average_priors(normal.gram + ridge, normal.target, basis, noise, rounds)
+    return average_priors(normal.gram + ridge, normal.target, basis, noise, rounds, apart)
 
 
 def plain_posterior(estimate: Estimate, ridge: np.ndarray, basis: Basis) -> Posterior:

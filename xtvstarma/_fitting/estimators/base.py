@@ -191,7 +191,11 @@ class Estimator(ABC):
                 .ridge
             )
             if self.predictor.whiten:
-                posterior = curve_posterior(estimate.moments, estimate.normal, ridge, self.basis, 2)
+                # φ and θ can trade a change between them, which each denies if the other is flat.
+                apart = bool(self.terms.p and self.terms.q)
+                posterior = curve_posterior(
+                    estimate.moments, estimate.normal, ridge, self.basis, 1 if apart else 2, apart
+                )
             else:
                 posterior = plain_posterior(estimate, ridge, self.basis)
             found = at_least(found, posterior.errors_of(estimate.coef))
