@@ -189,6 +189,11 @@ def test_a_call_that_cannot_be_served_says_why(call, error, message):
         call(data := panel(gaps=0.1), data.tvstarma.fit())
 
 
+def test_intervals_of_an_amount_hold_its_zeros(real_data):
+    rain = list(panels(real_data / "panels"))[1][1]
+    assert 0.87 <= filling(rain[:1500], peers={}).iloc[-1] <= 0.93
+
+
 def test_irish_wind_is_filled_well_with_honest_intervals():
     rmse, coverage = filling(next(panels(None))[1], peers={})
     assert rmse <= 0.33

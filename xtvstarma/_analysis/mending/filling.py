@@ -109,8 +109,12 @@ def _by_choice(data: Data, request: Request, wanted: _Wanted, bar: Progress) -> 
     second = Choice(request.with_options(choice.partner), choice.partner, None)
     other = replace(record, model=request.fit(second, bar, trial=True)[1])
     means = _estimates(other, replace(wanted, reach=0.0, draws=0), bar)[0]
-    estimates = estimates + choice.share * (means - estimates[0])
-    return record, np.maximum(estimates, 0) if model.scalers[0].never_negative else estimates
+    moved = estimates + choice.share * (means - estimates[0])
+    if model.scalers[0].never_negative:
+        # A lower limit or a draw that lay below zero before its floor stays at zero.
+        floored = (estimates == 0) & ~np.isin(np.arange(len(moved)), (0, 2))[:, None, None]
+        moved = np.where(floored, 0, np.maximum(moved, 0))
+    return record, moved
 
 
 def _labelled(record: Record, estimates: Any, coverage: float) -> xr.Dataset:
