@@ -1,5 +1,7 @@
-"""50,000 stations × 14,610 days from a 2.9 GB float32 Zarr store, each fit in a new process."""
+"""Large networks from float32 Zarr stores, each call in a new process."""
 
+import contextlib
+import json
 import resource
 import subprocess
 import sys
@@ -15,33 +17,45 @@ import xarray as xr
 import zarr
 from common import SPARSE, panel, report, seconds
 
-STATIONS, STEPS = 50_000, 14_610
+FITS = {"AR": {}, "ARMA": {"ma": 1}, "likelihood": {"method": "likelihood"}}
 
 
-def write_store(path):
+def write_store(path, stations, steps, missing):
     """An ARMA process, written a year at a time."""
-    start = panel(STATIONS, 40, ma=0, weights=SPARSE, burn_in=0)
+    start = panel(stations, 40, ma=0, weights=SPARSE, burn_in=0)
     fit = start.tvstarma.fit(weights=SPARSE, J=0)
     w = scipy.sparse.csr_array(
         (fit.weight.values, (fit.weight_station.values, fit.weight_neighbor.values))
     )
-    coords = {"time": xr.date_range("1980", periods=STEPS), "lat": start.lat, "lon": start.lon}
-    blank = da.zeros((STEPS, STATIONS), dtype="float32", chunks=(365, STATIONS))
+    coords = {"time": xr.date_range("1980", periods=steps), "lat": start.lat, "lon": start.lon}
+    blank = da.zeros((steps, stations), dtype="float32", chunks=(365, stations))
     xr.Dataset({"z": (("time", "station"), blank)}, coords).to_zarr(
         path, compute=False, consolidated=False
     )
-    store, rng = zarr.open_array(path / "z", mode="r+"), np.random.default_rng(0)
-    z, shock = np.zeros((2, STATIONS))
-    for first in range(0, STEPS, 365):
-        year = rng.standard_normal((min(365, STEPS - first), STATIONS), dtype="float32")
+    store, rng = zarr.open_array(Path(path, "z"), mode="r+"), np.random.default_rng(0)
+    z, shock = np.zeros((2, stations))
+    for first in range(0, steps, 365):
+        year = rng.standard_normal((min(365, steps - first), stations), dtype="float32")
         for day in year:
             z, shock = 0.5 * z + 0.3 * shock + w @ (0.2 * z + 0.1 * shock) + day, day.copy()
             day[:] = z
+        if missing:
+            year[rng.random(year.shape, dtype="float32") < missing] = np.nan
         store[first : first + 365] = year
 
 
-def fit_store(path, ma, workers):
-    """Prints the time and the peak memory of the fullest process, in bytes."""
+def turn_store(source, path):
+    """A copy whose chunks each hold 500 stations' whole records."""
+    data = xr.open_zarr(source, consolidated=False).drop_encoding()
+    data["z"] = data.z.copy(data=da.zeros(data.z.shape, dtype="float32", chunks=(-1, 500)))
+    data.to_zarr(path, compute=False, consolidated=False)
+    old, new = (zarr.open_array(Path(x, "z"), mode="r+") for x in (source, path))
+    for first in range(0, old.shape[1], 12_500):
+        new[:, first : first + 12_500] = old[:, first : first + 12_500]
+
+
+def run(path, job, workers):
+    """The time, and the peak memory of the fullest process in bytes."""
 
     def peak():
         return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
@@ -51,35 +65,57 @@ def fit_store(path, ma, workers):
     if workers:
         limits = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": "1.5GB"}
         client = distributed.Client(host="127.0.0.1", dashboard_address=None, **limits)
-    start = time.perf_counter()
-    fit = xr.open_zarr(path, consolidated=False).tvstarma.fit(weights=SPARSE, ma=ma)
-    elapsed = time.perf_counter() - start
-    if ma and abs(fit.theta - [0.3, 0.1]).max() > 0.01:
-        raise SystemExit("The fit is wrong.")
-    print(elapsed, max(client.run(peak).values()) if workers else peak())
+    start, data = time.perf_counter(), xr.open_zarr(path, consolidated=False)
+    if job == "fill":
+        data.tvstarma.fill().to_zarr(Path(path).with_name("filled.zarr"), consolidated=False)
+    else:
+        fit = data.tvstarma.fit(weights=SPARSE, **FITS[job])
+        if job == "ARMA" and abs(fit.theta - [0.3, 0.1]).max() > 0.01:
+            raise SystemExit("The fit is wrong.")
+    found = time.perf_counter() - start, max(client.run(peak).values()) if workers else peak()
     if workers:
         client.close()
+    return found
+
+
+def apart(function, *arguments):
+    """Call a function of this file in a new process, so that its peak is its own."""
+    command = [sys.executable, __file__, function.__name__, json.dumps(arguments, default=str)]
+    return json.loads(subprocess.check_output(command))
+
+
+def measure(case, path, job, target, workers=0):
+    elapsed, peak = apart(run, path, job, workers)
+    size = zarr.open_array(path / "z").nbytes
+    ours = f"{seconds(elapsed)}, peak {peak / 1e9:.2f} GB"
+    report(case, ours, f"{size / 1e9:.2g} GB", f"{peak / size:.2f} of the data", target)
+
+
+@contextlib.contextmanager
+def store(stations, steps, missing=0):
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "network.zarr")
+        apart(write_store, path, stations, steps, missing)
+        yield path
 
 
 def memory():
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "network.zarr")
-        subprocess.run([sys.executable, __file__, path], check=True)
-        for name, ma in (("AR", 0), ("ARMA", 1)):
-            for scheduler, workers in (("threads", 0), ("two workers of 1.5 GB", 2)):
-                output = subprocess.check_output(
-                    [sys.executable, __file__, path, str(ma), str(workers)]
-                )
-                elapsed, peak = map(float, output.split())
-                share = f"{peak / (4 * STATIONS * STEPS):.2f} of the data"
-                case = f"{name}, 50,000 × 14,610 from Zarr, {scheduler}"
-                report(
-                    case, f"{seconds(elapsed)}, peak {peak / 1e9:.2f} GB", "2.9 GB", share, "1.5 GB"
-                )
+    with store(50_000, 14_610) as path:
+        for job in ("AR", "ARMA"):
+            measure(f"{job}, 50,000 × 14,610 from Zarr, threads", path, job, "1.5 GB")
+            measure("the same, on two workers of 1.5 GB", path, job, "1.5 GB", workers=2)
+
+
+def scale():
+    with store(10_000, 3652, missing=0.1) as path:
+        measure("fill, 10,000 × 3,652 with 10% missing, Zarr to Zarr", path, "fill", "2 GB")
+    with store(50_000, 14_610) as path:
+        measure("likelihood, 50,000 × 14,610 from Zarr", path, "likelihood", "2 GB")
+        apart(turn_store, path, turned := path.with_name("stations.zarr"))
+        measure("AR, the same in chunks of 500 whole records", turned, "AR", "2 GB")
+    with store(120_000, 14_610) as path:
+        measure("AR, 120,000 × 14,610 from Zarr", path, "AR", "2 GB")
 
 
 if __name__ == "__main__":
-    if len(sys.argv) == 2:
-        write_store(Path(sys.argv[1]))
-    else:
-        fit_store(sys.argv[1], *map(int, sys.argv[2:]))
+    print(json.dumps(globals()[sys.argv[1]](*json.loads(sys.argv[2]))))

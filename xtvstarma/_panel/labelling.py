@@ -46,7 +46,9 @@ def _variable(part: xr.Variable | tuple[Any, ...]) -> xr.Variable:
     return part if isinstance(part, xr.Variable) else xr.Variable(*part)
 
 
-def _laid_out(variable: xr.Variable, layout: Layout, names: dict[str, str]) -> xr.Variable:
+def _on_their_dims(variable: xr.Variable, layout: Layout, names: dict[str, str]) -> xr.Variable:
+    if STATION not in variable.dims and TIME not in variable.dims:
+        return variable
     dims, values, stations = variable.dims, variable.data, layout.stations
     if STATION in dims:
         at = dims.index(STATION)
@@ -71,8 +73,13 @@ def labelled(
     back in the user's order. A coordinate named ``TIME`` replaces the layout's times. A name of
     the user's that the result needs gains the suffix ``_input``.
     """
-    names = result_names(layout, variables, coords or {})
-    ours = {name: _variable(part) for name, part in {**(coords or {}), **variables}.items()}
+    return assembled(laid_out(layout, variables, coords or {}), variables, attrs)
+
+
+def laid_out(layout: Layout, variables: Parts, coords: Parts) -> dict[str, xr.Variable]:
+    """The first half of ``labelled``: all the result's variables and coordinates."""
+    ours = {name: _variable(part) for name, part in {**coords, **variables}.items()}
+    names = result_names(layout, ours, {})
     used = {dim for variable in ours.values() for dim in variable.dims}
     theirs = dict(layout.stations.coords) if STATION in used else {}
     if TIME in used and TIME not in ours:
@@ -83,8 +90,15 @@ def labelled(
     }
     for name, variable in ours.items():
         key = names[layout.time] if name == TIME else name
-        everything[key] = _laid_out(variable, layout, names)
+        everything[key] = _on_their_dims(variable, layout, names)
+    return everything
+
+
+def assembled(
+    everything: Mapping[str, xr.Variable], data: Collection[str], attrs: Mapping[str, Any] | None
+) -> xr.Dataset:
+    """A Dataset whose ``data`` variables are named; the rest are coordinates."""
     # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
-    dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(variables))
+    dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(data))
     dataset.attrs = dict(attrs or {})
     return dataset

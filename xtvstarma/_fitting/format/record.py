@@ -6,12 +6,13 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Collection
 from typing import Any, NoReturn
 
 import numpy as np
 import xarray as xr
 
-from ..._panel.labelling import described
+from ..._panel.labelling import assembled, described
 
 ATTRIBUTE, VARIABLE = "xtvstarma_settings", "settings_text"
 _PAGE = 8192  # fits can be joined only where their dimensions are equally long
@@ -30,17 +31,23 @@ class Record(dict[str, Any]):
         cut(f"its settings lack {key!r}")
 
 
-def with_record(fit: xr.Dataset, record: dict[str, Any]) -> xr.Dataset:
+def with_record(
+    everything: dict[str, xr.Variable],
+    data: Collection[str],
+    attrs: dict[str, Any],
+    record: dict[str, Any],
+) -> xr.Dataset:
+    """``assembled``, with the record in both its places."""
+
     def as_json(value: dict[str, Any]) -> str:
         return json.dumps(value, default=lambda number: number.tolist())
 
-    notes = {name: fit.attrs[name] for name in _NOTES if name in fit.attrs}
+    notes = {name: attrs[name] for name in _NOTES if name in attrs}
     text = as_json(record | {"notes": notes}).encode()
     codes = np.frombuffer(text + b" " * (-len(text) % _PAGE), np.int8).copy()
-    attrs = described(f"the attribute {ATTRIBUTE}, as ASCII codes")
-    fit[VARIABLE] = xr.Variable("settings_byte", codes, attrs)
-    fit.attrs[ATTRIBUTE] = as_json(record)
-    return fit
+    label = described(f"the attribute {ATTRIBUTE}, as ASCII codes")
+    everything = everything | {VARIABLE: xr.Variable("settings_byte", codes, label)}
+    return assembled(everything, [*data, VARIABLE], attrs | {ATTRIBUTE: as_json(record)})
 
 
 def read_record(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:

@@ -12,7 +12,7 @@ from ..._core.bases.basis import Basis
 from ..._core.solvers.regression import Estimate
 from ..._core.statistics.inference import Uncertainty, curve_blocks, standard_errors
 from ..._core.terms import Terms
-from ..._panel.labelling import STATION, TIME, described, labelled, result_names
+from ..._panel.labelling import STATION, TIME, described, laid_out, result_names
 from ..._panel.panel import Layout
 from ..._panel.values.scaling import TRANSFORMS
 from ..._version import __version__
@@ -296,7 +296,7 @@ def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
     ):
         if labels:
             ours[dim] = xr.Variable(dim, np.array(labels, dtype=object))  # Zarr has no fixed text
-    dataset, names = labelled(layout, variables, ours), result_names(layout, variables, ours)
+    everything, names = laid_out(layout, variables, ours), result_names(layout, variables, ours)
     stations = layout.stations.renamed(names)
     record = settings.describe() | {
         "ar": terms.ar,
@@ -319,13 +319,15 @@ def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
         "never_negative": model.scalers[0].never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
         "center_ends": model.design_at(np.array([0, len(layout.axis) - 1])).round(4),
-        "sizes": dict(dataset.sizes),
+        "sizes": {
+            dim: size for v in everything.values() for dim, size in zip(v.dims, v.shape, strict=True)
+        },
     }
-    dataset.attrs = {
+    attrs = {
         "Conventions": "CF-1.11",
         "title": f"Time-varying STARMA model of {quantity}",
         "xtvstarma_format": FORMAT,
         "xtvstarma_version": __version__,
         **{name: note for name, note in result.notes.items() if note},
     }
-    return with_record(dataset, record)
+    return with_record(everything, variables, attrs, record)
