@@ -46,9 +46,9 @@ def write_store(path, stations, steps, missing):
 
 def turn_store(source, path):
     """A copy whose chunks each hold 500 stations' whole records."""
-    data = xr.open_zarr(source, consolidated=False).drop_encoding()
-    data["z"] = data.z.copy(data=da.zeros(data.z.shape, dtype="float32", chunks=(-1, 500)))
-    data.to_zarr(path, compute=False, consolidated=False)
+    data = xr.open_zarr(source, consolidated=False, chunks=None).drop_encoding()
+    blank = da.zeros(data.z.shape, dtype="float32", chunks=(-1, 500))
+    data.assign(z=(data.z.dims, blank)).to_zarr(path, compute=False, consolidated=False)
     old, new = (zarr.open_array(Path(x, "z"), mode="r+") for x in (source, path))
     for first in range(0, old.shape[1], 12_500):
         new[:, first : first + 12_500] = old[:, first : first + 12_500]

@@ -16,6 +16,8 @@ from hypothesis import strategies as st
 from support import AR, ESTIMATORS, close, panel, same_curves
 
 import xtvstarma as tv
+from xtvstarma._core.kernels.compiling import kernel
+from xtvstarma._core.progress import Progress
 
 CHUNKINGS = [
     {"time": 100},
@@ -215,6 +217,21 @@ def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch,
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     data.tvstarma.fit()
     assert "residuals" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("watched", "progress", "told"), [(True, None, 1), (True, False, 0), (False, None, 0)]
+)
+def test_a_person_who_is_watching_is_told_once_of_compiling(
+    capsys, monkeypatch, tmp_path, watched, progress, told
+):
+    monkeypatch.setattr("xtvstarma._core.progress._announced", set())
+    monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
+    monkeypatch.setattr("sys.stderr.isatty", lambda: watched)
+    with Progress(progress):
+        double = kernel(lambda x: 2 * x)
+        assert (double(1), double(1.5)) == (2, 3)
+    assert capsys.readouterr().err.count("compiling") == told
 
 
 @pytest.mark.xdist_group("cluster")

@@ -116,7 +116,14 @@ class MemoryBlocks(Blocks):
         return Block(first, start, stop, [source[first : stop + ahead] for source in self.sources])
 
     def data(self) -> np.ndarray:
-        return self.sources[0].copy("K")
+        source = self.sources[0]
+        copy = np.empty_like(source)
+        axis = int(abs(source.strides[0]) < abs(source.strides[1]))
+        pairs = zip(
+            *(np.array_split(x, len(self.spans), axis) for x in (copy, source)), strict=True
+        )
+        list(thread_map(lambda pair: np.copyto(*pair), list(pairs)))
+        return copy
 
     def stack(
         self, kernel: Callable[..., np.ndarray], job: Any, halo: int, shape: tuple[int, int]

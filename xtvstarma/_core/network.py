@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy
 
-_DENSE_STATIONS = 192
+from .buffers import STRIP, aligned_zeros, round_up
+
 _CACHED_STATIONS = 512
 
 
@@ -95,9 +96,22 @@ class Network:
     def dense(self) -> np.ndarray:
         """(matrix, station, station) if the matrices are small and well filled; else empty."""
         n, links = self.n_stations, sum(w.nnz for w in self.matrices)
-        if not links or n > _DENSE_STATIONS or 3 * links < len(self) * n * n:
+        if not links or n > _CACHED_STATIONS or 2 * links < len(self) * n * n:
             return np.empty((0, 0, 0))
         return np.array([w.toarray() for w in self.matrices])
+
+    @cached_property
+    def strips(self) -> np.ndarray:
+        """``dense`` as (matrix, column of each strip of rows in turn, row within the strip)."""
+        count, n, _ = self.dense.shape
+        height = round_up(n, STRIP)
+        padded, strips = (
+            np.zeros((count, height, n)),
+            aligned_zeros(count, height // STRIP, n, STRIP),
+        )
+        padded[:, :n] = self.dense
+        strips[:] = padded.reshape(count, height // STRIP, STRIP, n).mT
+        return strips.reshape(count, height // STRIP * n, STRIP)
 
     def lag(self, space_lag: int, values: np.ndarray) -> np.ndarray:
         """W(space_lag) @ values."""

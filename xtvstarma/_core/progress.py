@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import sys
 import time
-from typing import Any
+from typing import Any, TextIO
 
 from .checks import flag
 
 _PATIENCE_SECONDS = 2.0
 _FORMAT = "{l_bar}{bar}| {n_fmt}/{total_fmt} {unit} [{elapsed}]"
+_open: list[Progress] = []
+_announced: set[str] = set()
 
 
 def _in_notebook() -> bool:
@@ -17,21 +19,40 @@ def _in_notebook() -> bool:
     return hasattr(shell, "kernel")
 
 
+def _watched() -> bool:
+    return _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
+
+
+def _stream() -> TextIO:
+    """Notebooks paint stderr red, as if something had failed."""
+    return sys.stdout if _in_notebook() else sys.stderr
+
+
+def announce(text: str) -> None:
+    """Say this once, to a person who is watching and has not turned progress off."""
+    if text not in _announced and _watched() and all(bar.enabled for bar in _open):
+        from tqdm import tqdm
+
+        _announced.add(text)
+        tqdm.write(text, _stream())
+
+
 class Progress:
     """Shown at once if ``wanted``; if None, once the work is long and a person is watching."""
 
     def __init__(self, wanted: bool | None, unit: str = "blocks") -> None:
-        watched = _in_notebook() or bool(sys.stderr and sys.stderr.isatty())
-        self.enabled = watched if wanted is None else flag("progress", wanted)
+        self.enabled = _watched() if wanted is None else flag("progress", wanted)
         self._show_at = time.monotonic() + (0 if wanted else _PATIENCE_SECONDS)
         self._bar: Any = None
         self._unit = unit
         self._passes, self._label, self._done, self._total = 0, "", 0, 1
 
     def __enter__(self) -> Progress:
+        _open.append(self)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _open.remove(self)
         if self._bar is not None:
             self._bar.close()
 
@@ -49,13 +70,11 @@ class Progress:
         elif self.enabled and time.monotonic() >= self._show_at:
             from tqdm import tqdm
 
-            # Notebooks paint stderr red, as if something had failed.
-            stream = sys.stdout if _in_notebook() else sys.stderr
             self._bar = tqdm(
                 desc=self._label,
                 total=self._total,
                 initial=self._done,
                 bar_format=_FORMAT,
                 unit=self._unit,
-                file=stream,
+                file=_stream(),
             )

@@ -18,6 +18,7 @@ class Plan(NamedTuple):
     p: int
     q: int
     first_time: int  # earlier times have no prediction, and a shock of zero
+    derivatives: bool  # without them only the first lane counts
     whiten: bool  # whether the moments are of L e, and not of e
     keep_rows: bool  # whether they are the lanes themselves, and not their products
     table: np.ndarray  # rows of (curve, is MA, time lag, space lag), sorted by space lag
@@ -27,7 +28,7 @@ class Plan(NamedTuple):
     link_start: np.ndarray
     link_offset: np.ndarray  # column × lanes
     link_weight: np.ndarray
-    dense: np.ndarray  # the W in full, where that is faster; else empty
+    dense: np.ndarray  # Network.dense or, without derivatives, Network.strips
 
 
 class State(NamedTuple):

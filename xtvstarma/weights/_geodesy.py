@@ -110,10 +110,13 @@ class Sites:
             )
         return int(np.nanargmin(km))
 
-    def distance_matrix(self) -> np.ndarray:
+    def distance_matrix(self, metric: str = "geodesic") -> np.ndarray:
         a, b = np.triu_indices(len(self), 1)
         km = np.zeros((len(self), len(self)))
-        km[a, b] = km[b, a] = self.measure(a, b, "geodesic")[0]
+        pieces = [slice(i, i + _PAIRS_AT_ONCE // 4) for i in range(0, len(a), _PAIRS_AT_ONCE // 4)]
+        found = thread_map(lambda x: self.measure(a[x], b[x], metric)[0], pieces)
+        for piece, distances in zip(pieces, found, strict=True):
+            km[a[piece], b[piece]] = km[b[piece], a[piece]] = distances
         return km
 
 
@@ -179,6 +182,15 @@ class _Search:
         return links if done.all() else links + self.links(rows[~done], 4 * size)
 
 
+def _all_links(sites: Sites, metric: str) -> Links:
+    """With no search, and each pair measured once."""
+    n, km, order = len(sites), sites.distance_matrix(metric), sites.order
+    np.fill_diagonal(km, np.inf)
+    found = order[np.argsort(np.round(km[:, order], 6), axis=1, kind="stable")[:, :-1]]
+    station, rank = np.indices(found.shape).reshape(2, n * (n - 1))
+    return Links(station, found.ravel(), np.take_along_axis(km, found, 1).ravel(), rank)
+
+
 def find_neighbours(
     sites: Sites,
     metric: str,
@@ -198,6 +210,8 @@ def find_neighbours(
         f"A dense weight matrix for {n:,} stations with {each:,.0f} neighbours each",
         "Make it sparse with k= or a smaller max_km=, such as InverseDistance(k=16).",
     )
+    if search.k >= n - 1 and not (max_km or sector):
+        return _all_links(sites, metric)
     size = min(search.k + 4, 64 if max_km else n)
     chunks = np.array_split(search.tree.indices, min(n, n * size // _PAIRS_AT_ONCE + 1))
     parts = [p for ps in thread_map(lambda rows: search.links(rows, size), chunks) for p in ps]

@@ -27,7 +27,7 @@ _kept_links = weakref.WeakKeyDictionary()
 
 def renumbered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     """The stations, on the last axis, in this order."""
-    return values if (np.diff(order) == 1).all() else values.take(order, axis=-1)
+    return values if (order[1:] > order[:-1]).all() else values.take(order, axis=-1)
 
 
 def _links_with_shocks(network: Network, shocks: ShockModel) -> _Links:
@@ -78,8 +78,9 @@ class Recursion:
             column = self.place.astype(np.uint32)[column]
         offset = column * np.uint32(units.shape[1])
         self.plan = Plan(
-            terms.p, terms.q, first_time, whiten, keeps_rows(len(terms), network.n_stations),
-            table, bounds, units,            start, offset, weight, network.dense,
+            terms.p, terms.q, first_time, derivatives, whiten,
+            keeps_rows(len(terms), network.n_stations), table, bounds, units, start, offset, weight,
+            network.dense if derivatives else network.strips,
         )  # fmt: skip
         # The ages at which a value, and then a shock, can still be revised.
         ages = [range(min(order, _REVISED_LAGS + 1)) for order in (terms.p, terms.q)]

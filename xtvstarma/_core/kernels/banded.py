@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from .simd import kernel
+from .compiling import kernel
 
 
 @kernel

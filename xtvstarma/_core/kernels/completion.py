@@ -9,7 +9,8 @@ import numpy as np
 
 from ..buffers import LANES
 from ..records import PRECONDITIONER, RESIDUAL, SOLUTION, System
-from .simd import exceeds, fma, kernel, load, ratio, routine, splat, store, unless_nan
+from .compiling import kernel, routine
+from .simd import exceeds, fma, load, ratio, splat, store, unless_nan
 
 _MOST_ITERATIONS = 300
 EXACT = 1e-8  # the share of the squared residual that may be left

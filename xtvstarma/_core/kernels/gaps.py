@@ -24,9 +24,10 @@ from ..records import (
     State,
     System,
 )
+from .compiling import routine
 from .completion import complete, restrict, solve
 from .lanes import multiply, ring_slot
-from .simd import fma, load, ratio, routine, splat, store
+from .simd import fma, load, ratio, splat, store
 
 _ROUGH = 3e-3  # the revision needs only a good direction
 

@@ -6,9 +6,10 @@ import numpy as np
 
 from ..buffers import LANES
 from ..records import DIAGONAL, FULL, INNOVATION, PREDICTION, Filter, Plan, State, System
+from .compiling import kernel, step
 from .lanes import add_dense, add_products
 from .recursion import advance, predict
-from .simd import fma, kernel, load, splat, step, store
+from .simd import fma, load, splat, store
 
 
 @step

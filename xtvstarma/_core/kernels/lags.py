@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES, STRIP
-from .simd import fma, kernel, load, splat, store, unless_nan
+from .compiling import kernel
+from .simd import fma, load, splat, store, unless_nan
 
 _STATION_GROUP = 16  # rows that stay in the first-level cache while every pair is summed
 

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ..buffers import LANES
-from .simd import element, fma, load, routine, splat, step, store
+from ..buffers import LANES, STRIP
+from .compiling import routine, step
+from .simd import element, fma, load, splat, store
 
 
 @step
@@ -81,6 +82,25 @@ def add_dense(matrix: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
                 s2, s3 = fma(element(matrix, r2 + j), x, s2), fma(element(matrix, r3 + j), x, s3)
                 s4 = fma(element(matrix, r4 + j), x, s4)
             _add_five((s0, s1, s2, s3, s4), out, first, lane)
+
+
+@step
+def add_strips(strips: np.ndarray, source: np.ndarray, out: np.ndarray, spare: np.ndarray) -> None:
+    """``add_dense`` for the first lane alone, with the vectors along the stations."""
+    n, lanes = source.shape
+    for first in range(0, n, STRIP):
+        a = b = c = d = splat(0.0)
+        for j in range(n):
+            x, at = element(source, j * lanes), first * n + j * STRIP
+            a, b = fma(x, load(strips, at), a), fma(x, load(strips, at + LANES), b)
+            c = fma(x, load(strips, at + 2 * LANES), c)
+            d = fma(x, load(strips, at + 3 * LANES), d)
+        store(spare, 0, a)
+        store(spare, LANES, b)
+        store(spare, 2 * LANES, c)
+        store(spare, 3 * LANES, d)
+        for i in range(first, min(first + STRIP, n)):
+            out[i, 0] += element(spare, i - first)
 
 
 @step

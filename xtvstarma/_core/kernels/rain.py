@@ -13,7 +13,8 @@ import numpy as np
 
 from ..buffers import LANES
 from ..records import Influence
-from .simd import element, fma, kernel, load, splat, step, store
+from .compiling import kernel, step
+from .simd import element, fma, load, splat, store
 
 REACH = 6.0  # the table's bounds lie within this of zero
 LEVEL_BITS = 10

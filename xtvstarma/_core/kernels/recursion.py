@@ -5,11 +5,12 @@ from __future__ import annotations
 import numpy as np
 
 from ..buffers import LANES
-from ..records import INNOVATION, PREDICTION, WHITE, Plan, State, System
+from ..records import INNOVATION, PREDICTION, PULL, WHITE, Plan, State, System
+from .compiling import kernel, routine, step
 from .completion import EXACT
 from .gaps import complete_shocks, hold, note_gaps, revise
-from .lanes import add_dense, add_products, add_rows, multiply, ring_slot
-from .simd import element, fma, kernel, load, routine, splat, step, store
+from .lanes import add_dense, add_products, add_rows, add_strips, multiply, ring_slot
+from .simd import element, fma, load, splat, store
 
 
 @step
@@ -41,7 +42,9 @@ def predict(plan: Plan, state: State, time: int, coef: np.ndarray, exog: np.ndar
                     total = fma(d, load(history, two + at + lane), total)
                     total = fma(element(history, one + at), u, total)
                     store(mixed, at + lane, fma(element(history, two + at), v, total))
-        if space_lag and len(plan.dense):
+        if space_lag and len(plan.dense) and not plan.derivatives:
+            add_strips(plan.dense[space_lag - 1], mixed, prediction, state.work[PULL:])
+        elif space_lag and len(plan.dense):
             add_dense(plan.dense[space_lag - 1], mixed, prediction)
         elif space_lag:
             start = plan.link_start[space_lag - 1]

@@ -1,4 +1,4 @@
-"""Eight doubles as one numba value, and the decorator that compiles our kernels.
+"""Eight doubles as one numba value.
 
 The kernels gather rows of sparse matrices, which compilers do not vectorise unaided. LLVM splits
 the vector to fit any processor. ``load`` and ``store`` take a flat offset into a C-ordered array
@@ -7,12 +7,8 @@ and check no bounds.
 
 from __future__ import annotations
 
-import hashlib
-from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic, models, register_model
@@ -20,42 +16,6 @@ from numba.extending import intrinsic, models, register_model
 from ..buffers import LANES
 
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
-
-
-def _source_digest() -> str:
-    here = Path(__file__).parent
-    paths = [*sorted(here.glob("*.py")), here.parent / "buffers.py", here.parent / "records.py"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:10]
-
-
-_DIGEST = _source_digest()
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first call, without the GIL, and cache wherever numba can write."""
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-    # Numba watches only the kernel's own file. It files by name, so the name covers the helpers.
-    function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # neither the install folder nor the user's cache is writable
-        return numba.njit(**options)(function)
-
-
-def step(function: Callable[..., Any], inline: bool = True) -> Any:
-    """Compile a part of a kernel. It may not allocate, which spares it reference counting."""
-    options: dict[str, Any] = {
-        "_nrt": False,
-        "forceinline": inline,
-        "no_cpython_wrapper": True,
-        "no_cfunc_wrapper": True,
-    }
-    return numba.njit(error_model="numpy", **options)(function)
-
-
-def routine(function: Callable[..., Any]) -> Any:
-    """A step that is long or has several callers, and so is called and not copied."""
-    return step(function, inline=False)
 
 
 class _Vector(types.Type):

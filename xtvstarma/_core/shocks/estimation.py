@@ -41,7 +41,8 @@ def _correlations(
     """Among each row of ``members``, over the times that a pair shares; and those times."""
     union, local = np.unique(members, return_inverse=True)
     local = local.reshape(members.shape)
-    pairs, x = local[:, :, None] * len(union) + local[:, None], series[union]
+    pairs = local[:, :, None] * len(union) + local[:, None]
+    x = series if len(union) == len(series) else series[union]
     products = x @ x.T
     if seen is None:
         sizes, shared = np.diagonal(products)[:, None], np.full((len(members), 1, 1), x.shape[1])
@@ -88,13 +89,11 @@ def fit_shocks(values: np.ndarray, ordering: Ordering, least_share: float = 0.0)
     No station's unexplained share of variance is put below ``least_share`` of the typical one.
     """
     n, size = len(ordering.rank), ordering.neighbours.shape[1] + 1
-    series = np.array(values.T, order="C")
-    seen = np.isfinite(series)
-    counts, complete = seen.sum(axis=1), seen.all()
-    if not complete:
-        series[~seen] = 0
+    series, seen, counts = values.T, None, np.full(n, len(values))
+    if not (finite := np.isfinite(series)).all():
+        series, seen, counts = np.where(finite, series, 0.0), finite, finite.sum(axis=1)
     spread = np.sqrt(_variances(series, counts))
-    series /= spread[:, None]
+    series = np.divide(series, spread[:, None], order="K" if n <= _ONE_GROUP else "C")
     members = np.column_stack([np.arange(n), ordering.neighbours])
     real = (members != members[:, :1]) | (np.arange(size) == 0)
 
@@ -102,7 +101,7 @@ def fit_shocks(values: np.ndarray, ordering: Ordering, least_share: float = 0.0)
     stride = len(row) // _PAIRS_FOR_THE_CORRELOGRAM + 1
     row, slot = row[::stride], slot[::stride] + 1
     groups = np.array_split(members[ordering.nearby], 1 if n <= _ONE_GROUP else n // _GROUP)
-    parts = thread_map(lambda x: _correlations(series, None if complete else seen, x), groups)
+    parts = thread_map(lambda x: _correlations(series, seen, x), groups)
     correlation, shared = map(np.concatenate, zip(*parts, strict=True))
     places = ordering.points[members[ordering.nearby]]
     places -= places[:, :1].copy()

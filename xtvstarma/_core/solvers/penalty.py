@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import ClassVar
 
 import numpy as np
+import scipy
 
 from ..bases.basis import Basis
 from .moments import Moments
@@ -100,6 +101,12 @@ class Smoothing:
         )
 
 
+def _solve(matrix: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """By Cholesky, at half the usual cost, unless rounding has left the matrix indefinite."""
+    _, solution, failed = scipy.linalg.lapack.dposv(matrix.T, right, lower=True)
+    return np.linalg.solve(matrix, right) if failed else solution
+
+
 def cross_validate(normal: Normal, penalty: Penalty, near: float | None = None) -> float:
     """The strength with the least error on held-out blocks of time.
 
@@ -116,7 +123,8 @@ def cross_validate(normal: Normal, penalty: Penalty, near: float | None = None) 
     def loss(index: int) -> float:
         if not 0 <= index < len(strengths):
             return np.inf
-        coefs = np.linalg.solve(rest + strengths[index] * penalty.rough, targets)
+        rough = strengths[index] * penalty.rough
+        coefs = np.array([_solve(a + rough, b) for a, b in zip(rest, targets, strict=True)])
         return float(np.vdot(coefs, normal.fold_grams @ coefs - 2 * normal.fold_targets[..., None]))
 
     best = (

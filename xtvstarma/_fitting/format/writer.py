@@ -319,9 +319,7 @@ def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
         "never_negative": model.scalers[0].never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
         "center_ends": model.design_at(np.array([0, len(layout.axis) - 1])).round(4),
-        "sizes": {
-            dim: size for v in everything.values() for dim, size in zip(v.dims, v.shape, strict=True)
-        },
+        "sizes": {dim: n for v in everything.values() for dim, n in v.sizes.items()},
     }
     attrs = {
         "Conventions": "CF-1.11",
