@@ -1,12 +1,31 @@
 """Data, timing and reporting for the benchmarks."""
 
+import os
+import sys
 import time
+from pathlib import Path
 
 import numpy as np
+import xarray as xr
 
 import xtvstarma as tv
 
 SPARSE = tv.weights.InverseDistance(k=16)
+CLOCK = time.process_time if "--cpu" in sys.argv else time.perf_counter
+
+
+class NoDataError(Exception):
+    pass
+
+
+def real_panel(name):
+    return xr.load_dataset(real_path(name))
+
+
+def real_path(name):
+    if "XTVSTARMA_TEST_DATA" not in os.environ:
+        raise NoDataError("XTVSTARMA_TEST_DATA is not set")
+    return Path(os.environ["XTVSTARMA_TEST_DATA"], "panels", f"{name}.nc")
 
 
 def sites(n):
@@ -28,10 +47,10 @@ def race(*calls, rounds=7):
     least = np.full(len(calls), np.inf)
     for _ in range(rounds):
         for i, call in enumerate(calls):
-            turn_ends = time.perf_counter() + 0.4
-            while (start := time.perf_counter()) < turn_ends:
+            turn_ends = CLOCK() + 0.4
+            while (start := CLOCK()) < turn_ends:
                 call()
-                least[i] = min(least[i], time.perf_counter() - start)
+                least[i] = min(least[i], CLOCK() - start)
     return least
 
 

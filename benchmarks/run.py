@@ -1,19 +1,37 @@
-"""Print the table of docs/performance.md. Name some parts to run only those."""
+"""Print the table of docs/performance.md. Name some parts to run only those.
 
+With --cpu, calls are timed by the processor time of one thread, which suits a busy machine.
+"""
+
+import os
 import sys
+import warnings
 
-from memory import memory
+from common import NoDataError, report
+from memory import memory, scale
 from rain import rain
 from reading import reading
-from speed import large, small, varmax
+from real import fill, gaps
+from speed import large, small, varmax, wide
 from startup import startup
+from threadpoolctl import threadpool_limits
+
+import xtvstarma as tv
 
 # Memory comes first: a child process would inherit this one's peak.
-PARTS = {part.__name__: part for part in (memory, small, varmax, large, rain, reading, startup)}
+PARTS = (memory, scale, small, wide, varmax, large, gaps, fill, rain, reading, startup)
 
 if __name__ == "__main__":
-    if unknown := set(sys.argv[1:]) - set(PARTS):
-        raise SystemExit(f"Unknown part {unknown}. Choose from {list(PARTS)}.")
+    parts, names = {x.__name__: x for x in PARTS}, [x for x in sys.argv[1:] if x != "--cpu"]
+    if unknown := set(names) - set(parts):
+        raise SystemExit(f"Unknown part {unknown}. Choose from {list(parts)}.")
+    if "--cpu" in sys.argv:
+        os.environ["OMP_NUM_THREADS"] = "1"
+        threadpool_limits(1)
+    warnings.filterwarnings("ignore", ".*[Ll]eft out", tv.FitWarning)  # a nearly empty station
     print("| Case | xtvstarma | Other | Ratio | Target |\n|---|---|---|---|---|")
-    for name in sys.argv[1:] or PARTS:
-        PARTS[name]()
+    for name in names or parts:
+        try:
+            parts[name]()
+        except NoDataError as reason:
+            report(name, f"skipped: {reason}", "", "")

@@ -36,6 +36,22 @@ def small():
         times_as_long(f"{name}, 30 × 7,304, J=6 against J=2", fine, coarse)
 
 
+def wide():
+    for name, ma in (("AR", 0), ("ARMA", 1)):
+        many, few = panel(300, 1461, ma), panel(30, 7304, ma)
+        whole, narrow, weights, likelihood = race(
+            *(partial(x.tvstarma.fit, ma=ma) for x in (many, few)),
+            many.tvstarma.weights,
+            partial(few.tvstarma.fit, ma=ma, method="likelihood"),
+            rounds=3,
+        )
+        case = f"{name}, 300 × 1,461 with all neighbours, against 30 × 7,304"
+        times_as_long(case, whole, narrow, "4×")
+        times_as_long("its weights and their geodesics, against that fit", weights, whole)
+        case = f"{name} by likelihood, 30 × 7,304, against least squares"
+        times_as_long(case, likelihood, narrow, "8×")
+
+
 def varmax():
     data = panel(4, 1461, ma=1)
     with warnings.catch_warnings():
@@ -46,7 +62,7 @@ def varmax():
 
 
 def large():
-    for name, ma, target in (("AR", 0, "2.5×"), ("ARMA", 1, "15×")):
+    for name, ma, target in (("AR", 0, "2×"), ("ARMA", 1, "6×")):
         data = panel(10_000, 3652, ma, weights=SPARSE)
         fit = data[:100].tvstarma.fit(weights=SPARSE)
         w = scipy.sparse.csr_array(

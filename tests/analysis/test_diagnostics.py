@@ -88,6 +88,17 @@ def test_spectrum_is_the_papers_formula():
     close(fit.tvstarma.spectrum("S02", times=2, frequencies=5), each.sel(station="S02"))
 
 
+@pytest.mark.parametrize("phi", [[0.5, 0.2], [0.1, 0.89]])  # the second outlasts the small basis
+def test_spectrum_of_a_wide_network_is_the_papers_formula(phi):
+    spec = tv.weights.Nearest(3)
+    fit = panel(90, 300, weights=spec, phi=phi, theta=[0.3, 0.1]).tvstarma.fit(
+        weights=spec, ma=1, J=0
+    )
+    each = fit.tvstarma.spectrum(fit.station, times=1, frequencies=3)
+    close(each[0] / [plain_spectrum(fit, 0, f) for f in each.frequency.values], 1, 1e-7)
+    close(fit.tvstarma.spectrum(times=1, frequencies=3) / each.mean("station"), 1)
+
+
 def test_spectrum_of_a_large_network_is_close():
     spec = tv.weights.Nearest(4)
     fit = panel(400, 600, weights=spec, **AR).tvstarma.fit(weights=spec, J=0)

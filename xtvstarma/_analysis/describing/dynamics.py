@@ -9,10 +9,10 @@ import xarray as xr
 
 from ..._core import checks
 from ..._core.dynamics.propagate import Process
-from ..._core.dynamics.response import spectral_density
+from ..._core.dynamics.response import spectral_densities
 from ..._core.dynamics.roots import Roots
 from ..._core.solvers.regression import matrix_power
-from ..._core.threads import serial_blas, thread_map
+from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.format.writer import squared
 from ..._panel.labelling import STATION, TIME, described, free_names, labelled
@@ -118,16 +118,10 @@ def spectrum(
     cells = size * (len(positions) * np.size(station) + len(model.keep))
     checks.require_memory(32 * cells, "This spectrum", "Ask for fewer times or frequencies.")
     root = _shock_root(saved)
-    groups = np.array_split(root, min(2 * size * root.size // _GROUP_CELLS + 1, root.shape[1]), 1)
-
-    def density(coef: np.ndarray) -> np.ndarray:
-        parts = (spectral_density(model.terms, model.network, coef, g, size) for g in groups)
-        total = sum(parts, np.zeros(1))
-        return total.mean(axis=1, keepdims=True) if picks is None else total[:, picks]
-
     distinct, where = np.unique(model.curves[:, positions].T, axis=0, return_inverse=True)
     with serial_blas():
-        values = np.array(list(thread_map(density, list(distinct))))[where.ravel()]
+        values = spectral_densities(model.terms, model.network, distinct, root, size, picks)
+    values = values[where.ravel()]
     if (unstable := np.isnan(values[:, 0, 0])).any():
         checks.warn(
             f"The model is not stable at {unstable.sum()} of these times, first at "

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import functools
+import itertools
 from collections.abc import Callable
 
 import numpy as np
 
 from ..network import Network
-from ..terms import Lags, Terms
-from .propagate import Process
+from ..terms import Lags
 
 _EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
 _KRYLOV_SIZE = 80
@@ -122,10 +122,13 @@ class Roots:
         size, radii = n * order, []
 
         def advance(coef: np.ndarray, past: np.ndarray) -> np.ndarray:
-            process = Process(Terms(lags), self.network, np.split(past, order))
-            return np.concatenate([process.step(coef, np.zeros_like(past[:n])), past[:-n]])
+            mixed = (coef @ past.reshape(order, -1)).reshape(len(coef), *past[:n].shape)
+            return np.concatenate([sum(map(self.network.lag, itertools.count(), mixed)), past[:-n]])
 
-        for coef in curves.T:
+        tables = np.zeros((curves.shape[1], 1 + max(lag for _, lag in lags), order))
+        for (s, lag), curve in zip(lags, curves, strict=True):
+            tables[:, lag, s - 1] = curve
+        for coef in tables:
             if size <= _EXACT_SIZE:
                 values = np.linalg.eigvals(advance(coef, np.eye(size)))
             else:
