@@ -63,7 +63,7 @@ def test_no_folder_has_over_twelve_modules():
 def test_kernels_import_only_what_their_cache_is_named_by():
     kernels = {name for name in MODULES if name.startswith("xtvstarma._core.kernels")}
     found = {other for name in kernels for other in imported(name) if other in MODULES}
-    assert found - kernels == {"xtvstarma._core.buffers", "xtvstarma._core.records"}
+    assert found - kernels == {f"xtvstarma._core.{x}" for x in ("buffers", "progress", "records")}
 
 
 def test_editing_a_helper_compiles_the_kernels_afresh(tmp_path):

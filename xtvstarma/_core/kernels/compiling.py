@@ -18,7 +18,8 @@ from ..progress import announce
 
 def _source_digest() -> str:
     here = Path(__file__).parent
-    paths = [*sorted(here.glob("*.py")), here.parent / "buffers.py", here.parent / "records.py"]
+    imported = (here.parent / f"{name}.py" for name in ("buffers", "progress", "records"))
+    paths = [*sorted(here.glob("*.py")), *imported]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:10]
 
 
