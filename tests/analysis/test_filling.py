@@ -198,3 +198,13 @@ def test_irish_wind_is_filled_well_with_honest_intervals():
     rmse, coverage = filling(next(panels(None))[1], peers={})
     assert rmse <= 0.33
     assert 0.87 <= coverage <= 0.93
+
+
+def test_a_small_station_is_filled_as_well_beside_large_ones():
+    truth = panel(6, 400, **AR, **CORRELATED)
+    data = truth.where(np.random.default_rng(0).random(truth.shape) > 0.1)
+    sizes = xr.DataArray([1e-3, 1, 1, 1e3, 10, 1], dims="station")
+    alike, unlike = (
+        ((data * k).tvstarma.fill().filled / k - truth).std("time") for k in (1, sizes)
+    )
+    close(unlike / alike, 1, 0.1)

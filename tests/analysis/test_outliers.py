@@ -42,3 +42,20 @@ def test_errors_planted_in_real_temperatures_are_found(real_data):
     found, _, false = planted(tmax, 100, center="seasonal", weights=tv.weights.Learned(lags=2))
     assert found >= 0.55
     assert 0.05 <= false <= 0.15
+
+
+@pytest.mark.parametrize(("share", "size"), [(0.05, 6), (0.2, 1000)])
+def test_many_errors_at_one_station_do_not_hide_each_other(share, size):
+    data = panel(6, 800, **AR, **CORRELATED)
+    wrong = np.zeros(data.shape, dtype=bool)
+    wrong[:, 1] = np.random.default_rng(0).random(800) < share
+    suspect = (data + size * wrong).tvstarma.outliers(ar=1).suspect.values
+    assert suspect[wrong].mean() > 0.95
+    assert suspect[~wrong].mean() < 0.004
+
+
+def test_a_single_new_day_of_a_persistent_field_has_standard_scores():
+    data = panel(12, 900, phi=[0.9, 0.05], **CORRELATED)
+    fit = data[:400].tvstarma.fit(J=0).drop_vars("observed")
+    scores = [fit.tvstarma.outliers(data[t : t + 1]).score for t in range(400, 900, 25)]
+    assert 0.8 < np.std(scores) < 1.2

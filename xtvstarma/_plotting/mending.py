@@ -17,14 +17,15 @@ if TYPE_CHECKING:
 
 _MOST_STEPS = 150
 _MOST_NAMES = 30
+_FILLS = ("filled", "lower", "upper", "was_missing")
 
 
 def _panels(result: xr.Dataset, *names: str) -> list[Panel]:
     return [read_panel(result[name].astype(float)) for name in names]
 
 
-def _is_result(data: Data, name: str, options: dict[str, Any]) -> bool:
-    found = isinstance(data, xr.Dataset) and name in data.data_vars
+def _is_result(data: Data, names: tuple[str, ...], options: dict[str, Any]) -> bool:
+    found = isinstance(data, xr.Dataset) and set(names) <= set(data.data_vars)
     if found and options:
         raise TypeError(f"This is a result already, so {next(iter(options))!r} cannot be set.")
     return found
@@ -74,9 +75,9 @@ def fill(
     >>> holed.tvstarma.fit().tvstarma.plot.fill().get_title("left")
     'Station BIR'
     """
-    done = _is_result(source, "was_missing", options)
+    done = _is_result(source, _FILLS, options)
     result = source if isinstance(source, xr.Dataset) and done else filling.fill(source, **options)
-    panels = _panels(result, "filled", "lower", "upper", "was_missing")
+    panels = _panels(result, *_FILLS)
     layout, filled = panels[0].layout, panels[3].values * ~np.isnan(panels[0].values)
     pick = int(filled.sum(axis=0).argmax()) if station is None else layout.stations.pick(station)[0]
     line, lower, upper, missing = (np.asarray(panel.values[:, pick]) for panel in panels)
@@ -139,7 +140,7 @@ def outliers(source: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
     >>> fit.tvstarma.plot.outliers().get_ylabel()
     'station'
     """
-    done = _is_result(source, "suspect", options)
+    done = _is_result(source, ("score", "suspect"), options)
     result = (
         source if isinstance(source, xr.Dataset) and done else scoring.outliers(source, **options)
     )

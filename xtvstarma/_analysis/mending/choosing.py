@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,7 @@ from .contest import Contest, fit_model, silences
 _MANY_STATIONS = 2000
 _YEARS_OF_A_CLIMATE = 3
 _MOST_SHORTFALL = 0.05
+_UNLIKE, _SCALE_STEPS = 10, 200
 _SMALL = 2**22
 _LEAST_CALIBRATION = 200
 
@@ -76,10 +78,21 @@ class Request:
         """Whether further fits of the whole record cost little."""
         return bool(self.sources[0].size < _SMALL)
 
+    @cached_property
+    def has_unlike_scales(self) -> bool:
+        """As rivers do. A small station would then take on the noise of a large neighbour."""
+        values = self.sources[0]
+        sample = np.ma.masked_invalid(np.asarray(values[:: len(values) // _SCALE_STEPS + 1], float))
+        spreads = sample.std(axis=0).filled(0)
+        spreads = spreads[spreads > 1e-9 * np.abs(sample).max(axis=0).filled(0)]
+        return bool(len(spreads) and spreads.max() > _UNLIKE * spreads.min())
+
     def rivals(self) -> list[dict[str, Any]]:
         layout, settings = self.problem.layout, self.settings
         # A few slow components let the likelihood follow the variance through the seasons.
         usual = {"method": "likelihood", "J": 2 * (len(layout.axis) >= 200)}
+        if "standardize" not in self.given and self.has_unlike_scales:
+            usual["standardize"] = True
         fixed = self.given | ({"J"} if settings.period is not None else set())
         if {"weights", "ar", "ma"} & self.given:
             structures: list[dict[str, Any]] = [{}]
@@ -114,7 +127,9 @@ class Request:
         rivals = [options | {"center": centres[0]} for options in rivals] if centres else rivals
         if (best := contest.best(rivals, None)) is None:
             # The plainest model is the likeliest to fit, and otherwise its error is the clearest.
-            plain = {k: v for k, v in rivals[0].items() if k in ("weights", "method")}
+            plain = {
+                k: v for k, v in rivals[0].items() if k in ("weights", "method", "standardize")
+            }
             return Choice(self.with_options(plain), plain, None)
         first = best.options
         best = contest.best([first | {"center": x} for x in centres[1:]], best) or best

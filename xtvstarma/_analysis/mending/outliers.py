@@ -13,7 +13,7 @@ import xarray as xr
 from ..._blocks import Block, Progress
 from ..._core import checks
 from ..._core.smoothing.conditioning import Gaps
-from ..._core.smoothing.scores import SEASON, locally_scaled, threshold
+from ..._core.smoothing.scores import SEASON, locally_scaled, masked_errors, threshold
 from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit, is_fit
 from ..._panel.labelling import STATION, TIME, described
@@ -129,15 +129,16 @@ def _record_without_errors(data: Data, request: Request, bar: Progress) -> Recor
                     Choice(clean.with_options(options), options, None), bar, trial=True
                 )
                 record = Record.of_choice(data, clean, choice, model)
-                sizes = np.abs(np.asarray(_scored(record, bar)[1].astype(np.float32)))
+                scores = np.asarray(_scored(record, bar)[1].astype(np.float32))
         except ValueError:  # the last fit will say why, if it fails too
             break
+        sizes, masked = np.abs(scores), masked_errors(scores) & (model.rain is None)
         gross = np.zeros(request.sources[0].shape, dtype=bool)
-        gross[:, model.keep] = sizes > _GROSS
+        gross[:, model.keep] = (sizes > _GROSS) | masked
         values, *covariates = clean.sources
         clean = replace(clean, sources=[np.where(gross, np.nan, values), *covariates])
-        if not (sizes > 3 * _GROSS).any():  # what was found cannot have hidden more
-            break
+        if not (masked.any() or (sizes > 3 * _GROSS).any()):
+            break  # what was found cannot have hidden more
     return Record.of_choice(data, request, *clean.fit(clean.choose(bar, filling=False), bar))
 
 

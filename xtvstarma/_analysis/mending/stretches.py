@@ -13,6 +13,7 @@ from ..._core.checks import warn
 from ..._core.dynamics.roots import Roots
 from ..._core.smoothing.conditioning import Gaps
 from ..._core.smoothing.form import Form, Structure, padded
+from ..._core.smoothing.opening import opening_variances
 from ..._fitting.model import Model
 from ..._fitting.passes.anomalies import Anomalies
 from ..new_data import check_arrays
@@ -37,6 +38,7 @@ class Smoother:
     anomalies: Anomalies
     curves: np.ndarray
     variance: np.ndarray
+    opening: np.ndarray  # the further factor in the variance at a stretch's first steps
     halo: int
     length: int  # of a stretch, without its halos
 
@@ -47,16 +49,18 @@ class Smoother:
         parts = (terms.ar, curves[terms.ar_columns]), (terms.ma, -curves[terms.ma_columns])
         radius = np.clip(max(roots.screen(*x, safe=0.5).max() for x in parts), 0.1, 0.99)
         longest = np.clip(_MOST_CELLS // (6 * n), *_HALOS)
-        halo = max(int(np.clip(np.log(_FADED) / np.log(radius), _HALOS[0], longest)), least_halo)
-        halo += terms.reach
+        memory = int(np.clip(np.log(_FADED) / np.log(radius), _HALOS[0], longest))
+        halo = max(memory, least_halo) + terms.reach
+        structure = Structure(terms, model.network, model.shocks)
         # Stretches of one length, so that the last has as much to judge its spread by.
         count = -(-len(positions) // max(_CELLS // n, min(6 * halo, _MOST_CELLS // n), halo))
         return cls(
             model,
-            Structure(terms, model.network, model.shocks),
+            structure,
             Anomalies(model.scalers, model.design_at(positions), np.arange(n), gaps=True),
             curves,
             model.variance_at(positions),
+            opening_variances(structure, curves[:, 0], memory // 2),
             halo,
             -(-len(positions) // count),
         )
@@ -99,9 +103,7 @@ class Stretch:
         effects = (effect * x for effect, x in zip(curves[terms.exog_columns], exog, strict=True))
         self.forcing = padded(sum(effects, np.zeros(z.shape)))[:, None] if exog else 0.0
         weights = 1 / smoother.variance[self.times]
-        # The first values have no past, so they stray further than a shock does.
-        lagged = np.einsum("it,it", z[:, 1:], z[:, :-1]) / max(np.einsum("it,it", z, z), 1e-300)
-        weights[: terms.p] *= max(1 - lagged**2, 0.01)
+        weights[: len(smoother.opening)] /= smoother.opening[: len(weights)]
         self.form = Form(smoother.structure, curves, weights)
 
     def settled(self, missing: np.ndarray, tolerance: float | None = None) -> Gaps:

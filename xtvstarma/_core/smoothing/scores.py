@@ -10,6 +10,8 @@ _CLIP = 3.0  # so that an error adds little to a scale
 _CLIPPED_MEAN = 0.995  # of min(z², 9), for a normal z
 _OWN_PRIOR, _NEIGHBOURS_PRIOR = 12.0, 6.0
 _TAILS = np.array([0.2, 0.1, 0.05, 0.02, 0.01])
+_ENOUGH, _NARROW, _APART = 100, 0.7, 4.0
+_LIKELY_WRONG = 5.0
 _DEGREES = np.geomspace(1.5, 300, 80)
 
 
@@ -38,6 +40,22 @@ def locally_scaled(
     return _over_scale(scores, links @ squares, links @ seen, _NEIGHBOURS_PRIOR)
 
 
+def masked_errors(scores: np.ndarray) -> np.ndarray:
+    """Errors so many that they widen their station's spread, from (time, station) scores.
+
+    Its sound values then lie much closer together than the other stations' do.
+    """
+    masked = np.zeros(scores.shape, dtype=bool)
+    if not len(judged := np.flatnonzero(np.isfinite(scores).sum(axis=0) >= _ENOUGH)):
+        return masked
+    low, middle, high = np.array([np.nanquantile(scores[:, i], [0.3, 0.5, 0.7]) for i in judged]).T
+    spread = (high - low) / (2 * scipy.special.ndtri(0.7))
+    if (usual := np.median(spread)) > _NARROW:  # or the weather is spiky everywhere, as rain is
+        for k in np.flatnonzero(spread < _NARROW * usual):
+            masked[:, judged[k]] = np.abs(scores[:, judged[k]] - middle[k]) > _APART * spread[k]
+    return masked
+
+
 def threshold(scores: np.ndarray, rate: float) -> float:
     """The size that this share of sound scores pass, where a few of these scores are errors.
 
@@ -48,8 +66,9 @@ def threshold(scores: np.ndarray, rate: float) -> float:
         return float(-scipy.special.stdtrit(8, rate / 2))
     if rate >= _TAILS[-1]:
         return float(np.quantile(sizes, 1 - rate))
-    shapes, wrong = np.log(-scipy.special.stdtrit(_DEGREES[:, None], _TAILS / 2)), 0.0
-    for _ in range(3):
+    shapes = np.log(-scipy.special.stdtrit(_DEGREES[:, None], _TAILS / 2))
+    wrong = np.clip(np.mean(sizes > _LIKELY_WRONG) - 4e-4, 0, 0.1)
+    for _ in range(6):
         excess = np.log(np.maximum(np.quantile(sizes, 1 - _TAILS - wrong), 1e-9)) - shapes
         best = excess.var(axis=1).argmin()
         far, limit = -np.exp(excess[best, -1]) * scipy.special.stdtrit(
