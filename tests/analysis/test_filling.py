@@ -98,6 +98,8 @@ def test_stretches_join_without_a_seam_and_dask_changes_nothing(monkeypatch):
     cut, lazy = (fit.tvstarma.fill(x, draws=3) for x in (data, data.chunk(time=77, station=2)))
     assert all(variable.chunks for variable in lazy.data_vars.values())
     xr.testing.assert_allclose(cut, lazy, atol=1e-10)
+    for result in (lazy, fit.tvstarma.outliers(data.chunk(time=77))):
+        assert len(set(result.chunks["time"][:-1])) == 1  # as Zarr requires
     close(cut.filled, whole.filled, 1e-3)
     jumps = (cut.samples - cut.filled)[:, 400:1100, 0].diff("time") ** 2
     assert jumps.max() < 20 * jumps.mean()

@@ -172,14 +172,14 @@ class NewData:
         return self.first + len(self.values)
 
     def spread(self, values: Any) -> Any:
-        """From (time, fitted station) to all the data's stations, with NaN at the others."""
+        """From (..., fitted station) to all the data's stations, with NaN at the others."""
         return on_axis(values.T, self.columns, len(self.layout.stations)).T
 
     def variable(self, values: Any, label: str, *leading: str) -> xr.Variable:
         """(..., time, fitted station) values in the model's units, as a part in the data's."""
-        flat = self.spread(self.conversion.inverse(values).reshape(-1, values.shape[-1]))
+        spread = self.spread(self.conversion.inverse(values))
         attrs = described(label, self.layout.units)
-        return xr.Variable((*leading, TIME, STATION), flat.reshape(*values.shape[:-1], -1), attrs)
+        return xr.Variable((*leading, TIME, STATION), spread, attrs)
 
     def labelled(self, variables: Parts, coords: Parts | None = None) -> xr.Dataset:
         """A result that aligns with the data, from parts as ``labelling.labelled`` takes them."""

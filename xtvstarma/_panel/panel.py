@@ -89,8 +89,8 @@ def on_axis(values: Any, positions: np.ndarray, length: int) -> Any:
     """Sort the rows, and put rows of NaN at absent times."""
     if length == len(positions) and (np.diff(positions) == 1).all():
         return values
-    rows = xr.DataArray(values, dims=("time", "station"), coords={"time": positions})
-    return rows.reindex(time=np.arange(length)).data
+    rows = xr.DataArray(values).assign_coords(dim_0=positions)
+    return rows.reindex(dim_0=np.arange(length)).data
 
 
 def read_panel(

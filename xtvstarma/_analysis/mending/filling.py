@@ -119,12 +119,15 @@ def _by_choice(data: Data, request: Request, wanted: _Wanted, bar: Progress) -> 
 
 def _labelled(record: Record, estimates: Any, coverage: float) -> xr.Dataset:
     new, own = record.new, record.new.own
-    missing = np.isnan(own.values)
-    kind = own.values.dtype if own.values.dtype.kind == "f" else float
+    values = own.values
+    if hasattr(values, "dask") and hasattr(estimates, "dask"):
+        values = values.rechunk((estimates.chunks[1], -1))  # Zarr refuses the union of two grids
+    missing = np.isnan(values)
+    kind = values.dtype if values.dtype.kind == "f" else float
 
     def merged(rows: Any, label: str, *leading: str) -> xr.Variable:
         variable = new.variable(rows, f"{label} of {own.layout.label}", *leading)
-        return variable.copy(data=np.where(missing, variable.data.astype(kind), own.values))
+        return variable.copy(data=np.where(missing, variable.data.astype(kind), values))
 
     variables = {"filled": merged(estimates[0], "")}
     variables["filled"].attrs = dict(own.layout.attrs)
