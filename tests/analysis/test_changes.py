@@ -8,6 +8,7 @@ from skill import networks
 from support import AR, close, panel
 
 import xtvstarma as tv
+from xtvstarma._core.statistics.serial import cycle_test
 
 
 @pytest.fixture(scope="module")
@@ -117,3 +118,12 @@ def test_whiteness_allows_for_correlations_that_come_and_go():
         chances.append([verbs.test_whiteness(max_lag=2, errors=x).pvalue for x in (None, "robust")])
     serial, robust = (np.array(chances) < 0.05).mean(axis=0)
     assert serial <= 0.125 < robust
+
+
+def test_a_record_of_one_season_a_year_shows_no_false_cycle():
+    t, rng = np.arange(1500), np.random.default_rng(0)
+    waves = np.array([f(2 * np.pi * h * t / 365) for h in (1, 2, 3) for f in (np.cos, np.sin)])
+    informations = (t % 365 < 90) * rng.chisquare(4, (600, len(t)))
+    scores = np.sqrt(informations) * rng.standard_normal(informations.shape)
+    pvalues = [cycle_test(*x, waves, 1500 / 365)[2] for x in zip(scores, informations, strict=True)]
+    assert 0.02 < np.mean(np.less(pvalues, 0.05)) < 0.075

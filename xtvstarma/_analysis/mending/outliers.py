@@ -160,8 +160,8 @@ def outliers(
     data, var, **options
         As in `fill`.
     rate : float
-        The share of sound values that may be flagged. The tails are measured on the fitted record,
-        and are not taken to be normal.
+        The share of sound values that may be flagged. The tails are not taken to be normal: they
+        are measured on the fitted record or, for a model with covariates, on the data.
 
     Returns
     -------

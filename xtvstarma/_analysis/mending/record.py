@@ -50,7 +50,7 @@ class Record:
         elif (values := saved.observed) is None:
             raise ValueError(
                 "This fit does not hold its data: it was saved in format 1, or 'observed' was "
-                "dropped. Pass the data as the first argument."
+                "dropped. Pass the data, as data=..."
             )
         else:
             new, data = NewData.fitted(model, values, saved.dataset), None

@@ -74,18 +74,31 @@ def noise_levels(local: LocalScores, fitted: np.ndarray) -> np.ndarray:
     return np.maximum(factors * plain, 1e-100)
 
 
-def _f_test(signal: float, df: int, noise: np.ndarray) -> tuple[float, int, float]:
-    if not df or not noise.any():
+def _f_test(
+    signal: float, df: int, noise: np.ndarray, covariance: np.ndarray
+) -> tuple[float, int, float]:
+    """``noise`` is the squares of coefficients of this covariance. Their df is Satterthwaite's."""
+    if not df or not noise.any() or (size := np.trace(covariance)) < 1e-6:
         return 0.0, df, 1.0
-    statistic = signal / float(noise.mean())
-    return statistic, df, float(scipy.special.fdtrc(df, len(noise), statistic / df))
+    statistic, noise_df = float(signal * size / noise.sum()), size**2 / np.sum(covariance**2)
+    return statistic, df, float(scipy.special.fdtrc(df, noise_df, statistic / df))
+
+
+def _fourier_covariance(information: np.ndarray, removed: np.ndarray, k: np.ndarray) -> np.ndarray:
+    """Of a white score's real and imaginary parts at ``k``, without some orthonormal functions."""
+    spectrum, size = np.fft.fft(information), len(information)
+    a, b = spectrum[(k[:, None] - k) % size] / 2, spectrum[(k[:, None] + k) % size] / 2
+    lost = np.fft.rfft(removed * information)[:, k]
+    lost = np.hstack([lost.real, lost.imag])
+    return np.block([[(a + b).real, (b - a).imag], [(a + b).imag, (a - b).real]]) - lost.T @ lost
 
 
 def drift_test(score: np.ndarray, information: np.ndarray) -> tuple[float, int, float]:
     """The slowest cosines against the next: a Wald statistic, its df, and the F test's p-value."""
     power = np.square(_cosines(score, information))
     df = min(_TESTED, -(-len(power) // 6))
-    return _f_test(power[:df].sum(), df, power[df:][:_REFERENCE])
+    noise = power[df:][:_REFERENCE]
+    return _f_test(power[:df].sum(), df, noise, np.eye(len(noise)))
 
 
 def cycle_test(
@@ -105,4 +118,7 @@ def cycle_test(
     apart = np.abs(k - cycles * np.clip(np.round(k / cycles), 1, max(top, 1)))
     beside = np.flatnonzero((apart > 0.75) & (k > cycles / 2) & (2 * k < len(score)))
     nearest = beside[np.argsort(apart[beside], kind="stable")[: _REFERENCE // 2]]
-    return _f_test(float(effects @ effects), len(waves), power[nearest].ravel())
+    # Where a season is never observed, those frequencies repeat each other and the harmonics.
+    removed = np.vstack([np.full(len(score), total**-0.5), waves])
+    covariance = _fourier_covariance(information, removed, nearest) * 2 / total
+    return _f_test(float(effects @ effects), len(waves), power[nearest].ravel(), covariance)
