@@ -13,7 +13,7 @@ LIKELIHOOD = {"method": "likelihood", "J": 2}
 DATA = panel(6, STEPS, gaps=0.05, **AR, **CORRELATED)
 COVARIATE = panel(6, STEPS + 2, seed=1).rename("x")
 METHODS = {
-    "least_squares": {"cycles": 12, "penalty": 0, "J": 1},
+    "least_squares": {"cycles": 3, "penalty": 0, "J": 1},
     "arma": {"ma": 1, "period": 12, "J": 2},
     "likelihood_arma": LIKELIHOOD | {"ma": 1, "errors": "robust"},
     "likelihood_cycles": LIKELIHOOD | {"J": 0, "cycles": [7, 12], "exog": COVARIATE},
