@@ -1,4 +1,6 @@
 import re
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -140,3 +142,12 @@ def test_the_remedy_for_a_fill_value_works(fill):
     side, limit = re.search(r"where\(data (.) (\S+)\)", str(caught.value)).groups()
     masked = data.where(data > float(limit) if side == ">" else data < float(limit))
     xr.testing.assert_identical(masked, with_value(np.nan))
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads the peak from /proc")
+def test_a_long_order_needs_memory_in_proportion_to_the_data():
+    program = (
+        "import xtvstarma as tv; tv.datasets.irish_wind().tvstarma.fit(ar=100, J=0)\n"
+        "print(next(x for x in open('/proc/self/status') if 'VmHWM' in x).split()[1])"
+    )
+    assert int(subprocess.check_output([sys.executable, "-c", program])) < 1e6
