@@ -67,6 +67,7 @@ def skill(data, transform):
     cut = int(0.75 * len(data.time))
     scores = {
         "default": errors(data, transform),
+        "likelihood": errors(data, transform, method="likelihood"),
         "Learned": errors(data, transform, weights=tv.weights.Learned()),
         "three lags": errors(data, transform, weights=tv.weights.Learned(lags=3, far=12)),
         **baselines(anomalies(SCALES[transform](data.astype(float)), cut), cut),

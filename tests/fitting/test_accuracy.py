@@ -107,6 +107,7 @@ def test_skill_and_coverage_on_the_irish_wind():
     _, *case = next(networks(None))
     scores = skill(*case)
     assert scores["default"] <= 1.01
+    assert scores["likelihood"] <= 1.03 * scores["default"]
     assert scores["Learned"] <= 0.965
     assert coverage(*case).between(0.87, 0.93).all()
 
@@ -116,6 +117,7 @@ def test_skill_on_midwest_networks(real_data, number, learned):
     name, *case = list(networks(real_data / "panels"))[number]
     scores = skill(*case)
     assert scores["default"] <= 1.01
+    assert scores["likelihood"] <= 1.03 * scores["default"]
     assert scores["Learned"] <= learned
     if name.endswith("tmax"):
         assert coverage(*case).between(0.87, 0.93).all()

@@ -14,7 +14,6 @@ from likelihood import (
     orders_found,
     variance_error,
 )
-from skill import errors, networks
 from support import AR, ARMA, CORRELATED, close, panel, plain_residuals, shock_covariance, sites
 
 import xtvstarma as tv
@@ -106,12 +105,6 @@ def test_a_variance_that_doubles_is_followed():
 
 def test_bic_finds_the_orders_under_correlated_shocks():
     assert (orders_found(1) == 1).all()
-
-
-@pytest.mark.parametrize("number", range(3))
-def test_it_forecasts_real_weather_nearly_as_well_as_least_squares(real_data, number):
-    _, *case = list(networks(real_data / "panels"))[number]
-    assert errors(*case, method="likelihood") < 1.03 * errors(*case)
 
 
 def test_midwest_heat_lasts_longer_in_summer(real_data):
