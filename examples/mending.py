@@ -7,7 +7,6 @@ Irish wind is used. Of each network, 5% of the values and 10% of the 30-day stre
 """
 
 import warnings
-from itertools import islice
 from pathlib import Path
 
 import numpy as np
@@ -147,9 +146,8 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")  # the imputer's, that it stopped after its ten rounds
     cases = {name: x[: 730 if arguments.quick else None] for name, x in panels(arguments.panels)}
     table = pd.DataFrame({name: filling(data) for name, data in cases.items()}).T
-    table["and of 30-day totals"] = pd.Series(
-        {k: monthly_totals(x) for k, x in islice(cases.items(), 3)}
-    )
+    smooth = {name: x for name, x in cases.items() if (x == 0).mean() < 0.1}
+    table["and of 30-day totals"] = pd.Series({k: monthly_totals(x) for k, x in smooth.items()})
     show("RMSE at the hidden values", table)
     rows = {
         "Irish wind, 2 in the square root": planted(

@@ -193,7 +193,13 @@ def test_a_call_that_cannot_be_served_says_why(call, error, message):
 
 def test_intervals_of_an_amount_hold_its_zeros(real_data):
     rain = list(panels(real_data / "panels"))[1][1]
-    assert 0.87 <= filling(rain[:1500], peers={}).iloc[-1] <= 0.93
+    assert 0.87 <= filling(rain[:900, :15], peers={}).iloc[-1] <= 0.93
+
+
+def test_gaussian_draws_of_rain_are_warned_of():
+    rain = np.maximum(panel(gaps=0.1, **AR), 0)
+    with pytest.warns(tv.FitWarning, match="transform='rain'"):
+        rain.tvstarma.fit(J=0).tvstarma.fill(draws=1)
 
 
 def test_irish_wind_is_filled_well_with_honest_intervals():

@@ -82,7 +82,7 @@ def test_intervals_keep_the_shocks_skew_and_their_season():
 @pytest.mark.parametrize("transform", [None, "sqrt", "log10p1"])
 def test_rain_is_never_negative(transform):
     verbs = (panel(gaps=0.1).clip(0) ** 2).tvstarma.fit(transform=transform).tvstarma
-    with pytest.warns(tv.FitWarning, match="% of the fitted values .* are zero.*transform='rain'"):
+    with pytest.warns(tv.FitWarning, match="% of the values .* are zero.*transform='rain'"):
         assert verbs.forecast(5).lower.min() == verbs.simulate().min() == 0
 
 

@@ -81,3 +81,11 @@ def test_silences_of_the_whole_network_do_not_spoil_a_fit_without_centring():
     whole, holed = (x.tvstarma.fit(**options) for x in (data, data.where(~silent[:, None])))
     assert holed.converged
     assert holed.mse < 1.15 * whole.mse
+
+
+def test_a_record_with_every_other_time_empty_gets_advice_that_works():
+    data = panel(**AR)
+    data[::2] = np.nan
+    with pytest.raises(ValueError, match="every other time"):
+        data.tvstarma.fit()
+    assert data.dropna("time", how="all").tvstarma.fit().phi.notnull().all()

@@ -19,14 +19,13 @@ from ..._panel.values.scaling import transformed
 from ..simulating.simulation import Seed
 from .paths import Outlook
 from .rain_paths import RainOutlook
-from .resampling import share_of_zeros
+from .resampling import warn_of_zeros
 from .seasons import warn_of_unseen_seasons
 
 _MOST_STEPS = {"forecast": 100_000, "simulate": 2_000_000}
 _FARTHEST = 5  # in spans of the fitted values, beyond either end of them
 _FARTHEST_TRANSFORMED = 1e4
 _FARTHEST_LATENT, _AT_THE_CEILING = 10, 0.1
-_MANY_ZEROS = 0.15
 
 
 def _kind(model: Model) -> type[Outlook] | type[RainOutlook]:
@@ -222,11 +221,6 @@ def simulate(
         values = outlook.paths(draws, np.random.default_rng(seed))
     _require_bounded(outlook, values)
     warn_of_unseen_seasons(model, outlook.observed, outlook.positions)
-    if model.rain is None and (zeros := share_of_zeros(saved)) > _MANY_ZEROS:
-        checks.warn(
-            f"About {zeros:.0%} of the fitted values of {model.layout.name!r} are zero, which "
-            f"transform={model.scalers[0].transform!r} cannot reproduce: the paths will have too "
-            "few zeros, and may have far too large amounts. Fit with transform='rain'."
-        )
+    warn_of_zeros(model, saved.observed, "may have far too large amounts")
     name, result = portable_name(model.layout.name), _variable(model, values, "simulated", "draw")
     return labelled(_window(outlook), {name: result}, {"draw": ("draw", np.arange(draws))})[name]

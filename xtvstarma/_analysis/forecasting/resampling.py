@@ -8,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from ..._core.checks import warn
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.model import Model
 from .seasons import Seasons, nearest_times
 
+_MANY_ZEROS, _ZEROS_CELLS = 0.15, 2**18
 _POOL_CELLS = 2**24
 _LEAST_DAYS = 200
 _BORROWING_REACH = 25
@@ -29,17 +31,16 @@ def sample_days(model: Model, residual: Any, most: int) -> tuple[np.ndarray, np.
     return positions[some], values[some]
 
 
-def share_of_zeros(saved: SavedFit) -> float:
-    """Of the fitted values, as far as the predictions and the residuals give them back."""
-    model, scaler = saved.model, saved.model.scalers[0]
-    if scaler.extent[0] != 0 or "fitted" not in saved.dataset:
-        return 0.0
-    positions, residual = sample_days(model, saved.residual, _LEAST_DAYS)
-    sampled = saved.whole("fitted", saved.time, *saved.station_dims)[positions]
-    fitted, design = saved.stations.flat(sampled)[:, model.keep], model.design_at(positions)
-    scaler.forward(fitted, design, z := np.empty(fitted.shape))
-    values = scaler.inverse(z + residual, design)[(fitted > 0) & ~np.isnan(residual)]
-    return np.count_nonzero(values < 1e-9 * scaler.extent[1]) / max(len(values), 1)
+def warn_of_zeros(model: Model, values: Any, fault: str) -> None:
+    """Before (time, station) values are drawn from a model that has no dry days."""
+    if model.rain is not None or model.scalers[0].extent[0] != 0 or values is None:
+        return
+    sample = np.asarray(values[:: values.size // _ZEROS_CELLS + 1])
+    if (zeros := (sample == 0).sum() / max(np.isfinite(sample).sum(), 1)) > _MANY_ZEROS:
+        warn(
+            f"About {zeros:.0%} of the values of {model.layout.name!r} are zero, which this model "
+            f"cannot draw: its draws have too few zeros, and {fault}. Use transform='rain'."
+        )
 
 
 def _borrow(values: np.ndarray, variances: np.ndarray, phases: np.ndarray) -> None:

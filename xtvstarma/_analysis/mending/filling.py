@@ -17,6 +17,7 @@ from ..._core.threads import serial_blas
 from ..._fitting.format.reader import SavedFit, is_fit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
+from ..forecasting.resampling import warn_of_zeros
 from ..simulating.simulation import Seed
 from .choosing import Choice, Request
 from .contest import silences
@@ -205,4 +206,6 @@ def fill(
         else:
             request = Request.read(source, variable_name(data, var), options)
             record, estimates = _by_choice(source, request, wanted, bar)
+    if draws:
+        warn_of_zeros(record.model, record.new.values, "their totals are biased")
     return _labelled(record, estimates, wanted.coverage)

@@ -219,6 +219,11 @@ class Estimator(ABC):
         total = moments.total()
         if not np.isfinite(total).all():
             raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
+        if terms.ar and not np.diagonal(total)[1:].any():
+            raise ValueError(
+                "No time with values follows others at the model's lags, as when every other time "
+                "is empty. Drop the empty times with dropna('time', how='all'), or resample."
+            )
         start = np.zeros(len(terms))
         if len(total) > 1:
             coef = inverse(total[1:, 1:], _COLLINEAR) @ total[0, 1:]

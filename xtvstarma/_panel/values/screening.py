@@ -52,7 +52,8 @@ def check_values(
             f"undeclared fill value. Make it a gap with data.where({mask})."
         )
     if transform and (bad := ~np.isnan(ends) & ~np.isfinite(transformed(ends, transform))).any():
-        hint = "transform='log1p', which takes zeros" if transform == "log" else "no transform"
+        zeros = transform == "log" and np.nanmin(ends) > -1
+        hint = "transform='log1p', which takes zeros" if zeros else "no transform"
         raise ValueError(
             f"{place(bad)}, but transform={transform!r} needs values "
             f"{TRANSFORMS[transform].domain}. Mask or clip these values, or use {hint}."
