@@ -9,6 +9,7 @@ from .model import ShockModel
 from .ordering import Ordering
 
 _LEAST_TIMES = 128
+_CELLS_AT_ONCE = 2**22
 _NUGGET = 1e-4  # keeps identical stations from making Σ singular
 _VARIANCE_PRIOR_TIMES = 4
 _ONE_GROUP, _GROUP = 400, 48
@@ -138,6 +139,8 @@ def fit_shocks(values: np.ndarray, ordering: Ordering, least_share: float = 0.0)
 def redrawn(values: np.ndarray, shocks: ShockModel) -> np.ndarray:
     """With the gaps drawn from a first model, so that all pairs share their times and agree."""
     values = values[np.isfinite(values).any(axis=1)]
-    white = np.random.default_rng(0).standard_normal((len(shocks), len(values)))[shocks.rank]
-    drawn = shocks.colour(white).T
-    return drawn + shocks.complete(values - drawn)
+    rng = np.random.default_rng(0)
+    for part in np.array_split(values, values.size // _CELLS_AT_ONCE + 1):
+        drawn = shocks.colour(rng.standard_normal((len(shocks), len(part)))[shocks.rank]).T
+        part[:] = drawn + shocks.complete(part - drawn)
+    return values
