@@ -5,10 +5,12 @@ from pathlib import Path
 import matplotlib
 import pytest
 from hypothesis import settings
+from threadpoolctl import threadpool_limits
 
 import xtvstarma as tv
 
 matplotlib.use("Agg")
+threadpool_limits(1, "blas")  # the workers would fight over the cores
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=20, database=None)
 settings.load_profile("seeded")
 

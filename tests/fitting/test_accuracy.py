@@ -4,8 +4,10 @@ import numpy as np
 import pytest
 import xarray as xr
 from groups import GROUPS, curves, draw, fit
-from skill import coverage, networks, skill
+from skill import coverage, errors, networks, skill
 from support import AR, ARMA, CORRELATED, ESTIMATORS, close, panel
+
+import xtvstarma as tv
 
 # In hundreds of unsmoothed fits, a few curves cross the limit at their very ends.
 pytestmark = pytest.mark.filterwarnings(
@@ -85,13 +87,13 @@ def test_robust_tests_keep_their_level_and_the_classical_one_does_not(gaps):
     ],
 )
 def test_a_quarter_missing_leaves_constant_coefficients_in_place(shocks, model, options):
-    errors = []
+    misses = []
     for seed in range(10):
         data = draw(seed, 4096, **model, **shocks)
         data["z"] = data.z.where(np.random.default_rng([seed, 1]).random(data.z.shape) > 0.25)
         found = fit(data, J=0, **options)
-        errors.append([(found[x] - data[x])[0] for x in ("phi", "theta") if x in data])
-    close(np.mean(errors, axis=0), 0, 0.025)
+        misses.append([(found[x] - data[x])[0] for x in ("phi", "theta") if x in data])
+    close(np.mean(misses, axis=0), 0, 0.025)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
@@ -115,9 +117,9 @@ def test_skill_and_coverage_on_the_irish_wind():
 @pytest.mark.parametrize(("number", "learned"), [(1, 0.88), (2, 0.60), (3, 0.84)])
 def test_skill_on_midwest_networks(real_data, number, learned):
     name, *case = list(networks(real_data / "panels"))[number]
-    scores = skill(*case)
-    assert scores["default"] <= 1.01
-    assert scores["likelihood"] <= 1.03 * scores["default"]
-    assert scores["Learned"] <= learned
+    constant, default = errors(*case, J=0, penalty=0), errors(*case)
+    assert default <= 1.01 * constant
+    assert errors(*case, method="likelihood") <= 1.03 * default
+    assert errors(*case, weights=tv.weights.Learned()) <= learned * constant
     if name.endswith("tmax"):
         assert coverage(*case).between(0.87, 0.93).all()

@@ -106,4 +106,4 @@ def complete_tile(system: System, tile: np.ndarray, out: np.ndarray, stations: n
             at = (PRECONDITIONER * v.shape[1] + k) * LANES
             seen = unless_nan(load(tile, stations[k] * width + lane), load(v, at))
             store(v, at, fma(-1.0, seen, load(v, at)))
-        complete(system, stations[:count], out, lane, EXACT)
+        complete(system, stations[:count], out, lane, 1e-4 * EXACT)

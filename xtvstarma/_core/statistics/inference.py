@@ -101,7 +101,8 @@ def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: flo
     paths = matrix_power(block, 0.5) @ components[:, picks]
     paths /= np.maximum(np.linalg.norm(paths, axis=0), np.finfo(float).tiny)
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(block)))
-    return float(np.quantile(np.abs(draws @ paths).max(axis=1), coverage))
+    largest = [np.abs(few @ paths).max(axis=1) for few in np.split(draws, 100)]  # in the cache
+    return float(np.quantile(largest, coverage))
 
 
 def quadratic_form(vector: np.ndarray, covariance: np.ndarray) -> tuple[float, int]:
