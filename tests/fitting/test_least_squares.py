@@ -204,3 +204,14 @@ def test_a_model_wider_than_its_network_is_the_same_from_rows_as_from_products(m
     from_rows = data.tvstarma.fit(ar=14, J=1)
     monkeypatch.setattr("xtvstarma._core.solvers.moments._MOST_NARROW", 99)
     same_curves(from_rows, data.tvstarma.fit(ar=14, J=1), 1e-7)
+
+
+def test_a_start_from_the_head_of_a_large_record_saves_sweeps_and_changes_little(monkeypatch):
+    data = panel(
+        60, 4000, weights=tv.weights.InverseDistance(k=8), phi=[0.5, 0.2], theta=[0.3, 0.1]
+    )
+    plain = data.tvstarma.fit(ma=1, J=0)
+    monkeypatch.setattr("xtvstarma._fitting.estimators.conditional._LARGE", 10**5)
+    quick = data.tvstarma.fit(ma=1, J=0)
+    assert quick.sweeps < plain.sweeps
+    close((quick.theta - plain.theta) / plain.theta_se, 0, 0.05)

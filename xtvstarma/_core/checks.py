@@ -45,6 +45,10 @@ def own_model(trial: bool = False) -> Iterator[None]:
         _quiet.reset(token)
 
 
+def is_own_model() -> bool:
+    return bool(_quiet.get())
+
+
 def warn(message: str, about_model: bool = False) -> None:
     """Warn at the user's own line."""
     if _quiet.get() == "all" or (about_model and _quiet.get()):

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._blocks import Blocks, Progress, split
 from .._core.bases.basis import Basis
-from .._core.checks import warn
+from .._core.checks import is_own_model, warn
 from .._core.dynamics.roots import Roots
 from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
@@ -34,7 +34,10 @@ def _health(
 ) -> tuple[dict[str, bool], list[str]]:
     """Whether the fit converged, is stable and is invertible; and a sentence for each no."""
     terms, curves = predictor.terms, predictor.curves
-    flags, faults = {"converged": estimate.converged}, []
+    flags = {"converged": estimate.converged}
+    faults: list[str] = []
+    if is_own_model():  # nobody would be told, and the radii of several matrices are dear
+        return flags, faults
     if not estimate.converged:
         faults.append(
             f"The fit did not converge in {estimate.sweeps} sweeps. AR and MA terms may nearly "

@@ -14,7 +14,7 @@ from .._core.terms import Terms
 from .._panel.labelling import STATION, TIME, described, labelled
 from .._panel.panel import Data
 from .._panel.values.scaling import refuse_rain
-from .format.writer import basis_coords, by_part, lag_coords
+from .format.labels import basis_coords, by_part, lag_coords
 from .model import spread
 from .problem import open_problem
 from .sample import Sample, prepare

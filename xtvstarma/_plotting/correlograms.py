@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from .._analysis.checking import correlograms
-from .._fitting.format.reader import is_fit
+from .._fitting.format.parts import is_fit
 from .._panel.panel import Data
 from .style import COLOURS, GREY, legend, one_axes, title
 

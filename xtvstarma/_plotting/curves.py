@@ -12,8 +12,8 @@ from .._analysis.describing.findings import LEVEL
 from .._core.checks import flag
 from .._core.statistics.inference import normal_factor, simultaneous_factor
 from .._fitting.cycles import Expansion
+from .._fitting.format.labels import PARTS
 from .._fitting.format.reader import SavedFit
-from .._fitting.format.writer import PARTS
 from .._panel.values.centring import Cycle
 from .style import (
     COLOURS,

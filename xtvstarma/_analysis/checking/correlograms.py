@@ -16,8 +16,9 @@ from ..._core.statistics.correlation import Correlator, Covariances, LagSums
 from ..._core.statistics.inference import normal_factor
 from ..._core.terms import Terms
 from ..._core.threads import serial_blas
-from ..._fitting.format.reader import SavedFit, is_fit
-from ..._fitting.format.writer import lag_coords, model_scale
+from ..._fitting.format.labels import lag_coords, model_scale
+from ..._fitting.format.parts import is_fit
+from ..._fitting.format.reader import SavedFit
 from ..._fitting.passes.anomalies import Anomalies
 from ..._fitting.problem import open_problem
 from ..._fitting.sample import Eager, prepare

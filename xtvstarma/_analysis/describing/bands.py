@@ -9,8 +9,8 @@ import xarray as xr
 
 from ..._core.checks import flag
 from ..._core.statistics.inference import curve_blocks, normal_factor, simultaneous_factor
+from ..._fitting.format.labels import PARTS, by_part, lag_coords
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import PARTS, by_part, lag_coords
 from ..._panel.labelling import described, free_names
 
 

@@ -12,8 +12,8 @@ from ..._core.statistics.breaks import Break, find_breaks
 from ..._core.statistics.inference import standard_errors
 from ..._core.threads import serial_blas
 from ..._fitting.cycles import Expansion, cycle_name
+from ..._fitting.format.labels import curve_variables, lag_coords
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import curve_variables, lag_coords
 from ..._panel.labelling import TIME, described, labelled
 from ..._panel.values.centring import Cycle
 

@@ -13,8 +13,8 @@ from ..._core.dynamics.response import spectral_densities
 from ..._core.dynamics.roots import Roots
 from ..._core.solvers.regression import matrix_power
 from ..._core.threads import serial_blas
+from ..._fitting.format.labels import squared
 from ..._fitting.format.reader import SavedFit
-from ..._fitting.format.writer import squared
 from ..._panel.labelling import STATION, TIME, described, free_names, labelled
 from ..._panel.times.timeaxis import show_time
 from ..forecasting.resampling import sample_days

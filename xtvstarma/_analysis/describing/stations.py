@@ -14,7 +14,8 @@ import xarray as xr
 
 from ..._blocks import split
 from ..._core.checks import whole_number
-from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.parts import is_fit
+from ..._fitting.format.reader import SavedFit
 from ..._fitting.problem import open_problem, weight_items
 from ..._fitting.sample import Eager, build_network, prepare, screen
 from ..._fitting.settings import MODEL_OPTIONS, Settings

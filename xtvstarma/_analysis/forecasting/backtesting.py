@@ -14,7 +14,7 @@ from ..._blocks import Progress, split
 from ..._core import checks
 from ..._core.threads import serial_blas
 from ..._fitting.fit import fit_problem
-from ..._fitting.format.writer import model_scale, squared
+from ..._fitting.format.labels import model_scale, squared
 from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Settings
 from ..._panel.labelling import STATION, described, labelled

@@ -14,7 +14,8 @@ from ..._core import checks
 from ..._core.smoothing.form import padded
 from ..._core.statistics.inference import normal_factor
 from ..._core.threads import serial_blas
-from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.parts import is_fit
+from ..._fitting.format.reader import SavedFit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..forecasting.resampling import warn_of_zeros

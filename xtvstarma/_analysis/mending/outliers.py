@@ -15,7 +15,8 @@ from ..._core import checks
 from ..._core.smoothing.conditioning import Gaps
 from ..._core.smoothing.scores import SEASON, locally_scaled, masked_errors, threshold
 from ..._core.threads import serial_blas
-from ..._fitting.format.reader import SavedFit, is_fit
+from ..._fitting.format.parts import is_fit
+from ..._fitting.format.reader import SavedFit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from .choosing import Choice, Request

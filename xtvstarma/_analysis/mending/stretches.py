@@ -46,7 +46,8 @@ class Smoother:
     def over(cls, model: Model, first: int, stop: int, least_halo: int = 0) -> Smoother:
         positions, terms, n = np.arange(first, stop), model.terms, len(model.keep)
         curves, roots = model.curves_at(positions), Roots(model.network)
-        parts = (terms.ar, curves[terms.ar_columns]), (terms.ma, -curves[terms.ma_columns])
+        typical = curves.mean(axis=1, keepdims=True)
+        parts = (terms.ar, typical[terms.ar_columns]), (terms.ma, -typical[terms.ma_columns])
         radius = np.clip(max(roots.screen(*x, safe=0.5).max() for x in parts), 0.1, 0.99)
         longest = np.clip(_MOST_CELLS // (6 * n), *_HALOS)
         memory = int(np.clip(np.log(_FADED) / np.log(radius), _HALOS[0], longest))

@@ -16,7 +16,7 @@ from ..._core.dynamics.propagate import Process
 from ..._core.dynamics.roots import Roots
 from ..._core.solvers.regression import matrix_power
 from ..._core.terms import Terms, parse_order
-from ..._fitting.format.writer import curve_variables, lag_coords
+from ..._fitting.format.labels import curve_variables, lag_coords
 from ..._fitting.problem import weight_items
 from ..._fitting.sample import build_network
 from ..._fitting.settings import Settings

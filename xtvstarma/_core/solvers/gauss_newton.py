@@ -122,18 +122,20 @@ def minimise(
     smoothing: Smoothing,
     strength: float | None,
     missing: float | None = None,
+    rough: bool = True,
 ) -> Estimate:
     """Minimise the penalised sum of squares; a ``strength`` of None is chosen by the data.
 
     ``sweep`` gives the moments at curves of shape (curve, time). A model that is linear but for
-    its gaps gives the share that is ``missing``, and often needs only one sweep.
+    its gaps gives the share that is ``missing``, and often needs only one sweep. A ``rough`` start
+    is smoothed before a penalty is chosen at it.
     """
     search = _Search(sweep, constraint, smoothing)
     search.choosing, choices, chosen = strength is None, 0, strength or 0.0
     point = search.visit(start.ravel()) or search.visit(np.zeros(start.size))
     if point is None:
         raise ValueError("The squares of the data overflow. Rescale it, or use a transform.")
-    if search.choosing and missing is None and not start[:, 1:].any():
+    if search.choosing and missing is None and rough:
         point = search.warm_up(point)
     family = smoothing.penalty(point.moments, search.curves(point.coef))
     floor = 1e-14 * float(point.moments.total()[0, 0])  # for noiseless data

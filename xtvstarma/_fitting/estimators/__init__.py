@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from ..._core.bases.basis import Basis
 from ..problem import Problem
-from .base import Estimator, Regression
+from .base import Estimator
 from .conditional import ConditionalLeastSquares
 from .kalman import KalmanFilter
 from .least_squares import LeastSquares
 from .likelihood import MaximumLikelihood
+from .regression import Regression
 
 __all__ = ["Estimator", "Regression", "make_estimator"]
 

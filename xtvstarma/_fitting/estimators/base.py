@@ -7,9 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..._blocks import Blocks
 from ..._core.bases.basis import Basis, make_basis
-from ..._core.dynamics.roots import Roots
 from ..._core.shocks.model import ShockModel
 from ..._core.solvers import gauss_newton
 from ..._core.solvers.averaging import SeparateSmoothing, curve_posterior, plain_posterior
@@ -18,14 +16,12 @@ from ..._core.solvers.moments import Moments
 from ..._core.solvers.penalty import Smoothing
 from ..._core.solvers.regression import Estimate, Normal, inverse
 from ..._core.statistics.inference import Uncertainty, at_least, uncertainty, with_slow_noise
-from ..._core.terms import Terms
-from ..passes.predictor import Predictor, gather_moments, needs_recursion
-from ..passes.residuals import residual_totals
+from ..passes.predictor import Predictor
 from ..problem import Problem, require_enough
-from ..sample import Sample
 from ..settings import Settings
 from ..shocks import Effort
 from ..variance import Variance
+from .regression import Regression
 
 # With MA terms, each curve has this prior variance, or near-cancelling φ and θ wander.
 _PRIOR_VARIANCE = 0.25
@@ -35,55 +31,6 @@ _COLLINEAR = (
     "matrices or covariates are the same, a matrix is the identity, or all stations hold the "
     "same series. Drop one of the terms."
 )
-
-
-class Regression:
-    """The rows of a sample from ``first_time`` on, which several models may share.
-
-    One pass for the moments of ``largest``'s AR terms serves every model within it.
-    """
-
-    def __init__(
-        self,
-        sample: Sample,
-        blocks: Blocks,
-        largest: Terms,
-        first_time: int,
-        phase: np.ndarray | None,
-    ) -> None:
-        self.sample, self.blocks, self.first_time = sample, blocks, first_time
-        self.roots = Roots(sample.network, phase)
-        self._largest = largest.without_ma()
-        self._moments: Moments | None = None
-
-    def is_recursive(self, terms: Terms) -> bool:
-        return needs_recursion(terms, self.sample.anomalies.gaps)
-
-    def predictor(self, terms: Terms, recursive: bool) -> Predictor:
-        s = self.sample
-        return Predictor(s.anomalies, terms, s.network, s.filler, self.first_time, recursive)
-
-    def moments(self, predictor: Predictor) -> Moments:
-        return gather_moments(predictor, self.blocks, self.roots)
-
-    def residuals(
-        self, predictor: Predictor, effort: Effort | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """One pass, for the times and residuals from which the shocks are modelled."""
-        fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
-        times = fitter.times(self.first_time, self.blocks.n_times, gaps, effort)
-        totals, _ = residual_totals(predictor, self.blocks, self.roots, times)
-        return times, np.concatenate(totals.sampled)
-
-    def shocks(self, predictor: Predictor, effort: Effort | None = None) -> ShockModel:
-        return self.sample.shock_fitter.of_residuals(*self.residuals(predictor, effort), effort)
-
-    def lag_moments(self, terms: Terms) -> Moments:
-        if self._moments is None:
-            self._moments = self.moments(self.predictor(self._largest, False))
-        if terms == self._largest:
-            return self._moments
-        return self._moments.subset(terms.columns_in(self._largest))
 
 
 class Estimator(ABC):
@@ -262,7 +209,9 @@ class Estimator(ABC):
         constraint = Invertibility(self.regression.roots, self.terms, basis.components)
         counts = self.regression.lag_moments(self.terms.without_ma()).count
         missing = None if self.terms.q else 1 - counts.mean() / self.sample.network.n_stations
-        return gauss_newton.minimise(sweep, constraint, coef, smoothing, strength, missing)
+        return gauss_newton.minimise(
+            sweep, constraint, coef, smoothing, strength, missing, rough=start.ndim == 1
+        )
 
     def in_closed_form(self, start: np.ndarray, moments: Moments) -> Estimate:
         """The estimate of a model whose moments do not depend on its curves."""

@@ -17,7 +17,8 @@ from ..problem import Problem
 from ..settings import Likelihood, Settings
 from ..shocks import Effort
 from ..variance import Variance
-from .base import Estimator, Regression
+from .base import Estimator
+from .regression import Regression
 
 _SAMPLE_CELLS = 2**24
 # Stations that repeat each other would otherwise decide every curve between them.

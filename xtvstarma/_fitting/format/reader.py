@@ -1,26 +1,23 @@
-"""Read a fit's Dataset, and say clearly when a needed part is gone."""
+"""A fit's Dataset as the objects that the verbs run."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 import scipy
-import xarray as xr
 
 from ..._core.checks import listing
 from ..._core.network import Network
 from ..._core.shocks.model import ShockModel
 from ..._core.statistics.inference import curve_blocks
 from ..._core.statistics.serial import LocalScores
-from ..._core.terms import Terms
 from ..._panel.cf.portable import portable_variable
 from ..._panel.layout import Stations
 from ..._panel.origins import Origin
-from ..._panel.panel import Data, Layout
+from ..._panel.panel import Layout
 from ..._panel.times.stamps import Stamps, Times
 from ..._panel.times.timeaxis import infer_axis
 from ..._panel.values.centring import Centring
@@ -28,75 +25,14 @@ from ..._panel.values.scaling import Scaler
 from ..cycles import Cyclic, Expansion, Waves
 from ..model import Model
 from ..shocks import ShockFitter
-from .migrations import upgrade
+from .labels import model_scale
+from .parts import FitParts
 from .rain import read_rain
-from .record import Record, cut, read_record
-from .writer import model_scale
+from .record import cut
 
 
-def is_fit(obj: Data) -> bool:
-    return isinstance(obj, xr.Dataset) and "xtvstarma_format" in obj.attrs
-
-
-class SavedFit:
+class SavedFit(FitParts):
     """Each property reads and checks only what it needs, so a cut fit answers what it can."""
-
-    def __init__(self, fit: Data) -> None:
-        if not isinstance(fit, xr.Dataset) or not is_fit(fit):
-            raise ValueError(
-                "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
-                "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
-            )
-        fit, record = read_record(fit)
-        self.dataset, record = upgrade(fit, Record(record))
-        self.record = Record(record)
-        self.time: str = self.record["time"]
-        self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])
-        self.covariates: list[str] = self.record["exog"]
-        ar, ma = (tuple(map(tuple, self.record[part])) for part in ("ar", "ma"))
-        self.terms = Terms(ar, ma, len(self.covariates))
-        self.term_names = self.terms.names(self.covariates)
-
-    def need(self, name: str) -> xr.DataArray:
-        if name not in self.dataset.variables:
-            cut(f"the variable {name!r} is missing")
-        return self.dataset[name]
-
-    def whole(self, name: str, *dims: str) -> xr.Variable:
-        """A variable with these dimensions, in this order, and all of their original steps."""
-        variable = self.need(name).variable
-        for dim in dims:
-            if (size := variable.sizes.get(dim, 1)) != (was := Record(self.record["sizes"])[dim]):
-                cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
-        if variable.dtype.kind not in "biuf" and dims != (name,):
-            cut(f"{name!r} holds {variable.dtype} values")
-        if set(variable.dims) != set(dims):
-            cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
-        for index, along in (("time_index", (self.time,)), ("station_index", self.station_dims)):
-            if name != index and along[0] in dims:
-                numbers = self.whole(index, *along).values.ravel()
-                if (numbers != np.arange(len(numbers))).any():
-                    cut(f"it was reordered along {' or '.join(along)}")
-        return variable.transpose(*dims)
-
-    def scalar(self, name: str) -> Any:
-        return self.whole(name).values.item()
-
-    def per_station(self, name: str, *leading: str) -> np.ndarray:
-        """A variable as (..., fitted station)."""
-        values = self.whole(name, *leading, *self.station_dims).values
-        return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
-
-    def _finite(self, name: str, *leading: str) -> np.ndarray:
-        if not np.isfinite(values := self.per_station(name, *leading)).all():
-            cut(f"{name!r} is masked or infinite at stations in use")
-        return values.astype(float, copy=False)
-
-    def _among(self, dim: str, labels: Sequence[Any]) -> np.ndarray:
-        index = self.need(dim).to_index()
-        if not index.is_unique or ((found := index.get_indexer(labels)) < 0).any():
-            cut(f"its labels along {dim!r} are no longer {listing(dict.fromkeys(labels))}")
-        return found
 
     def curves(self) -> np.ndarray:
         """(term, time) values of phi, theta and beta."""
@@ -116,13 +52,6 @@ class SavedFit:
 
     def _by_covariate(self, values: np.ndarray) -> np.ndarray:
         return values[self._among("covariate", self.covariates)]
-
-    @cached_property
-    def keep(self) -> np.ndarray:
-        used = self.whole("used", *self.station_dims).values
-        if not (np.isin(used, (0, 1)).all() and used.any()):
-            cut("'used' no longer says which stations were fitted")
-        return np.flatnonzero(used)
 
     @cached_property
     def stations(self) -> Stations:
@@ -215,10 +144,6 @@ class SavedFit:
         fitter = ShockFitter(self.stations, self.keep)
         times = fitter.times(self.terms.reach, len(self.residual), gaps=True)
         return fitter.of_residuals(times, np.asarray(self.residual[times])[:, self.keep])
-
-    def _optional(self, name: str, *leading: str) -> np.ndarray:
-        sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
-        return self._finite(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
 
     @property
     def centring(self) -> Centring:
@@ -320,10 +245,6 @@ class SavedFit:
     @property
     def components(self) -> np.ndarray:
         return self.whole("components", "component", self.time).values
-
-    def square(self, name: str) -> np.ndarray:
-        """A matrix over the flattened (term, component) coefficients."""
-        return self.whole(name, "parameter", "parameter_2").values
 
     @property
     def observed(self) -> Any:

@@ -1,0 +1,64 @@
+"""The rows that the estimators regress, and the passes over them."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._blocks import Blocks
+from ..._core.dynamics.roots import Roots
+from ..._core.shocks.model import ShockModel
+from ..._core.solvers.moments import Moments
+from ..._core.terms import Terms
+from ..passes.predictor import Predictor, gather_moments, needs_recursion
+from ..passes.residuals import residual_totals
+from ..sample import Sample
+from ..shocks import Effort
+
+
+class Regression:
+    """The rows of a sample from ``first_time`` on, which several models may share.
+
+    One pass for the moments of ``largest``'s AR terms serves every model within it.
+    """
+
+    def __init__(
+        self,
+        sample: Sample,
+        blocks: Blocks,
+        largest: Terms,
+        first_time: int,
+        phase: np.ndarray | None,
+    ) -> None:
+        self.sample, self.blocks, self.first_time = sample, blocks, first_time
+        self.roots = Roots(sample.network, phase)
+        self._largest = largest.without_ma()
+        self._moments: Moments | None = None
+
+    def is_recursive(self, terms: Terms) -> bool:
+        return needs_recursion(terms, self.sample.anomalies.gaps)
+
+    def predictor(self, terms: Terms, recursive: bool) -> Predictor:
+        s = self.sample
+        return Predictor(s.anomalies, terms, s.network, s.filler, self.first_time, recursive)
+
+    def moments(self, predictor: Predictor) -> Moments:
+        return gather_moments(predictor, self.blocks, self.roots)
+
+    def residuals(
+        self, predictor: Predictor, effort: Effort | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """One pass, for the times and residuals from which the shocks are modelled."""
+        fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
+        times = fitter.times(self.first_time, self.blocks.n_times, gaps, effort)
+        totals, _ = residual_totals(predictor, self.blocks, self.roots, times)
+        return times, np.concatenate(totals.sampled)
+
+    def shocks(self, predictor: Predictor, effort: Effort | None = None) -> ShockModel:
+        return self.sample.shock_fitter.of_residuals(*self.residuals(predictor, effort), effort)
+
+    def lag_moments(self, terms: Terms) -> Moments:
+        if self._moments is None:
+            self._moments = self.moments(self.predictor(self._largest, False))
+        if terms == self._largest:
+            return self._moments
+        return self._moments.subset(terms.columns_in(self._largest))

@@ -1,0 +1,94 @@
+"""Take variables from a fit's Dataset, and say clearly when one is gone or changed."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from ..._core.checks import listing
+from ..._core.terms import Terms
+from ..._panel.panel import Data
+from .migrations import upgrade
+from .record import Record, cut, read_record
+
+
+def is_fit(obj: Data) -> bool:
+    return isinstance(obj, xr.Dataset) and "xtvstarma_format" in obj.attrs
+
+
+class FitParts:
+    def __init__(self, fit: Data) -> None:
+        if not isinstance(fit, xr.Dataset) or not is_fit(fit):
+            raise ValueError(
+                "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
+                "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
+            )
+        fit, record = read_record(fit)
+        self.dataset, record = upgrade(fit, Record(record))
+        self.record = Record(record)
+        self.time: str = self.record["time"]
+        self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])
+        self.covariates: list[str] = self.record["exog"]
+        ar, ma = (tuple(map(tuple, self.record[part])) for part in ("ar", "ma"))
+        self.terms = Terms(ar, ma, len(self.covariates))
+        self.term_names = self.terms.names(self.covariates)
+
+    def need(self, name: str) -> xr.DataArray:
+        if name not in self.dataset.variables:
+            cut(f"the variable {name!r} is missing")
+        return self.dataset[name]
+
+    def whole(self, name: str, *dims: str) -> xr.Variable:
+        """A variable with these dimensions, in this order, and all of their original steps."""
+        variable = self.need(name).variable
+        for dim in dims:
+            if (size := variable.sizes.get(dim, 1)) != (was := Record(self.record["sizes"])[dim]):
+                cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
+        if variable.dtype.kind not in "biuf" and dims != (name,):
+            cut(f"{name!r} holds {variable.dtype} values")
+        if set(variable.dims) != set(dims):
+            cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
+        for index, along in (("time_index", (self.time,)), ("station_index", self.station_dims)):
+            if name != index and along[0] in dims:
+                numbers = self.whole(index, *along).values.ravel()
+                if (numbers != np.arange(len(numbers))).any():
+                    cut(f"it was reordered along {' or '.join(along)}")
+        return variable.transpose(*dims)
+
+    def scalar(self, name: str) -> Any:
+        return self.whole(name).values.item()
+
+    def per_station(self, name: str, *leading: str) -> np.ndarray:
+        """A variable as (..., fitted station)."""
+        values = self.whole(name, *leading, *self.station_dims).values
+        return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
+
+    def _finite(self, name: str, *leading: str) -> np.ndarray:
+        if not np.isfinite(values := self.per_station(name, *leading)).all():
+            cut(f"{name!r} is masked or infinite at stations in use")
+        return values.astype(float, copy=False)
+
+    def _among(self, dim: str, labels: Sequence[Any]) -> np.ndarray:
+        index = self.need(dim).to_index()
+        if not index.is_unique or ((found := index.get_indexer(labels)) < 0).any():
+            cut(f"its labels along {dim!r} are no longer {listing(dict.fromkeys(labels))}")
+        return found
+
+    @cached_property
+    def keep(self) -> np.ndarray:
+        used = self.whole("used", *self.station_dims).values
+        if not (np.isin(used, (0, 1)).all() and used.any()):
+            cut("'used' no longer says which stations were fitted")
+        return np.flatnonzero(used)
+
+    def _optional(self, name: str, *leading: str) -> np.ndarray:
+        sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
+        return self._finite(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
+
+    def square(self, name: str) -> np.ndarray:
+        """A matrix over the flattened (term, component) coefficients."""
+        return self.whole(name, "parameter", "parameter_2").values
