@@ -55,6 +55,22 @@ def test_the_format_1_file_still_opens_and_answers():
     close(fit.tvstarma.forecast(1, exog=data.x).forecast[0], fit.tvstarma.predict(data)[120], 0.02)
 
 
+@pytest.mark.parametrize("name", ["likelihood", "rain"])
+def test_the_format_2_file_still_opens_and_forecasts_as_it_did(name):
+    fit, then = (
+        xr.load_dataset(FIXTURES / "format_2.nc", group=x) for x in (name, f"{name}_forecast")
+    )
+    verbs = fit.tvstarma
+    assert fit.attrs["xtvstarma_format"] == 2
+    xr.testing.assert_allclose(verbs.forecast(3)[list(then)], then, rtol=1e-6)
+    close(verbs.predict(fit.observed), fit.fitted, 1e-6)
+    assert verbs.fill().filled.notnull().all()
+    assert verbs.outliers().score.count() == fit.observed.count()
+    assert verbs.decompose().phi_slow.notnull().any()
+    assert "date" in verbs.breaks()
+    assert "phi[1,0]" in str(verbs.summary())
+
+
 def test_every_variable_is_described():
     fit = example().tvstarma.fit(ma=1, exog="x")
     assert all({"long_name", "units"} <= set(v.attrs) for v in fit.data_vars.values())
