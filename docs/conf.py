@@ -1,3 +1,4 @@
+import os
 import shutil
 from pathlib import Path
 
@@ -18,6 +19,7 @@ nb_execution_mode = "force"
 nb_execution_in_temp = True
 nb_execution_raise_on_error = True
 nb_execution_timeout = 600
+os.environ.pop("MPLBACKEND", None)  # another backend would leave the notebooks without figures
 
 # The notebooks live with the examples, and Sphinx reads only this folder.
 here = Path(__file__).parent
