@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from support import close, same_curves, series
+from support import AR, CORRELATED, close, panel, same_curves, series
 
 import xtvstarma as tv
 
@@ -69,3 +69,29 @@ def test_hourly_temperature_is_forecast_six_hours_ahead(real_data):
     options = {"center": "climatology", "weights": tv.weights.Learned()}
     scores = temp.tvstarma.backtest(steps=6, refits=1, **options)
     assert np.sqrt(scores.mse.loc["model", 6].mean()) < 2.6
+
+
+@pytest.mark.parametrize("options", [{}, {"center": "seasonal"}, {"standardize": True}])
+@pytest.mark.parametrize("placed", [True, False])
+def test_a_station_of_one_winter_is_centred_by_its_neighbours(options, placed):
+    whole = panel(8, 1461, **AR, **CORRELATED) + np.arange(8)
+    whole = whole - 10 * np.cos(2 * np.pi * whole.time.dt.dayofyear / 365.25)
+    whole[300:480] -= 3  # and a cold one
+    if not placed:
+        whole, options = whole.drop_vars(["lat", "lon"]), options | {"weights": []}
+    data = whole.copy()
+    data[:330, 2] = data[430:, 2] = np.nan
+    fit, lazy = (x.tvstarma.fit(J=0, **options) for x in (data, data.chunk(time=200, station=3)))
+    close(lazy.center_coef, fit.center_coef)
+    truth = whole.tvstarma.fit(J=0, **options).center_coef
+    close(fit.center_coef.drop_sel(station="S02"), truth.drop_sel(station="S02"))
+    close(fit.center_coef.sel(center_term="mean"), truth.sel(center_term="mean"), 0.5)
+    if placed:  # without a spatial term, the model cannot pass the seasons on to a gap
+        close((fit.tvstarma.fill().filled - whole)[:, 2].mean(), 0, 0.5)
+
+
+def test_a_short_station_that_shares_nothing_keeps_its_own_mean():
+    data = noise(pd.date_range("2001", periods=1000))
+    data[:, 1:] += 10 * np.cos(np.arange(1000) / 100)[:, None]
+    data[300:, 0] = np.nan
+    close(data.tvstarma.fit(J=0).center_coef.squeeze(), data.mean("time"), 0.2)

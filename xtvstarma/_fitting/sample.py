@@ -25,6 +25,7 @@ from ..weights._given import GivenMatrix
 from ..weights._specs import Learned
 from . import learning
 from .passes.anomalies import Anomalies
+from .passes.references import Overlap, References, measure_overlap, short_stations
 from .problem import Problem
 from .shocks import ShockFitter
 
@@ -91,6 +92,10 @@ def _centre(
     return coef, variance, variance if centred else variance + census.mean[keep] ** 2
 
 
+def _spreads(census: Census, keep: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.maximum(variance, 1e-14 * census.spread[keep] / census.count[keep]))
+
+
 def _covariate_scaler(
     census: Census, layout: Layout, keep: np.ndarray, problem: Problem
 ) -> tuple[Scaler, float]:
@@ -125,7 +130,7 @@ def _scale(problem: Problem, design: np.ndarray, censuses: _Censuses) -> Sample:
     coef, variance, mean_squares = _centre(census, keep, problem)
     scale = None
     if settings.standardize:
-        scale = np.sqrt(np.maximum(variance, 1e-14 * census.spread[keep] / census.count[keep]))
+        scale = _spreads(census, keep, variance)
         mean_squares = mean_squares / scale**2
     floor = is_never_negative(census, layout.attrs, settings.transform)
     others = [
@@ -147,11 +152,45 @@ def _scale(problem: Problem, design: np.ndarray, censuses: _Censuses) -> Sample:
     )
 
 
+def _references(problem: Problem, censuses: _Censuses, sample: Sample) -> References:
+    census, keep = censuses[0], sample.anomalies.keep
+    spreads = _spreads(census, keep, _centre(census, keep, problem)[1])
+    return References.choose(sample.anomalies, sample.counts, spreads, problem.layout.stations)
+
+
+def _recentred(
+    sample: Sample, censuses: _Censuses, references: References, overlap: Overlap
+) -> Sample:
+    if not len(references.short):
+        return sample
+    (scaler, *others), census = sample.anomalies.scalers, censuses[0]
+    coef, keep = references.corrected(census, overlap), sample.anomalies.keep
+    shifts, scale, mean_squares = coef - scaler.coef, scaler.scale, sample.mean_squares
+    added = shifts[0] ** 2
+    if len(census.target):
+        added = np.einsum("ai,abi,bi->i", shifts, census.gram[..., keep], shifts) / sample.counts
+    if scale is None:
+        mean_squares = mean_squares + added
+    else:
+        scale = np.sqrt(scale**2 + added)
+    scalers = (replace(scaler, coef=coef, scale=scale), *others)
+    anomalies = replace(sample.anomalies, scalers=scalers)
+    return replace(sample, anomalies=anomalies, mean_squares=mean_squares)
+
+
 def screen(problem: Problem, runner: Runner) -> Sample:
-    """One pass: check the values, choose the stations, and fit their centring."""
-    design = problem.settings.centring.design(problem.layout.axis, problem.positions)
-    censuses = runner.reduce(_count, (design, problem.settings.transform), 0, "screening")
-    return runner.call(_scale, problem, design, censuses)
+    """Check the values, choose the stations, and centre them: one pass, or two with many gaps."""
+    settings = problem.settings
+    design = settings.centring.design(problem.layout.axis, problem.positions)
+    censuses = runner.reduce(_count, (design, settings.transform), 0, "screening")
+    sample = runner.call(_scale, problem, design, censuses)
+    if not design.shape[1] or settings.transform == "rain":
+        return sample
+    if not (runner.deferred or short_stations(sample.counts, len(design)).size):
+        return sample
+    references = runner.call(_references, problem, censuses, sample)
+    overlap = runner.reduce(measure_overlap, references, 0, "centring")
+    return runner.call(_recentred, sample, censuses, references, overlap)
 
 
 def build_network(items: tuple[Any, ...], stations: Stations, keep: np.ndarray) -> Network:
