@@ -22,6 +22,9 @@ EARLY, LATE = DATA.isel(time=slice(150)), DATA.isel(time=slice(150, None))
         ("K", "degC", 1, 0),  # values near zero kelvin are differences
         ("mm/day", "kg m-2 s-1", 1 / 86400, 0),
         ("mm", "mm day-1", 1, 0),
+        ("mm", "kg m-2 s-1", 1 / 86400, 0),
+        ("mm/h", "m of water equivalent", 0.024, 0),
+        ("m/s", "ms-1", 1, 0),
         ("tenths of mm", "inches", 1 / 254, 0),
         ("knots", "mph", 1852 / 1609.344, 0),
         ("mb", "Pa", 100, 0),
@@ -45,11 +48,22 @@ def test_other_units_are_converted(fitted, given, factor, offset):
     close(fit.tvstarma.forecast(1, other).forecast, fit.tvstarma.forecast(1).forecast)
 
 
-@pytest.mark.parametrize("units", ["K", "s/m", "m", "widgets"])
-def test_units_of_another_kind_are_refused(units):
-    fit = Z.assign_attrs(units="m/s").tvstarma.fit(J=0)
-    with pytest.raises(ValueError, match=f"'{units}', which cannot be converted to the 'm/s'"):
-        fit.tvstarma.predict(Z.assign_attrs(units=units))
+@pytest.mark.parametrize(
+    ("ours", "theirs"),
+    [*(("m/s", x) for x in ("K", "s/m", "m", "widgets")), ("ppb", "ug m-3"), ("g m-3", "g/kg")],
+)
+def test_units_of_another_kind_are_refused(ours, theirs):
+    fit = Z.assign_attrs(units=ours).tvstarma.fit(J=0)
+    with pytest.raises(ValueError, match=f"'{theirs}', which cannot be converted to the '{ours}'"):
+        fit.tvstarma.predict(Z.assign_attrs(units=theirs))
+
+
+def test_a_months_total_is_a_rate_per_month_but_not_per_day():
+    data = Z.assign_coords(time=pd.date_range("1990", periods=200, freq="MS"))
+    fit = data.assign_attrs(units="mm").tvstarma.fit(J=0)
+    close(fit.tvstarma.predict((data / 10).assign_attrs(units="cm/month")), fit.fitted / 10)
+    with pytest.raises(ValueError, match="cannot be converted"):
+        fit.tvstarma.predict(data.assign_attrs(units="mm/day"))
 
 
 def test_undeclared_units_are_noticed_where_the_values_show_them():
@@ -149,3 +163,27 @@ def test_a_prediction_has_the_datas_own_times(fitted, given, rows):
     predicted = fit.tvstarma.predict(series(Z.values[:, :3], given)[rows])
     assert predicted.indexes["time"].equals(given)
     close(predicted[:50], fit.fitted[:50])
+
+
+def test_slips_in_the_covariates_are_named():
+    fit = DATA.tvstarma.fit("z", exog="x").tvstarma
+    with pytest.warns(tv.FitWarning, match="one station's values"):
+        one = fit.predict(DATA.z, exog=X.sel(station="S01"))
+    close(fit.predict(DATA.z, exog=X.sel(station="S01", drop=True)), one)
+    with pytest.warns(tv.FitWarning, match="exog has 'X'"):
+        fit.predict(DATA, exog={"X": X + 1})
+    for itself in ("z", DATA.z):
+        with pytest.raises(ValueError, match="predict itself"):
+            DATA.tvstarma.fit("z", exog=itself)
+
+
+def test_minima_do_not_pass_for_maxima():
+    fit = Z.assign_attrs(cell_methods="time: maximum").tvstarma.fit(J=0).tvstarma
+    fit.predict(Z.rename("tx").assign_attrs(cell_methods="area: point time: maximum within days"))
+    with pytest.warns(tv.FitWarning, match="this data is 'time: minimum'"):
+        fit.predict(Z.rename("tn").assign_attrs(cell_methods="time: minimum"))
+
+
+def test_a_forecast_starts_from_one_selected_time():
+    fit = Z.tvstarma.fit(J=0).tvstarma
+    close(fit.forecast(2, Z.isel(time=-1)).forecast, fit.forecast(2).forecast)

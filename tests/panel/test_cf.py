@@ -31,6 +31,8 @@ PACKED = {"scale_factor": 0.01, "add_offset": 280.0}
 FILES = {
     "valid_range": (HUNDREDTHS.fillna(-888), "f4", {"valid_range": np.float32([-800, 800])}),
     "valid_max": (HUNDREDTHS.fillna(888), "i2", {"valid_max": np.int16(800)}),
+    "range as text": (HUNDREDTHS.fillna(-888), "f4", {"valid_range": "-800.0, 800.0"}),
+    "missing value as text": (HUNDREDTHS.fillna(888), "f4", {"missing_value": "888"}),
     "packed range": (HUNDREDTHS.fillna(801), "i2", PACKED | {"valid_range": np.int16([-800, 800])}),
     "unpacked range": (HUNDREDTHS.fillna(-900), "i2", PACKED | {"valid_min": 272.0}),
     "negative scale": (

@@ -40,6 +40,13 @@ def test_a_code_is_named_and_the_remedy_works(data, code, chunks):
     close(eval(remedy, {"data": coded}), data.where(~SOME))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("code", [-6999, -7999, 32700, 32766, 9.999e20])
+def test_the_codes_of_loggers_and_of_grib_are_named(code):
+    with pytest.raises((ValueError, tv.FitWarning), match=re.escape(f"value {code:g} at")):
+        Z.where(~SOME, code).tvstarma.fit()
+
+
 @given(st.floats(-3, 1100), st.floats(0.5, 300), st.sampled_from([0, 1]), st.integers(0, 99))
 def test_rounded_weather_raises_no_alarm(mean, spread, digits, seed):
     noise = np.random.default_rng(seed).standard_normal((300, 3))
@@ -76,6 +83,7 @@ def test_the_floor_at_zero_comes_from_evidence_and_not_from_a_name():
     [
         (15 * Z % 360).assign_attrs(units="degrees"),
         (15 * Z % 360).assign_attrs(units="1", standard_name="wind_from_direction"),
+        (15 * Z % 360).assign_attrs(units="degT"),
         (15 * Z % 360).drop_attrs(),
         (Z % (2 * np.pi) - np.pi).assign_attrs(units="rad"),
     ],

@@ -118,3 +118,13 @@ def test_a_series_without_a_zone_is_not_paired_with_local_time_in_silence():
     fit = tokyo.tvstarma.fit()
     fit.tvstarma.predict(fit.fitted), fit.tvstarma.predict(utc)
     close(utc.tvstarma.fit().tvstarma.predict(naive), fit.fitted)
+
+
+def test_both_remedies_for_dekads_work():
+    months = pd.date_range("2000", periods=60, freq="MS")
+    times = pd.DatetimeIndex([x + pd.Timedelta(days=k) for x in months for k in (0, 10, 20)])
+    data = series(np.random.default_rng(0).standard_normal((180, 3)), times)
+    with pytest.raises(ValueError, match=r"resample\(time='MS'\).*time=range\(180\)"):
+        data.tvstarma.fit()
+    assert data.resample(time="MS").mean().tvstarma.fit().sizes["time"] == 60
+    assert data.assign_coords(time=range(180)).tvstarma.fit(period=36).sizes["time"] == 180

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -76,6 +77,12 @@ def _given_covariates(model: Model, data: Data | None, exog: Any) -> dict[str, S
     if given and not model.covariates:
         raise ValueError("exog was given, but this model has no covariates. Leave it out.")
     if not (len(model.covariates) == 1 and isinstance(exog, xr.DataArray | pd.Series)):
+        unknown = [name for name in given if name not in model.covariates]
+        if unknown and not isinstance(exog, xr.Dataset | pd.DataFrame):
+            warn(
+                f"exog has {listing(unknown)}, which the model does not use. Its covariates are "
+                f"{listing(model.covariates)}."
+            )
         return given
     (name,), (origin,), (source,) = model.covariates, model.origins, given.values()
     if origin.variable and source.name not in (None, name, origin.variable):
@@ -138,10 +145,22 @@ def read_covariates(model: Model, data: Data | None, exog: Any, first: int, stop
         )
     arrays = []
     for name, origin in pairs:
+        if name in given:
+            _warn_of_one_station(model, name, given[name])
         passed = on_times(given[name], like, model.keep, origin.attrs) if name in given else None
         held = _held_covariate(model, name, origin, data, like, first, needed=passed is None)
         arrays.append(joined(name, [passed, held], like).values)
     return arrays
+
+
+def _warn_of_one_station(model: Model, name: str, source: Source) -> None:
+    by_station = model.scalers[1 + model.covariates.index(name)].coef.shape[1] > 1
+    coords = source.holder.coords
+    if by_station and any(d in coords and not coords[d].ndim for d in model.layout.stations.dims):
+        warn(
+            f"The covariate {name!r} was fitted station by station, and one station's values are "
+            "now taken for all. If that is meant, select them with drop=True."
+        )
 
 
 def _is_at_hand(name: str, origin: Origin, given: dict[str, Source], data: Data | None) -> bool:
@@ -188,17 +207,21 @@ class NewData:
 
 
 def _check_variable(ours: Layout, theirs: Layout, guessed: bool) -> None:
-    meanings = [layout.attrs.get("standard_name") for layout in (ours, theirs)]
     if guessed and ours.name != "data":
         warn(
             f"The model was fitted to {ours.name!r}, which this data lacks, so {theirs.name!r} was "
             f"used. If that is meant, pass data[{theirs.name!r}]."
         )
-    elif None not in meanings and meanings[0] != meanings[1] and ours.name != theirs.name:
-        warn(
-            f"The model was fitted to {meanings[0]!r}, and this data is {meanings[1]!r}. If that "
-            f"is meant, use assign_attrs(standard_name={meanings[0]!r})."
-        )
+        return
+    for key, gist in (("standard_name", ".+"), ("cell_methods", "maximum|minimum|mean|sum")):
+        fitted, given = (str(layout.attrs.get(key, "")) for layout in (ours, theirs))
+        kinds = [found[0] for x in (fitted, given) if (found := re.search(gist, x))]
+        if len(set(kinds)) > 1 and {*kinds} != {"mean", "sum"} and ours.name != theirs.name:
+            warn(
+                f"The model was fitted to {fitted!r}, and this data is {given!r}. If that is "
+                f"meant, use assign_attrs({key}={fitted!r})."
+            )
+            return
 
 
 def _check_undated(model: Model, values: Any) -> None:

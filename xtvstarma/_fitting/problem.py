@@ -146,5 +146,10 @@ def open_problem(obj: Data, settings: Settings) -> tuple[Problem, list[Any]]:
     covariates = [read_covariate(x, source, panel.layout) for x, source in sources.items()]
     pairs = zip(sources.values(), covariates, strict=True)
     origins = tuple(find_origin(obj, source, panel, covariate) for source, covariate in pairs)
+    if any(x.relation == "own" and x.variable == panel.layout.name for x in origins):
+        raise ValueError(
+            f"exog holds {panel.layout.name!r} itself, which would predict itself without error. "
+            "Leave it out: ar= gives the model its past."
+        )
     problem = Problem(settings, panel.layout, tuple(c.layout for c in covariates), origins)
     return problem.with_settings(settings), [p.values for p in (panel, *covariates)]

@@ -107,6 +107,8 @@ def read_panel(
     ds, var = as_dataset(obj, var)
     if like is not None:
         time = like.time if like.time in ds.variables or like.time in ds.dims else None
+        if time in ds.coords and not ds[time].ndim:  # one time, as isel leaves it
+            ds = ds.expand_dims(time)
         along = set(ds.variables[var].dims if var in ds.variables else ds.dims)
         lat, lon = (
             name if name in ds.variables and set(ds.variables[name].dims) <= along else None
@@ -130,9 +132,11 @@ def read_panel(
     time = find_time(ds, dims, time, spatial)
     time_dim = None if time is None else next(iter(ds[time].dims), None)
     if time_dim not in dims:
+        remedy = "Name it with time=."
+        if like is not None:
+            remedy = f"Rename it to {like.time!r}. What never changes in time cannot be modelled."
         raise ValueError(
-            f"{name!r} has no time dimension that can be recognised among {listing(dims)}. "
-            "Name it with time=."
+            f"{name!r} has no time dimension that can be recognised among {listing(dims)}. {remedy}"
         )
 
     times = read_stamps(ds, time)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Hashable
 
@@ -109,14 +110,25 @@ def _default_fill(variable: xr.Variable) -> tuple[float, float] | None:
     return value - half, value + half
 
 
+def _numbers(attribute: object) -> np.ndarray:
+    """An attribute's numbers, which some files hold as text."""
+    if not isinstance(attribute, str | bytes):
+        return np.ravel(np.asarray(attribute))
+    words = re.split(r"[\s,]+", as_text(attribute).strip("[] "))
+    for kind in (int, float):
+        with contextlib.suppress(ValueError, OverflowError):
+            return np.array([kind(word) for word in words])
+    return np.empty(0)
+
+
 def _valid_range(variable: xr.Variable) -> tuple[float, float] | None:
     attrs = variable.attrs
-    declared = np.ravel(attrs.get("valid_range", ()))
+    declared = _numbers(attrs.get("valid_range", ()))
     ends = declared if len(declared) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
     packed = _stored_type(variable).kind in "iu" and _PACKING & set(variable.encoding)
     flipped = np.ravel(variable.encoding.get("scale_factor", 1))[0] < 0
     limits = [-np.inf, np.inf]
-    for side, end in enumerate(np.asarray(end).ravel()[:1] for end in ends):
+    for side, end in enumerate(_numbers(end)[:1] for end in ends):
         if len(end) and end.dtype.kind in "iu" and packed:  # then it is in the packed units
             (value,), half = _as_values(end, variable)
             side ^= int(flipped)
@@ -149,6 +161,12 @@ def _range_holds(
 def masked(name: Hashable, variable: xr.Variable, time: Hashable) -> xr.Variable:
     """The variable with gaps at NetCDF's default fill, and outside its valid range."""
     fill, valid = _default_fill(variable), _valid_range(variable)
+    if isinstance(said := (variable.attrs | variable.encoding).get("missing_value"), str | bytes):
+        for code in _numbers(said):  # xarray applies only a number
+            (value,), _ = _as_values(np.array([code]), variable)
+            variable = variable.copy(
+                data=variable.where(abs(variable - value) > 1e-6 * abs(value)).data
+            )
     if fill and (variable.chunks or ((variable >= fill[0]) & (variable <= fill[1])).any()):
         variable = variable.where((variable < fill[0]) | (variable > fill[1]))
     if valid and _range_holds(name, variable, time, *valid):

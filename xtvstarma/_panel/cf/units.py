@@ -20,13 +20,17 @@ _SPELLINGS = {
     r"mb": "hPa",
     r"mph|mile_per_hour": "mile/h",
     r"kph|kmh|kilometer_per_hour": "km/h",
-    r"meter_per_second": "m/s",
+    r"meter_per_second|ms[-^]+1": "m/s",
     r"kts|kn": "knot",
-    r"deg|degrees?([ _]?(true|t))?|°": "degree",
+    r"(deg(rees?)?|°)([ _.]?(true|t|from (true )?north))?": "degree",
     r"dimensionless|unitless|fraction": "1",
 }
 _FACTOR = re.compile(r"(\d*\.?\d+(?:e[-+]?\d+)?) *\*? *([^\d\s./*^-].*)")
+_OF_WATER = re.compile(r" (of )?water( equivalent)?$| w\.?e\.?$")
 _WATER = "1000 kg m-3"
+_DEPTHS = ("m", "m s-1")
+_FASTEST_RAIN = 2e-3  # of a unit, in metres a second: mm/s is of rain, and cm/s of a current
+_MONTH = 365.25 / 12
 
 
 def spelled(units: str) -> tuple[float, str]:
@@ -36,6 +40,7 @@ def spelled(units: str) -> tuple[float, str]:
     ((0.1, 'degC'), (1.0, 'meter / second^2'))
     """
     text = re.sub(r" *\*\* *", "^", re.sub(r"^tenths? of ", "0.1 ", units.strip()))
+    text = _OF_WATER.sub("", text)
     factor, text = found.groups() if (found := _FACTOR.fullmatch(text)) else (1, text)
     known = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
     return float(factor), next(known, text)
@@ -59,10 +64,32 @@ class Conversion(NamedTuple):
         return Conversion(1 / self.factor, -self.offset / self.factor)
 
 
+def _as_depth(unit: Any) -> Any:
+    """A mass of water on an area as its depth, and likewise a flux; else the unit itself."""
+    depth = unit / _WATER if unit.is_udunits() else unit
+    return depth if any(map(depth.is_convertible, _DEPTHS)) else unit
+
+
+def _as_rates(units: list[Any], names: list[str], days_per_step: float) -> list[Any]:
+    """Beside a rate of rain, a depth is a total over one step. Months differ in their days."""
+    amount = int(units[1].is_convertible("m"))
+    rate, months = units[1 - amount], days_per_step / _MONTH
+    monthly = months >= 1 and months.is_integer()
+    if (
+        units[amount].is_convertible("m")
+        and rate.is_convertible("m s-1")
+        and rate.convert(1.0, "m s-1") < _FASTEST_RAIN
+        and (not monthly or re.search("month|year|yr", names[1 - amount]))
+    ):
+        step = f"{months} month" if monthly else f"{days_per_step} day"
+        return [x if x is rate else x / step for x in units]
+    return units
+
+
 def conversion(source: str, target: str, days_per_step: float | None = None) -> Conversion | None:
     """From one unit to another, or None where that cannot be done.
 
-    A mass of water on an area counts as its depth, and an amount as the same number per step.
+    A mass of water on an area counts as its depth, and a depth as that depth in each step.
 
     >>> conversion("0.1 degC", "K"), conversion("kg m-2 s-1", "mm/day"), conversion("m/s", "K")
     (Conversion(factor=0.1, offset=273.15), Conversion(factor=86400.0, offset=0.0), None)
@@ -74,22 +101,18 @@ def conversion(source: str, target: str, days_per_step: float | None = None) -> 
 
     try:
         with cf_units.suppress_errors():
-            unit, goal = cf_units.Unit(name), cf_units.Unit(target_name)
-            kin = [unit, unit / _WATER, unit * _WATER]
-            timed = [
-                k * f"({days_per_step} day)^{n}" for k in kin for n in (1, -1) if days_per_step
-            ]
+            names = [name, target_name]
+            units = [_as_depth(cf_units.Unit(x)) for x in names]
+            unit, goal = _as_rates(units, names, days_per_step) if days_per_step else units
     except ValueError:
         return Conversion(size / target_size) if name.lower() == target_name.lower() else None
-    for number, candidate in enumerate(kin + timed):
-        if not candidate.is_convertible(goal):
-            continue
-        zero, one, two = candidate.convert(np.array([0.0, 1e3, 2e3]), goal) / target_size
-        factor, offset = (float(f"{x:.13g}") for x in ((one - zero) / 1e3 * size, zero))
-        # UDUNITS also converts a unit to its reciprocal, and to its logarithm.
-        if np.isfinite(zero) and np.isclose(two - one, one - zero, atol=0):
-            return Conversion(factor, offset) if number < len(kin) or factor == 1 else None
-    return None
+    if not unit.is_convertible(goal):
+        return None
+    zero, one, two = unit.convert(np.array([0.0, 1e3, 2e3]), goal) / target_size
+    factor, offset = (float(f"{x:.13g}") for x in ((one - zero) / 1e3 * size, zero))
+    # UDUNITS also converts a unit to its reciprocal, and to its logarithm.
+    linear = np.isfinite(zero) and np.isclose(two - one, one - zero, atol=0)
+    return Conversion(factor, offset) if linear else None
 
 
 def in_units_of(

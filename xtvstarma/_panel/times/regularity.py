@@ -14,9 +14,7 @@ JITTER = 0.02  # of a step: float time units decode a little off the mark
 MONTH_JITTER = 3 * DAY
 LEAST_COVERAGE = 0.005
 _LEAST_SHARE_OF_STEPS = 0.2
-_RESAMPLE = (
-    "Bring the data to a regular step with resample, such as data.resample(time='1D').mean()."
-)
+_REMEDY = "Bring the data to a regular step"
 _FEWEST_TO_JUDGE = 20
 _STRAY, _ABSURD = 0.5, 10  # a gap, as a multiple of the length of the rest of the record
 
@@ -25,7 +23,21 @@ class IrregularTimes(ValueError):
     @property
     def fault(self) -> str:
         """The message without its remedy."""
-        return str(self).removesuffix(_RESAMPLE).strip()
+        return str(self).partition(_REMEDY)[0].strip()
+
+
+def _remedy(values: np.ndarray) -> str:
+    """A step that is at least the usual one, since a shorter one would be mostly empty."""
+    numbering = f"assign_coords(time=range({len(values)}))"
+    if values.dtype.kind in "iuf":
+        return (
+            f"{_REMEDY} with interp, or give it dates and resample it. If each time is one step, "
+            f"number them with {numbering}."
+        )
+    days = np.median(np.diff(values).astype("m8[s]") / np.timedelta64(1, "D"))
+    step = "1D" if days <= 1.5 else "MS" if days <= 45 else "YS"
+    dekads = f" If each time is one step, as dekads are, number them with {numbering}."
+    return f"{_REMEDY}, as with data.resample(time={step!r}).mean().{dekads * (step != '1D')}"
 
 
 def check_strays(ticks: np.ndarray, values: np.ndarray) -> None:
@@ -107,7 +119,7 @@ def find_step(counts: np.ndarray, values: np.ndarray) -> Any:
         )
         raise IrregularTimes(
             f"The times are irregular: the step from {show_time(values[odd])} to "
-            f"{show_time(values[odd + 1])} does not fit the others. {_RESAMPLE}"
+            f"{show_time(values[odd + 1])} does not fit the others. {_remedy(values)}"
         )
     return step
 
