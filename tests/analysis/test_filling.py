@@ -4,10 +4,11 @@ import pytest
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
-from mending import filling, hide, panels
+from mending import filling, hide, monthly_totals, panels
 from support import AR, ARMA, CORRELATED, close, matrices, panel, shock_covariance
 
 import xtvstarma as tv
+from xtvstarma._analysis.mending.calibration import Calibration, Misses
 
 AR2 = {"phi": {(1, 0): 0.5, (1, 1): 0.2, (2, 0): -0.3, (2, 1): 0.2}}
 MODELS = {
@@ -216,3 +217,41 @@ def test_a_small_station_is_filled_as_well_beside_large_ones():
         ((data * k).tvstarma.fill().filled / k - truth).std("time") for k in (1, sizes)
     )
     close(unlike / alike, 1, 0.1)
+
+
+def test_draws_of_real_totals_allow_for_the_stations_drift(real_data):
+    assert 0.86 <= monthly_totals(list(panels(real_data / "panels"))[2][1]) <= 0.94
+
+
+@pytest.mark.parametrize("share", [0, 0.2])
+def test_the_lasting_share_of_the_errors_is_recovered(share):
+    rng, gap = np.random.default_rng(0), np.arange(2000).repeat(30)
+    white = rng.standard_normal((len(gap), 5))
+    errors = np.sqrt(1 - share) * white[:, 0] + np.sqrt(share) * rng.standard_normal(2000)[gap]
+    found = Calibration.measured(Misses(2 * errors, white[:, 1:], gap // 200, gap, 30), 0.9, 10)
+    close([found.drift, found.inflation / 2, found.reach / 2], [share, 1, 1.645], 0.03)
+
+
+def test_intervals_hold_at_stations_beside_twins():
+    truth = panel(9, 1500, **AR, **CORRELATED)
+    truth[:, 3:6] = truth.values[:, 6:]
+    data = truth.where(np.random.default_rng(0).random(truth.shape) > 0.1)
+    result = data.tvstarma.fill()
+    inside = ((result.lower <= truth) & (truth <= result.upper)).where(result.was_missing)
+    assert 0.85 <= inside[:, :3].mean() <= 0.95
+    assert inside[:, 3:].mean() >= 0.85
+
+
+def test_a_short_grid_has_honest_intervals(real_data):
+    truth = xr.load_dataset(real_data / "netcdf" / "bcsd_obs_1999.nc").tas[:, 10:25, 10:30]
+    data = truth.where(np.random.default_rng(0).random(truth.shape) > 0.1)
+    result = data.tvstarma.fill()
+    inside = ((result.lower <= truth) & (truth <= result.upper)).where(result.was_missing)
+    assert 0.8 <= inside.mean() <= 0.97
+
+
+def test_a_rain_gauge_of_one_season_is_named():
+    rain = np.maximum(panel(4, 600, **AR), 0)
+    rain[60:, 1] = np.nan
+    with pytest.warns(tv.FitWarning, match="'S01' are mostly missing"):
+        rain.tvstarma.fill(transform="rain")

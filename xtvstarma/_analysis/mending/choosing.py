@@ -16,6 +16,7 @@ from ..._fitting.problem import Problem, open_problem
 from ..._fitting.settings import Likelihood, Settings
 from ..._panel.panel import Data, Layout
 from ...weights._specs import InverseDistance, Learned
+from .calibration import Misses
 from .contest import Contest, fit_model, silences
 
 _MANY_STATIONS = 2000
@@ -23,20 +24,29 @@ _YEARS_OF_A_CLIMATE = 3
 _MOST_SHORTFALL = 0.05
 _UNLIKE, _SCALE_STEPS = 10, 200
 _SMALL = 2**22
-_LEAST_CALIBRATION = 200
+_DAYS_BACK = (0.25, 0.375, 0.5, 0.75, 1, 2)
+
+
+def _steps_a_day(layout: Layout) -> int:
+    """Or 0, unless the data is about hourly."""
+    day = round(layout.axis.cycle_length("day")) if layout.axis.clock.calendar else 0
+    return day * (12 <= day <= 48)
 
 
 def _structures(layout: Layout) -> list[dict[str, Any]]:
     """Models to try. A station's own later lags carry its slow drift through a long gap."""
-    stations, axis, n_times = layout.stations, layout.axis, len(layout.axis)
-    day = round(axis.cycle_length("day")) if axis.clock.calendar else 0
-    lags = (2, 4, day // 2, day) if 12 <= day <= 48 else (2, 3, 4, 7)
+    stations, n_times, day = layout.stations, len(layout.axis), _steps_a_day(layout)
+    lags = (2, 4, day // 2, day) if day else (2, 3, 4, 7)
     later = {s: [0] for s in lags}
     if stations.lat is None or len(stations) < 2 or np.isnan(stations.sites.lat).any():
         return [{"weights": [], "ar": 1}, {"weights": [], "ar": {1: [0], **later}}]
     near = InverseDistance(k=16)
+    by_distance = {1: [0, 1], **later, 2: [0, 1]}
+    if day:  # the whole network has a daily round, and a memory of days
+        hours = {1, 2, 3, 4, *(round(day * x) for x in _DAYS_BACK)}
+        by_distance = {s: [0, 1] for s in sorted(hours)}
     found: list[dict[str, Any]] = [
-        {"weights": near, "ar": {1: [0, 1], **later, 2: [0, 1]}},
+        {"weights": near, "ar": by_distance},
         {"weights": Learned(10, lags=2), "ar": {1: [0, 1], **later}},
     ]
     if n_times < 1000:
@@ -51,7 +61,7 @@ def _structures(layout: Layout) -> list[dict[str, Any]]:
 class Choice:
     problem: Problem
     options: dict[str, Any]  # that were chosen, as `fit` takes them
-    misses: np.ndarray | None  # of hidden values, in standard deviations, if there are enough
+    misses: Misses | None
     partner: dict[str, Any] | None = None  # the options of a second model
     share: float = 0.0  # that it has in the estimates
 
@@ -90,7 +100,8 @@ class Request:
     def rivals(self) -> list[dict[str, Any]]:
         layout, settings = self.problem.layout, self.settings
         # A few slow components let the likelihood follow the variance through the seasons.
-        usual = {"method": "likelihood", "J": 2 * (len(layout.axis) >= 200)}
+        levels = 4 if _steps_a_day(layout) and len(layout.axis) >= 2000 else 2
+        usual = {"method": "likelihood", "J": levels * (len(layout.axis) >= 200)}
         if "standardize" not in self.given and self.has_unlike_scales:
             usual["standardize"] = True
         fixed = self.given | ({"J"} if settings.period is not None else set())
@@ -145,10 +156,8 @@ class Request:
         partner, share = (
             contest.partner(best, others[:1]) if filling and self.is_small else (None, 0.0)
         )
-        misses = contest.standard_misses(best) if filling else np.empty(0)
-        enough = len(misses) >= _LEAST_CALIBRATION
-        problem = self.with_options(best.options)
-        return Choice(problem, best.options, misses if enough else None, partner, share)
+        misses = contest.standard_misses(best) if filling else None
+        return Choice(self.with_options(best.options), best.options, misses, partner, share)
 
     def fit(self, choice: Choice, bar: Progress, trial: bool = False) -> tuple[Choice, Model]:
         with own_model(trial):

@@ -19,14 +19,16 @@ from ..._fitting.settings import Settings
 from ..._panel.layout import Stations
 from ..._panel.panel import take_columns
 from ...weights._given import GivenMatrix
+from .calibration import Misses, gap_numbers, usual_gap
 from .stretches import Smoother, Stretch
 
 _TRIAL_CELLS, _TRIAL_STATIONS = 2**19, (40, 120)
 _MOST_HIDDEN, _LEAST_HIDDEN, _ENOUGH_HIDDEN = 0.12, 0.04, 8000
 _PERIODS = 40
+_DRAWS = 4
 _SEASON = 100  # steps for which nobody reports
 _GOLDEN = (np.sqrt(5) - 1) / 2
-_SHARES = (0.15, 0.3, 0.45)
+_SHARES = (0.15, 0.3, 0.45, 0.6)
 
 
 def silences(seen: np.ndarray) -> np.ndarray:
@@ -100,7 +102,7 @@ class Contest:
         stations, n_times = problem.layout.stations, len(problem.layout.axis)
         whole = any(isinstance(item, GivenMatrix) for item in problem.items)
         count = len(stations) if whole else int(np.clip(_TRIAL_CELLS // n_times, *_TRIAL_STATIONS))
-        columns = _central(stations, count)
+        self._columns = columns = _central(stations, count)
         times = min(n_times, max(2 * _TRIAL_CELLS // len(columns), 200))
         parts = [(take_columns(x, columns) if x.shape[1] > 1 else x)[-times:] for x in sources]
         self.truth, *self.covariates = (np.array(x, dtype=float) for x in parts)
@@ -161,7 +163,7 @@ class Contest:
                 leader, share = blend, step
         return other.options if share else None, share
 
-    def standard_misses(self, trial: _Trial) -> np.ndarray:
+    def standard_misses(self, trial: _Trial) -> Misses:
         """The hidden values' errors on the model's scale, over the spreads that it claims."""
         stretch, model = trial.stretch, trial.stretch.smoother.model
         with own_model(trial=True):
@@ -170,5 +172,10 @@ class Contest:
         model.scalers[0].forward(
             self.truth[:, model.keep], stretch.smoother.anomalies.design, truth
         )
-        misses = (truth[gaps.time, gaps.station] - gaps.at(stretch.z)[:, 0]) / stretch.spreads(gaps)
-        return misses[self.hidden[:, model.keep][gaps.time, gaps.station] & np.isfinite(misses)]
+        errors = truth[gaps.time, gaps.station] - gaps.at(stretch.z)[:, 0]
+        drawn = np.hstack([x for *_, x in stretch.probes(gaps, _DRAWS)])
+        both = np.column_stack([errors, drawn]) / stretch.spreads(gaps)[:, None]
+        used = self.hidden[:, model.keep][gaps.time, gaps.station] & np.isfinite(both[:, 0])
+        station, gap = self._columns[model.keep[gaps.station]], gap_numbers(gaps.station, gaps.time)
+        usual = usual_gap(np.isnan(self.truth[:, model.keep]))
+        return Misses(both[used, 0], both[used, 1:], station[used], gap[used], usual)

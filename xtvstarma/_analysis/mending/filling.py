@@ -20,6 +20,7 @@ from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from ..forecasting.resampling import warn_of_zeros
 from ..simulating.simulation import Seed
+from .calibration import Calibration
 from .choosing import Choice, Request
 from .contest import silences
 from .rain import rain_estimates
@@ -28,21 +29,15 @@ from .stretches import Smoother, Stretch
 
 _WORTH_A_REFIT = 0.05
 _DRAW_TOLERANCE = 1e-3
+_NO_INTERVAL = Calibration(0.0)
 
 
 @dataclass(frozen=True)
 class _Wanted:
     coverage: float
-    reach: float  # of an interval, in the model's standard deviations
-    inflation: float  # of the draws
+    calibration: Calibration
     draws: int
     seed: int
-
-    def calibrated(self, misses: np.ndarray) -> _Wanted:
-        """By the errors at hidden values, in the model's standard deviations."""
-        sizes = np.abs(misses)
-        inflation = np.sqrt(np.mean(np.minimum(sizes, 3 * np.quantile(sizes, 0.99)) ** 2))
-        return replace(self, reach=float(np.quantile(sizes, self.coverage)), inflation=inflation)
 
 
 def _noise(stretch: Stretch, seed: int, draw: int) -> np.ndarray:
@@ -56,18 +51,36 @@ def _noise(stretch: Stretch, seed: int, draw: int) -> np.ndarray:
     return noise[times.start % length :][: times.stop - times.start].T
 
 
+def _slow_noise(stretch: Stretch, steps: float, seed: int, draw: int) -> np.ndarray:
+    """(station, time) noise of variance 1 that turns smoothly from knot to knot."""
+    knot, part = np.divmod(np.arange(stretch.times.start, stretch.times.stop) / steps, 1)
+    numbers, place = range(int(knot[0]), int(knot[-1]) + 2), (knot - knot[0]).astype(int)
+    knots = np.transpose(
+        [np.random.default_rng([seed, draw, k, 1]).standard_normal(len(stretch.z)) for k in numbers]
+    )
+    return knots[:, place] * np.cos(part * np.pi / 2) + knots[:, place + 1] * np.sin(
+        part * np.pi / 2
+    )
+
+
 def _fill_block(job: tuple[Smoother, _Wanted], block: Block) -> np.ndarray:
     """The estimate, its two limits and the draws, as (time, row, station)."""
-    wanted, stretch = job[1], Stretch(job[0], block)
+    wanted, stretch, sizes = job[1], Stretch(job[0], block), job[1].calibration
     if not stretch.missing[:, stretch.own].any():
         return np.zeros((block.stop - block.start, 3 + wanted.draws, len(stretch.z)))
     gaps = stretch.settled(stretch.missing)
-    spreads = stretch.spreads(gaps) if wanted.reach else np.zeros(len(gaps))
-    offsets = [np.outer(spreads, [0, -wanted.reach, wanted.reach])]
+    spreads = stretch.spreads(gaps) if sizes.reach else np.zeros(len(gaps))
+    offsets = [np.outer(spreads, [0, -sizes.reach, sizes.reach])]
     for numbers in stretch.batches(wanted.draws):
         noise = padded(np.stack([_noise(stretch, wanted.seed, k) for k in numbers], axis=1))
-        right = gaps.at(stretch.form.pull(noise))
-        offsets.append(wanted.inflation * gaps.solve(right, _DRAW_TOLERANCE))
+        errors = gaps.solve(gaps.at(stretch.form.pull(noise)), _DRAW_TOLERANCE)
+        if sizes.drift:
+            slow = [_slow_noise(stretch, sizes.drift_steps, wanted.seed, k) for k in numbers]
+            errors *= np.sqrt(1 - sizes.drift)
+            errors += np.sqrt(sizes.drift) * spreads[:, None] * gaps.at(np.stack(slow, axis=1))
+        offsets.append(sizes.inflation * errors)
+    if sizes.widenings is not None:
+        offsets = [x * sizes.widenings[job[0].model.keep[gaps.station], None] for x in offsets]
     return np.concatenate([stretch.in_units(stretch.z + gaps.spread(x)) for x in offsets], axis=1)
 
 
@@ -96,7 +109,9 @@ def _refitted(request: Request, choice: Choice, record: Record, bar: Progress) -
     drawn = np.isnan(values) & ~silences(~np.isnan(values))[:, None]
     if drawn[:, record.model.keep].mean() < _WORTH_A_REFIT:
         return record
-    draw = record.model.spread(np.asarray(_estimates(record, _Wanted(0.0, 0.0, 1.0, 1, 0), bar)[3]))
+    draw = record.model.spread(
+        np.asarray(_estimates(record, _Wanted(0.0, _NO_INTERVAL, 1, 0), bar)[3])
+    )
     completed = replace(request, sources=[np.where(drawn, draw, values), *covariates])
     return replace(record, model=completed.fit(choice, bar, trial=True)[1])
 
@@ -104,13 +119,15 @@ def _refitted(request: Request, choice: Choice, record: Record, bar: Progress) -
 def _by_choice(data: Data, request: Request, wanted: _Wanted, bar: Progress) -> tuple[Record, Any]:
     choice, model = request.fit(request.choose(bar, filling=True), bar)
     record = _refitted(request, choice, Record.of_choice(data, request, choice, model), bar)
-    wanted = wanted if choice.misses is None else wanted.calibrated(choice.misses)
+    if choice.misses is not None:
+        measured = Calibration.measured(choice.misses, wanted.coverage, len(model.layout.stations))
+        wanted = replace(wanted, calibration=measured)
     estimates = _estimates(record, wanted, bar)
     if choice.partner is None:
         return record, estimates
     second = Choice(request.with_options(choice.partner), choice.partner, None)
     other = replace(record, model=request.fit(second, bar, trial=True)[1])
-    means = _estimates(other, replace(wanted, reach=0.0, draws=0), bar)[0]
+    means = _estimates(other, replace(wanted, calibration=_NO_INTERVAL, draws=0), bar)[0]
     moved = estimates + choice.share * (means - estimates[0])
     if model.scalers[0].never_negative:
         # A lower limit or a draw that lay below zero before its floor stays at zero.
@@ -198,7 +215,7 @@ def fill(
     (62, 0)
     """
     reach, key = normal_factor(coverage), int(np.random.default_rng(seed).integers(2**62))
-    wanted = _Wanted(float(coverage), reach, 1.0, checks.whole_number("draws", draws), key)
+    wanted = _Wanted(float(coverage), Calibration(reach), checks.whole_number("draws", draws), key)
     with serial_blas(), Progress(options.get("progress")) as bar:
         if isinstance(source, xr.Dataset) and is_fit(source):
             record = Record.of_fit(SavedFit(source), data, var, options)

@@ -25,7 +25,7 @@ from .generator import matched
 from .latent import Latent, centred_covariates, require_room
 from .rounds import Rounds
 
-_LEAST_WET = 30
+_LEAST_WET, _WET_FOR_A_CLIMATE = 30, 50
 _LARGEST_EXCESS, _TRIAL_DRIFT = 0.03, 0.05
 
 
@@ -91,6 +91,16 @@ def _like_the_input(values: np.ndarray, blocks: Blocks) -> Any:
     return da.from_array(values, (tuple(np.diff(blocks.edges).tolist()), -1))
 
 
+def _warn_of_short_stations(problem: Problem, amounts: np.ndarray, keep: np.ndarray) -> None:
+    seen, wet = (~np.isnan(amounts)).sum(axis=0), (amounts > 0).sum(axis=0)
+    if (short := keep[(4 * seen < seen.max()) & (wet < _WET_FOR_A_CLIMATE)]).size:
+        checks.warn(
+            f"The stations {checks.listing(problem.layout.stations.names(short))} are mostly "
+            f"missing and have under {_WET_FOR_A_CLIMATE} wet values. Their climate may be far "
+            "off, which their intervals and draws do not show. Drop them, or treat them with care."
+        )
+
+
 def fit_rain(
     problem: Problem,
     blocks: Blocks,
@@ -109,6 +119,7 @@ def fit_rain(
             f"{layout.name!r} has {wet} wet values, and transform='rain' needs at least "
             f"{_LEAST_WET}. Use a longer record, or more stations."
         )
+    _warn_of_short_stations(problem, arrays[0], keep)
     climate = fit_climate(arrays[0], design)
     exog, unknown = centred_covariates(scalers[1:], arrays[1:], design, len(keep))
     latent = Latent(climate, np.where(unknown, np.nan, arrays[0]), exog, design)
