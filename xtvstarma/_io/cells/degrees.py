@@ -7,43 +7,108 @@ from collections.abc import Collection
 
 import numpy as np
 
+from .headings import SIDES, plain_name, position_role
 from .numbers import Spelling
-from .table import Column
+from .table import Column, Table
 
+EITHER_SIDE = "may be east or west, since 'O' is short for both Ost and oeste."
 _PART = r"\d+(?:[.,]\d+)?"
-_ANGLE = re.compile(
-    rf"([NSEW]?) ?([-+−]?) ?({_PART}|[.,]\d+)(?:\s*(?:[°º˚:d ]|deg)\s*"
-    rf"(?:({_PART})\s*['′’:m ]?\s*(?:({_PART})\s*(?:[\"″”s]|'')?)?)?)?\s*([NSEW]?)"
+_SIXTIETHS = r"\d\d?(?:[.,]\d+)?(?!\d)"
+_SIDE = {role: "|".join(sides) for role, sides in SIDES.items()}
+_ANY_SIDE = "|".join(_SIDE.values())
+_BACKWARDS = re.compile("|".join(sides[1] for sides in SIDES.values()), re.IGNORECASE)
+# Only after minutes that are marked "m" is an "s" the seconds' mark, and not the south.
+_SIZE = (
+    rf"(?:{_PART}\s*(?:d|°|º)\s*{_SIXTIETHS}\s*m\s*{_SIXTIETHS}\s*(?-i:s)"
+    rf"|\d+(?:\s*(?:[°º˚:]|deg(?:rees?)?\.?|d)\s*|\s+){_SIXTIETHS}(?!\s+m\b)"
+    r"(?:\s*(?:['′’´]|min(?:utes?)?\.?|m(?![a-z]{2})))?"
+    rf"(?:[\s:]*{_SIXTIETHS}(?:\s*(?:[\"″”]|['′’]{{2}}|sec(?:onds?)?\.?))?)?"
+    rf"|(?:{_PART}|[.,]\d+)(?:\s*(?:[°º˚]|deg(?:rees?)?\.?|d\b))?)"
 )
+_ANGLE = re.compile(rf"({_ANY_SIDE})? ?([-+−]?) ?({_SIZE})[\s,;]*\(?({_ANY_SIDE})?[.)]?", re.I)
 _PACKED = re.compile(r"(\d{2,3})(\d\d)(\d\d)?(?=[NSEW]$)")
-_REVERSED = re.compile(r"[(\[](°|deg\w*)?[ _]?(w|west|s|south)[)\]]", re.IGNORECASE)
+_HOLDS_SIDES = re.compile(r"(.+_)?(hem\w*|n_?s|e_?w)(_.+)?|(lat|lon)[a-z]*_(dir\w*|ref|side)")
 
 
-def angle(text: str) -> float | None:
-    """Signed degrees, or None.
+def angle_pattern(role: str, *, sided: bool = False) -> str:
+    """Matches the whole of a latitude or a longitude in a line of text."""
+    side = rf"(?:{_SIDE[role]})"
+    after = rf"(?:\s*{side}(?![^\W\d])|\s*\({side}\)|[,;] ?{side}(?=[\s,;]*$))"
+    if sided:
+        return rf"(?i:{_SIZE}{after})"
+    return rf"(?i:{side} ?{_SIZE}|[-+−]?{_SIZE}{after}?)"
 
-    >>> [angle(x) for x in ("-000:30:00", "52°15'N", "413000S", "6,5 W", "52:75")]
-    [-0.5, 52.25, -41.5, -6.5, None]
+
+def _sign(side: str, heading: str) -> float:
+    if side.lower() == "o":
+        return 1 if re.search("l(ä|ae?)nge|lengte", heading.lower()) else np.nan
+    return -1 if _BACKWARDS.fullmatch(side) else 1
+
+
+def _heading_sign(heading: str) -> float:
+    """As "Lat °S" counts southwards; "Lat (N/S)" and "Lon (west is negative)" do not."""
+    if (role := position_role(heading)) is None or re.search(r"(?i)neg|minus|[(\s][-−]", heading):
+        return 1
+    words = re.findall(r"[^\W\d_º]+(?:['’]s)?", re.sub(r"(?i)deg(rees?)?|m\W*s+\b", " ", heading))
+    signs = [_sign(x, heading) for x in words if re.fullmatch(_SIDE[role], x, re.IGNORECASE)]
+    return 1 if 1 in signs or not signs else signs[0]
+
+
+def angle(text: str, heading: str = "") -> float | None:
+    """Signed degrees; NaN if they may be east or west; None if the text is no angle.
+
+    >>> [angle(x) for x in ("-000:30:00", "52°15'N", "413000S", "6,5 west", "52:75", "7 O")]
+    [-0.5, 52.25, -41.5, -6.5, None, nan]
+    >>> angle("33 deg 57 min", "Latitude (S)")
+    -33.95
     """
     text = _PACKED.sub(lambda found: ":".join(filter(None, found.groups())), text.strip(), count=1)
     if not (found := _ANGLE.fullmatch(text)):
         return None
-    before, sign, *parts, after = found.groups()
-    whole, minutes, seconds = (float((x or "0").replace(",", ".")) for x in parts)
-    if max(minutes, seconds) > 60 or (parts[1] and whole % 1):
+    before, sign, size, after = found.groups()
+    parts = [float(x.replace(",", ".")) for x in re.findall(r"\d*[.,]?\d+", size)]
+    if max(parts[1:], default=0) > 60 or (parts[1:] and parts[0] % 1):
         return None
-    negative = sign in ("-", "−") or before + after in ("S", "W")
-    return (whole + minutes / 60 + seconds / 3600) * (-1 if negative else 1)
+    value = sum(part / 60**i for i, part in enumerate(parts))
+    if sign in ("-", "−"):
+        return -value
+    side = after or before
+    return value * (_sign(side, heading) if side else _heading_sign(heading))
 
 
 def degrees(column: Column, missing: Collection[object] = ()) -> np.ndarray:
     _, values, bad, *_ = Spelling(".", missing).parse(column)
+    heading = str(column.name)
+    if (sign := _heading_sign(heading)) != 1 and (values < 0).any() and (values > 0).any():
+        column.refuse(
+            values < 0,
+            "is negative, though the heading names a side and others are positive. Call the "
+            f"column {position_role(heading)!r}, with the south and the west negative.",
+        )
+    known, values = ~np.isnan(values), np.where(values > 0, sign * values, values)
     if column.cells.dtype.kind not in "biuf":
         codes, texts = column.distinct
-        angles = np.array([angle(text) for text in texts], float)[codes]
-        read = ~np.isnan(angles) & (bad | ~np.isnan(values))
+        angles = [angle(text, heading) for text in texts]
+        read = np.array([x is not None for x in angles])[codes] & (bad | known)
         if (bad := (bad & ~read) | np.isinf(values)).any():
             column.refuse(bad, "is not a position, such as 52.25, 52:15:00 or 52°15'N. Mend it.")
-        values = np.where(read, angles, values)
-    counted_backwards = _REVERSED.search(str(column.name)) and not (values < 0).any()
-    return -values if counted_backwards else values
+        known, values = known | read, np.where(read, np.array(angles, float)[codes], values)
+    if (doubtful := known & np.isnan(values)).any():
+        column.refuse(doubtful, f"{EITHER_SIDE} Write E or W in its place.")
+    return values
+
+
+def with_sides(table: Table) -> Table:
+    """With each column of hemispheres, such as "lat_hem", joined to its positions."""
+    for sides in [x for x in table if _HOLDS_SIDES.fullmatch(plain_name(x.name))]:
+        for at, column in enumerate(table):
+            role = position_role(column.name) if column is not sides else None
+            if role and all(re.fullmatch(_SIDE[role], x, re.IGNORECASE) for x in sides.sample):
+                column.verbatim = True
+                size, side = (np.array(x.distinct[1])[x.distinct[0]] for x in (column, sides))
+                cells = np.where(np.isin(size, ["", "nan"]), "", np.char.add(size, side))
+                table = table.without([])
+                table.columns[at] = Column(column.name, table.origin, cells, column.position)
+                table = table.without([sides])
+                break
+    return table

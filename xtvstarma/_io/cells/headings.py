@@ -38,12 +38,19 @@ _OTHER_ID = re.compile(
 _OTHER_NAME = re.compile(
     rf"({_STATION})_?({_NAME})|({_NAME})(_usuel|_(de_)?({_STATION}))?|(.+_)?({_STATION})|.+asema"
 )
-_AFTER_ANGLE = r"(_(dd|deg|degrees?|dec|decimal|wgs_?84|[nsew]|north|east))*"
+SIDES = {  # the positive and the negative; an "O" may be either
+    "lat": ("north|norte|noord|nord|nb|n", "south|s[uüy]d|sur|sul|zuid|zb|s"),
+    "lon": ("east|l?este|est|o?ost|[öø]st|ol|[eoöø]", "[wv]est|väst|o[uv]est|oeste|wl|w"),
+}
+_ANGLES = {
+    "lat": "lat|latitud|latitude|latitudine|(geo)?breite",
+    "lon": "lon|long|lng|longitud|longitude|longitudine|(geo)?lae?nge",
+}
 _POSITION = {
-    "lat": re.compile(rf"(.+_)?(lat|latitud|latitude|latitudine|(geo)?breite){_AFTER_ANGLE}"),
-    "lon": re.compile(
-        rf"(.+_)?(lon|long|lng|longitud|longitude|longitudine|(geo)?lae?nge){_AFTER_ANGLE}"
-    ),
+    role: re.compile(
+        rf"(.+_)?({names})(_(dd|dec|decimal|wgs_?84|(deg|degrees?|º)?({'|'.join(SIDES[role])})?))*"
+    )
+    for role, names in _ANGLES.items()
 }
 _HEIGHT = re.compile(r"(stations?_?)?(elevation|elev|altitude?|alti?|height|hght|hoe?he|hojd)(_m)?")
 _FLAG = re.compile(
@@ -105,6 +112,11 @@ def position_role(name: Hashable) -> str | None:
         if plain in USUAL_NAMES[kind] or _POSITION[role].fullmatch(plain):
             return role
     return None
+
+
+def may_identify(name: Hashable) -> bool:
+    """Whether a heading could be that of ids of any kind, as "Agent Number" could."""
+    return naming(name) is not None or bool(re.fullmatch(rf".+_({_ID})", plain_name(name)))
 
 
 def is_height(name: Hashable) -> bool:

@@ -118,7 +118,7 @@ def read_series(table: Table, request: Request, listed: StationList | None) -> S
     if any(kind_of(as_text(code)) == "gap" for code in codes):  # pandas would make a gap of it
         for column in table:
             column.verbatim = True
-    roles = assign_roles(table, request, listed)
+    roles = assign_roles(table, request, listed, str(preamble.station.get("id", "")))
     origin, position = roles.table.origin, list(roles.position.values())
     labels = [] if roles.station or roles.position else _labels(roles)
     for column in labels:

@@ -11,16 +11,19 @@ import pandas as pd
 
 from ..._core.checks import listing
 from ..._core.text import as_text
+from ..cells.degrees import with_sides
 from ..cells.headings import (
     Naming,
     describes_station,
     is_flag,
     look_up,
+    may_identify,
     may_number_rows,
     named,
     naming,
     not_a_column,
     only,
+    plain_name,
     position_columns,
     require_unrepeated,
 )
@@ -31,7 +34,7 @@ from .facts import is_coded, number_stations
 from .folding import dated_headings, melted, unfolded_calendar, unstacked
 from .request import Request
 from .row_times import Timing, find_timing
-from .station_list import StationList
+from .station_list import StationList, unpadded
 
 _SURE_NAMINGS = set(Naming) - {Naming.OTHER_NAME}
 
@@ -65,6 +68,33 @@ def _numbers_rows(column: Column, timing: Timing) -> bool:
         return False
     stamps = set(zip(*(x.sample for x in timing.needed), strict=True))
     return 2 * len(stamps) > len(column.sample) and len(column.distinct[1]) == len(column.cells)
+
+
+def _codes_rows(column: Column, timing: Timing, listed: StationList | None) -> bool:
+    """Whether a column called "code" tells of the weather or the quality in one series."""
+    if plain_name(column.name) != "code" or (listed is not None and listed.holds(column.sample)):
+        return False
+    if pd.DataFrame(dict(enumerate(x.groups[0] for x in timing.needed))).duplicated().any():
+        return False
+    codes, texts = column.distinct
+    comes_back = np.count_nonzero(np.diff(codes)) >= len(texts)
+    after_time = column.position > max(x.position for x in timing.needed)
+    return comes_back or (after_time and all(re.fullmatch(r"\d{0,2}", x) for x in texts))
+
+
+def _confirmed(
+    station: Column | None, table: Table, id_above: str, listed: StationList | None
+) -> Column | None:
+    """A bare "id" may be an instrument's. It yields to one that the lines above confirm."""
+    if station is None or not id_above or naming(station.name) != Naming.ID:
+        return station
+    if listed is not None and id_above not in listed:
+        return station
+    for column in (station, *table):
+        if may_identify(column.name) and set(map(unpadded, column.sample)) == {unpadded(id_above)}:
+            column.verbatim = True
+            return column
+    return station
 
 
 def _splits(finer: Column, coarser: Column) -> bool:
@@ -179,9 +209,11 @@ def _timed(table: Table, request: Request) -> tuple[Table, Timing, Column | None
     return *_by_date(table, dated, request), True
 
 
-def assign_roles(table: Table, request: Request, listed: StationList | None) -> Roles:
+def assign_roles(
+    table: Table, request: Request, listed: StationList | None, id_above: str = ""
+) -> Roles:
     table.origin.decimal = request.spelling.decimal
-    table, timing, station, folded = _timed(table, request)
+    table, timing, station, folded = _timed(with_sides(table), request)
     if request.dating.date_format and "date" in timing.parts:
         timing.parts["date"].verbatim = True
     rest = table.without(timing.columns)
@@ -193,9 +225,9 @@ def assign_roles(table: Table, request: Request, listed: StationList | None) -> 
     numbering = [x for x in rest if x is not station and x not in candidates]
     numbering = [x for x in numbering if _is_index(x) or (not candidates and _counts_rows(x))]
     numbering += [x for x in candidates if naming(x.name) == Naming.ID and _numbers_rows(x, timing)]
-    station = station or _station_column(
-        [x for x in candidates if x not in numbering], request, listed
-    )
+    if station is None:
+        ids = [x for x in candidates if x not in numbering and not _codes_rows(x, timing, listed)]
+        station = _confirmed(_station_column(ids, request, listed), rest, id_above, listed)
     given = (None, None) if listed is not None else (request.lat, request.lon)
     position = position_columns(rest, *given)
     for column in position.values():

@@ -12,6 +12,7 @@ import pandas as pd
 
 from ..._core.checks import listing
 from ..._core.text import id_keys
+from ..cells.degrees import with_sides
 from ..cells.headings import Naming, look_up, naming, position_columns
 from ..cells.kinds import mostly
 from ..cells.numbers import Spelling
@@ -63,6 +64,7 @@ class StationList:
         lon: Hashable | None = None,
         decimal: str | None = None,
     ) -> None:
+        table = with_sides(table)
         self.table, self.decimal = table, decimal
         self.position = position_columns(table, lat, lon)
         if not self.position:

@@ -132,6 +132,21 @@ def _said_above(part: Series) -> Facts:
     }
 
 
+def _report_doubts(parts: Sequence[Series]) -> None:
+    """About positions that only the lines above a table give."""
+    parts = [part for part in parts if "lon" not in part.facts]
+    for part in (x for x in parts if x.preamble.doubt):
+        raise ValueError(
+            f"In {part.where}, {part.preamble.doubt} Write E or W in its place, or give the "
+            "positions with stations=."
+        )
+    for part in [x for x in parts if x.preamble.unlabelled][:1]:
+        checks.warn(
+            f"In {part.where}, {part.preamble.unlabelled!r} was read as latitude and then "
+            "longitude. If that is wrong, give the positions with stations=."
+        )
+
+
 def _facts(
     parts: Sequence[Series], numbers: list[np.ndarray], ids: np.ndarray, placed: bool
 ) -> Facts:
@@ -176,7 +191,8 @@ def _located(ids: np.ndarray, listed: StationList) -> Facts:
     if not present.all():
         raise ValueError(
             f"The stations table lacks {checks.listing(ids[~present])}. Add them to it, or drop "
-            f"them from the data. Its ids are like {listed.first_id()!r}."
+            f"them from the data. Its ids are like {listed.first_id()!r}; if another column of the "
+            "data holds such ids, name it with station=."
         )
     return facts
 
@@ -198,6 +214,8 @@ def join(parts: Sequence[Series], listed: StationList | None, *, all_columns: bo
         }
     if listed is not None:
         facts |= _located(ids, listed)
+    else:
+        _report_doubts(parts)
     coords = as_coordinates({k: v for k, v in facts.items() if k not in (*DIMS, *tables)})
     station = "station", ids, {"cf_role": "timeseries_id"}
     return xr.Dataset(
