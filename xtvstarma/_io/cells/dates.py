@@ -24,8 +24,13 @@ _PLAIN_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d)?)?")
 _OFFSET = re.compile(r"(?<=:\d\d) ?(Z|UTC|[+-]\d\d:?\d\d)$")
 _END_OF_DAY = re.compile(r"(?<=[ T])24(?=:00(:00)?$)")
 _CLOCK = re.compile(
-    r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?)?\s?(?:([ap])\.?m\.?)?\s?(?:utc|gmt|z|h)?", re.IGNORECASE
+    r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?|\.0)?\s?(?:([ap])\.? ?(?:m\.?)?)?\s?(?:utc|gmt|z|h)?",
+    re.IGNORECASE,
 )
+_ORDERS = {
+    True: re.compile(r"(?<![a-z])(dd?|tt|jj|gg)\W?mm?\W?(yy|jj|aa)"),
+    False: re.compile(r"(?<![a-z])mm?\W?dd?\W?yy"),
+}
 _SPREADSHEET_DAYS = (10_000, 80_000)
 _WORDED = [f"%d{x}%b{x}%Y{clock}" for x in "- " for clock in ("", " %H:%M", " %H:%M:%S")]
 _REMEMBERED = 10**6
@@ -77,6 +82,7 @@ def clock_seconds(column: Column) -> np.ndarray:
 
 def _iso(year: str | int, month: str | int, day: str | int | None, clock: str | None) -> str:
     clock = re.sub(r"^(\d:)", r"0\1", clock).replace("+0000 UTC", "+0000") if clock else ""
+    clock = re.sub(r"(?i)(?<=:\d\d) ?([ap])$", r" \1m", clock)
     return f"{int(year):04d}-{int(month):02d}-{int(day or 1):02d} {clock}".strip()
 
 
@@ -156,6 +162,21 @@ def _parsed(column: Column, texts: list[str], form: str) -> pd.Index:
     return dates + pd.to_timedelta(late.astype(int), unit="D") if late.any() else dates
 
 
+def _stated_order(column: Column) -> bool | None:
+    """Whether the day comes first, by a heading such as "Date (MM/DD/YYYY)"."""
+    said = f"{column.heading} {column.units}".lower()
+    return next((dayfirst for dayfirst, form in _ORDERS.items() if form.search(said)), None)
+
+
+def _steps_by_months(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> bool:
+    """Whether the dates keep their step into a new year. Swapped, they leap from each January."""
+    months = np.unique(12 * year + month - 1)
+    steps, new_year = np.diff(months), np.diff(months // 12) > 0
+    if np.ptp(day) or new_year.all() or not new_year.any():
+        return False
+    return bool(steps[new_year].min() == steps[~new_year].min())
+
+
 class _Parsed:
     """Cells of bytes whose dates are known."""
 
@@ -187,11 +208,14 @@ class Dating:
     dayfirst: bool | None = None
     date_format: str | None = None
     _known: _Parsed | None = field(default=None, repr=False)
+    _stated: bool | None = None  # the order that the heading of the known dates gave
     _warned: bool = False
 
     def times(self, column: Column) -> pd.Index:
         """Dates or, where the cells are plain numbers, those."""
         cells = column.cells
+        if (stated := _stated_order(column)) != self._stated:
+            self._known, self._stated = None, stated
         if cells.dtype.kind == "S" or (cells.dtype == np.int64 and self.date_format is None):
             cells = np.ascontiguousarray(cells).view(f"S{cells.itemsize}")
             if self._known and (dates := self._known.dates_of(cells)) is not None:
@@ -237,8 +261,8 @@ class Dating:
                 iso = [_iso(*p) for p in parts] if first else self._year_last(column, parts)
                 in_words = any(text.lower().endswith(("m", "utc")) for text in iso)
                 return _parsed(column, iso, "mixed" if in_words else "ISO8601").take(codes)
-        if all(re.fullmatch(r"\d{10}:\d\d", text) for text in texts):
-            return _parsed(column, texts, "%Y%m%d%H:%M").take(codes)
+        if all(re.fullmatch(r"\d{10}:\d\d|\d{8}:\d{4}", text) for text in texts):
+            return _parsed(column, [x.replace(":", "") for x in texts], "%Y%m%d%H%M").take(codes)
         # With the month in words and the year in full, nothing can be swapped.
         clear = column.each(re.compile(r"[A-Za-z]{3}.*\d{4}|\d{4}.*[A-Za-z]{3}|\d{8}[T ]").search)
         if not clear.all():
@@ -252,17 +276,19 @@ class Dating:
     def _year_last(self, column: Column, parts: list[tuple[str, ...]]) -> list[str]:
         """Dates such as 01/02/2024, in ISO order."""
         first, second, year = (np.array([int(p[i]) for p in parts]) for i in range(3))
-        dayfirst = self.dayfirst
-        if dayfirst is None:
-            if first.max() <= 12 and second.max() <= 12 and (first != second).any():
+        dayfirst, year = self.dayfirst, self.full_years(year, column)
+        if dayfirst is None and (max(first.max(), second.max()) > 12 or (first == second).all()):
+            dayfirst = bool((first > 12).sum() > (second > 12).sum())
+        if dayfirst is None and (dayfirst := self._stated) is None:
+            dayfirst = _steps_by_months(year, second, first)
+            if not dayfirst and not _steps_by_months(year, first, second):
                 column.refuse(
                     (first != second)[column.distinct[0]],
                     "may be day/month or month/day, and no date in the column settles it. Pass "
                     "dayfirst=True or dayfirst=False.",
                 )
-            dayfirst = bool((first > 12).sum() > (second > 12).sum())
         month, day = (second, first) if dayfirst else (first, second)
-        fields = self.full_years(year, column), month, day, (p[3] for p in parts)
+        fields = year, month, day, (p[3] for p in parts)
         return [_iso(*x) for x in zip(*fields, strict=True)]
 
     def full_years(self, year: np.ndarray, column: Column) -> np.ndarray:

@@ -25,9 +25,13 @@ CALENDAR = {
     "month": _words("month mo mm mon monat mois mes mese maand manad kuukausi kk mesic 月"),
     "day": _words("day dy dd tag jour dia giorno dag paiva pv den 日"),
     "doy": _words("doy day_of_year dayofyear yday jday julian_day"),
+    "week": _words("week wk iso_week isoweek woche kalenderwoche semaine semana settimana"),
+    "quarter": _words("quarter qtr quartal trimestre kwartaal kvartal"),
 }
-HOUR = _words("hour hr hh hora heure stunde uur ora time tid zeit uhrzeit klo aika hhmm hrmn 時")
-MINUTE = _words("minute mm mn mi minuto")
+HOUR = _words(
+    "hour hr hh hh24 hora heure stunde uur ora time tid zeit uhrzeit klo aika hhmm hrmn hrmin 時"
+)
+MINUTE = _words("mm mn min")
 _STATION = "stations?|stn|sta|stat|site|gauge|gage|poste|estacion|estacao|stazione|stasjon|asema"
 _ID = "id|identifier|no|nr|num|numer|number|nummer|numero|code|codigo|cod|abbr"
 _NAME = "name|namn|navn|naam|nom|nome|nombre"
@@ -163,8 +167,8 @@ def only(found: list[Column], option: str) -> Column | None:
 def require_unrepeated(
     columns: Iterable[Column], table: Table, twins_allowed: bool = False
 ) -> None:
-    firsts = {x.name: x for x in table}
-    copies = [x for x in table if x.heading != x.name]
+    firsts = {x.heading: x for x in reversed(table.columns)}
+    copies = [x for x in table if x is not firsts[x.heading]]
     repeated = {
         x.heading for x in copies if not twins_allowed or x.sample != firsts[x.heading].sample
     }

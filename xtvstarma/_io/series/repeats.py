@@ -12,6 +12,7 @@ from ..._panel.times.timeaxis import show_time
 from ..cells.dates import clock_seconds
 from ..cells.kinds import kind_of
 from ..cells.table import Column
+from .day_times import minutes_of, shows_halves, shows_zones
 from .request import Request
 from .roles import Roles
 
@@ -46,7 +47,9 @@ def _telling_column(roles: Roles, slot: np.ndarray, pair: tuple[int, int]) -> Co
     return min(ranked, key=lambda x: x[:3])[3] if ranked else None
 
 
-def _remedy(roles: Roles, request: Request, slot: np.ndarray, pair: tuple[int, int]) -> str:
+def _remedy(
+    roles: Roles, request: Request, times: pd.Index, slot: np.ndarray, pair: tuple[int, int]
+) -> str:
     if (column := _telling_column(roles, slot, pair)) is None:
         return "No one column of labels tells them apart. Remove one of the rows."
     codes, texts = column.distinct
@@ -56,9 +59,15 @@ def _remedy(roles: Roles, request: Request, slot: np.ndarray, pair: tuple[int, i
     if roles.station is None:
         choice = f"if it names the stations, pass station={column.name!r}; else {choice}"
     numbered = all(re.fullmatch(r"[\d:]+", text) for text in texts)
-    if numbered and not roles.timing.clock and not np.isnan(clock_seconds(column)).any():
-        time = [x.name for x in (*roles.timing.needed, column)]
-        choice += f" If it is the time of day, pass time={time!r}."
+    timing, dated = roles.timing, isinstance(times, pd.DatetimeIndex)
+    time = [x.name for x in (*timing.parts.values(), *timing.clock, column)]
+    if dated and not times.is_normalized and (shows_halves(column) or shows_zones(column)):
+        choice = f"if it belongs to the clock, pass time={time!r}; else {choice}"
+    elif dated and numbered and not {"date", "day", "doy"}.isdisjoint(timing.parts):
+        if not timing.clock and not np.isnan(clock_seconds(column)).any():
+            choice += f" If it is the time of day, pass time={time!r}."
+        elif len(timing.clock) == 1 and not np.isnan(minutes_of(column)).any():
+            choice += f" If it is the minutes, pass time={time!r}."
     return f"The column {column.name!r} tells them apart: {choice}"
 
 
@@ -85,5 +94,5 @@ def require_one_value(
             raise ValueError(
                 f"In {origin.where}, {who} has duplicate records for {show_time(times[first])}, "
                 f"with the values {column[first]:g} and {column[second]:g} ({origin.place(first)} "
-                f"and {origin.place(second)}). {_remedy(roles, request, slot, pair)}"
+                f"and {origin.place(second)}). {_remedy(roles, request, times, slot, pair)}"
             )

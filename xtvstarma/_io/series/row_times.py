@@ -10,147 +10,99 @@ import numpy as np
 import pandas as pd
 
 from ..._core.checks import listing
-from ..cells.dates import Dating, as_index, calendar_days, clock_seconds, looks_dated
-from ..cells.headings import CALENDAR, HOUR, MINUTE, TIME, matching, named, naming, only, plain_name
-from ..cells.kinds import MONTHS, most
-from ..cells.numbers import Spelling
+from ..cells.dates import Dating, clock_seconds, looks_dated
+from ..cells.headings import CALENDAR, HOUR, TIME, matching, named, naming, only, plain_name
+from ..cells.kinds import most
 from ..cells.table import Column, Table
 from ..sources.fetching import NoSeriesError
+from . import day_times
+from .date_parts import Parts, days_of, finest, given_parts, named_parts, unnamed_parts
 
-_RANGES = {"year": (1700, 2200), "month": (1, 12), "day": (1, 31), "doy": (1, 366)}
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?(\s?\w{1,3})?")
 _COUNTED_CLOCK = re.compile(r"\d{1,4}(\s?[A-Za-z]{1,3})?")
 _CLOCK_SUFFIX = re.compile(r"_(utc|gmt|lst|local)$")
-
-
-def _within(column: Column, low: int, high: int) -> bool:
-    return all(x.isdecimal() and low <= int(x) <= high for x in column.sample)
 
 
 def _shows_clock(column: Column) -> bool:
     return most(column.sample, _CLOCK.fullmatch)
 
 
-def _whole_numbers(column: Column) -> np.ndarray:
-    months = {name: i + 1 for i, name in enumerate(MONTHS)}
-    if column.sample[0][:3].lower() in months:
-        codes, texts = column.distinct
-        values = np.array([months.get(x[:3].lower(), np.nan) for x in texts])[codes]
-    else:
-        values = Spelling().parse(column).values
-    if (bad := np.floor(values) != values).any():
-        column.refuse(bad, "is no part of a date. Mend or drop that row.")
-    return values
-
-
 @dataclass
 class Timing:
     """The columns that hold the time."""
 
-    parts: dict[str, Column]  # "date", or "year" and any of "month", "day" and "doy"
+    parts: Parts  # "date", or "year" and its divisions
     clock: list[Column] = field(default_factory=list)  # the time of day; perhaps its minutes
     surely_clock: bool = True  # else it may be when a daily value was taken
     redundant: list[Column] = field(default_factory=list)
+    minutes: Column | None = None  # which joins the clock if its values prove it
+    halves: Column | None = None  # AM or PM
+    zones: Column | None = None
+    standard: dict[str, str] = field(default_factory=dict)  # for each zone that was met
 
     @property
     def needed(self) -> list[Column]:
-        return [*self.parts.values(), *self.clock]
+        beside = filter(None, [self.minutes, self.halves, self.zones])
+        return [*self.parts.values(), *self.clock, *beside]
 
     @property
     def columns(self) -> list[Column]:
         """Those that hold nothing else."""
         may_be_values = not self.surely_clock and not _shows_clock(self.clock[0])
-        return [*self.parts.values(), *self.redundant, *([] if may_be_values else self.clock)]
+        unsure = [self.minutes, *(self.clock if may_be_values else [])]
+        return [x for x in (*self.needed, *self.redundant) if x not in unsure]
 
-    def _days(self, dating: Dating) -> pd.Index:
+    def times(self, dating: Dating, station: np.ndarray) -> pd.Index:
         if "date" in self.parts:
-            return dating.times(self.parts["date"])
-        numbers = {part: _whole_numbers(column) for part, column in self.parts.items()}
-        year = dating.full_years(numbers["year"], self.parts["year"])
-        days, real = calendar_days(year, numbers.get("month", 1), numbers.get("day", 1))
-        if "doy" in numbers:
-            start, days = days, days + (numbers["doy"].astype(np.int64) - 1)
-            real &= days.astype("M8[Y]") == start.astype("M8[Y]")
-        if not real.all():
-            last = list(self.parts.values())[-1]
-            last.refuse(~real, "gives a date that does not exist. Drop that row.")
-        return as_index(days)
+            times = dating.times(self.parts["date"])
+        else:
+            times = days_of(self.parts, dating, station)
+        if not isinstance(times, pd.DatetimeIndex):
+            return times
+        if self.clock and times.is_normalized:
+            times = self._with_clock(times, station)
+        if self.halves and not times.is_normalized:
+            times = day_times.on_24_hours(times, self.halves)
+        # Daily data keeps its local time.
+        if self.zones and times.tz is None and (times - times.normalize()).nunique() > 1:
+            times, self.standard = day_times.in_standard_time(times, self.zones)
+        return times
 
-    def times(self, dating: Dating, station: np.ndarray | None) -> pd.Index:
-        days = self._days(dating)
-        if not self.clock or not isinstance(days, pd.DatetimeIndex) or not days.is_normalized:
-            return days
-        if not self.surely_clock:
-            owner = np.zeros(len(days), int) if station is None else station
-            rows = pd.DataFrame({"at": owner, "day": days, "clock": self.clock[0].distinct[0]})
-            if not rows.drop_duplicates().duplicated(["at", "day"]).any():
+    def _with_clock(self, days: pd.DatetimeIndex, station: np.ndarray) -> pd.DatetimeIndex:
+        hour = self.clock[0]
+        if self.minutes or not self.surely_clock:
+            rows = pd.DataFrame({"at": station, "day": days, "clock": hour.distinct[0]})
+            if not self.surely_clock and not rows.drop_duplicates().duplicated(["at", "day"]).any():
                 self.clock, self.surely_clock = [], True
                 return days
-        seconds = clock_seconds(self.clock[0])
-        self._require_clock(self.clock[0], np.isnan(seconds))
-        for column in self.clock[1:]:
-            minutes = Spelling().parse(column).values
-            self._require_clock(column, ~((minutes >= 0) & (minutes < 60)))
-            seconds = seconds + 60 * minutes
+            if self.minutes and day_times.prove_minutes(self.minutes, hour, rows):
+                self.clock.append(self.minutes)
+        seconds = np.zeros(len(days))
+        for column in self.clock:
+            seconds += clock_seconds(hour) if column is hour else 60 * day_times.minutes_of(column)
+            if (bad := np.isnan(seconds)).any():
+                column.refuse(bad, "is no time of day. Mend or rename that column.")
         return days + seconds.astype("m8[s]")
 
-    @staticmethod
-    def _require_clock(column: Column, bad: np.ndarray) -> None:
-        if bad.any():
-            column.refuse(bad, "is no time of day. Mend or rename that column.")
 
-
-def _calendar_parts(columns: list[Column]) -> dict[str, Column]:
-    """By their names; a year's month and day are also known by standing next to it."""
-    parts: dict[str, Column] = {}
-    for column in columns:
-        words = {plain_name(column.heading), *map(plain_name, str(column.heading).split("/"))}
-        part = next((x for x, names in CALENDAR.items() if words & names and x not in parts), None)
-        # "mm" and "den" may as well be rain or a station.
-        full = plain_name(column.heading) in (part, "yr", "mo", "dy")
-        if part and (full or _within(column, 0, _RANGES[part][1])):
-            parts[part] = column
-    for before, part in (("year", "month"), ("month", "day")):
-        if before in parts and part not in parts and "doy" not in parts:
-            for column in columns[columns.index(parts[before]) + 1 :][:1]:
-                initial = plain_name(column.name) in (part[0], "date")
-                if initial and _within(column, *_RANGES[part]):
-                    parts[part] = column
-    return {part: parts[part] for part in CALENDAR if part in parts}
-
-
-def _unnamed_parts(columns: list[Column]) -> dict[str, Column]:
-    """Three columns in a row that hold a year, a month and a day, in any language."""
-    for i in range(len(columns) - 2):
-        parts = dict(zip(("year", "month", "day"), columns[i : i + 3], strict=True))
-        if all(_within(column, *_RANGES[part]) for part, column in parts.items()):
-            dates = list(
-                zip(*([int(x) for x in c.sample[:4]] for c in parts.values()), strict=True)
-            )
-            if dates == sorted(dates) and len({x[:2] for x in dates}) <= 2:
-                return parts
-    return {}
-
-
-def _from_parts(parts: dict[str, Column]) -> Timing:
-    unused = {"doy"} if {"month", "day"} <= set(parts) or "doy" not in parts else {"month", "day"}
-    used = {part: column for part, column in parts.items() if part not in unused}
+def _from_parts(parts: Parts) -> Timing:
+    used = finest(parts)
     return Timing(used, redundant=[x for x in parts.values() if x not in used.values()])
 
 
 def _given(columns: list[Column]) -> Timing:
-    first, *rest = columns
-    if not rest or looks_dated(first):
-        return Timing({"date": first}, rest)
-    parts = _calendar_parts(columns)
-    if not ("year" in parts and len(parts) > 1) or (len(columns) > 2 and len(parts) < 3):
-        by_day = "doy" in parts or not _within(rest[0], 1, 12)
-        order = ("year", "doy") if by_day else ("year", "month", "day")
-        parts = dict(zip(order, columns, strict=False))
-    return Timing(parts, [x for x in columns if x not in parts.values()])
+    halves = next(filter(day_times.shows_halves, columns[1:]), None)
+    zones = next(filter(day_times.shows_zones, columns[1:]), None)
+    columns = [x for x in columns if x not in (halves, zones)]
+    if halves and len(columns) == 1 and ":" not in "".join(columns[0].sample):
+        halves.refuse(halves.each(bool), "needs a clock. Add that column to time=.")
+    whole = len(columns) == 1 or looks_dated(columns[0])
+    parts = {"date": columns[0]} if whole else given_parts(columns)
+    clock = [x for x in columns if x not in parts.values()]
+    return Timing(parts, clock, halves=halves, zones=zones)
 
 
-def _with_clock(timing: Timing, table: Table) -> Timing:
+def _find_clock(timing: Timing, table: Table) -> None:
     rest = [x for x in table if x not in timing.columns]
     last = max(x.position for x in timing.parts.values())
     for column in rest:
@@ -161,13 +113,25 @@ def _with_clock(timing: Timing, table: Table) -> Timing:
         sure = name in ("hour", "hr") or (name == "time" and shown and "date" in timing.parts)
         counted = most(column.sample, _COUNTED_CLOCK.fullmatch)
         if sure or (name in HOUR and (shown or counted)) or (follows and shown):
-            minutes = [
-                x for x in matching(rest, MINUTE)
-                if plain_name(x.name) == "minute" or x.position == column.position + 1
-            ]  # fmt: skip
-            timing.clock, timing.surely_clock = [column, *minutes[: not shown]], sure
+            others = [] if shown else rest
+            minutes = [x for x in others if day_times.surely_minutes(x, column)][:1]
+            timing.clock, timing.surely_clock = [column, *minutes], sure
+            if not minutes:
+                timing.minutes = next(
+                    (x for x in others if day_times.may_be_minutes(x, column)), None
+                )
             break
-    return timing
+
+
+def _find_halves_and_zones(timing: Timing, table: Table) -> None:
+    after = max(x.position for x in timing.needed) + 1
+    for column in table:
+        if not timing.halves and column.position == after and day_times.shows_halves(column):
+            # Beside a mere date, it is a label.
+            if timing.clock or any(":" in cell for x in timing.needed for cell in x.sample):
+                timing.halves, timing.surely_clock = column, True
+        elif not timing.zones and day_times.names_zones(column):
+            timing.zones = column
 
 
 def _dated_column(table: Table) -> Column | None:
@@ -188,9 +152,9 @@ def _dated_column(table: Table) -> Column | None:
     )
 
 
-def _found(table: Table, parts: dict[str, Column], by_cells: bool) -> Timing | None:
+def _found(table: Table, parts: Parts, by_cells: bool) -> Timing | None:
     usual = [x for x in matching(table, TIME) if x not in parts.values() and not _shows_clock(x)]
-    in_parts = "year" in parts and not {"month", "doy"}.isdisjoint(parts)
+    in_parts = "year" in parts and bool(finest(parts))
     if len(usual) > 1 or in_parts:
         usual = [x for x in usual if looks_dated(x)] or usual * (not in_parts)
     if date := only(usual, "time"):
@@ -199,14 +163,14 @@ def _found(table: Table, parts: dict[str, Column], by_cells: bool) -> Timing | N
         return _from_parts(parts)
     if (by_cells or looks_dated(table.columns[0])) and (date := _dated_column(table)):
         return Timing({"date": date})
-    if by_cells and (unnamed := _unnamed_parts(table.columns)):
+    if by_cells and (unnamed := unnamed_parts(table.columns)):
         return Timing(unnamed)
     return Timing({"date": next(iter(parts.values()))}) if len(parts) == 1 else None
 
 
 def find_timing(table: Table, given: list[Hashable] | None, *, by_cells: bool) -> Timing | None:
     """By the headings and, with ``by_cells``, by what any column holds."""
-    parts = _calendar_parts(table.columns)
+    parts = named_parts(table.columns)
     if given is None:
         timing = _found(table, parts, by_cells)
     else:
@@ -216,4 +180,7 @@ def find_timing(table: Table, given: list[Hashable] | None, *, by_cells: bool) -
     for column in parts.values():
         spelt_out = "year" in parts or plain_name(column.name) in CALENDAR
         timing.redundant += [column] * (column not in timing.columns and spelt_out)
-    return timing if timing.clock else _with_clock(timing, table)
+    if not timing.clock:
+        _find_clock(timing, table)
+    _find_halves_and_zones(timing, table)
+    return timing
