@@ -1,19 +1,21 @@
-"""Tables with a column for each date, month, day or variable's name, made long."""
+"""Tables with a column for each date, month, day, hour or variable's name, made long."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Hashable, Sequence
+from collections.abc import Container, Hashable, Sequence
 
 import numpy as np
 
 from ..._core.text import as_text
 from ..cells.dates import calendar_days
-from ..cells.headings import CALENDAR, matching, plain_name
+from ..cells.headings import CALENDAR, HOUR, matching, naming, plain_name
 from ..cells.kinds import MONTHS, kind_of
 from ..cells.numbers import Spelling
 from ..cells.table import Column, Table
+from .request import DEFAULT_NAME
 
+_CLOCK = re.compile(r"\d\d?:\d\d(:00)?( ?[AaPp][Mm])?")
 _SUMMARY = re.compile(r"ann(ual)?|year|total|sum|mean|avg|win|spr|aut|djf|mam|jja|son|[jd]_[dn]")
 
 
@@ -50,26 +52,67 @@ def _month_columns(table: Table) -> list[Column]:
     return []
 
 
-def _day_columns(table: Table) -> list[Column]:
+def _numbered(table: Table) -> dict[str, dict[int, Column]]:
+    """The columns whose headings differ only by a number, by the rest of the heading."""
     groups: dict[str, dict[int, Column]] = {}
     for column in table:
-        if found := re.fullmatch(r"(\D*)(\d\d?)\.?", as_text(column.name)):
-            groups.setdefault(found[1], {})[int(found[2])] = column
-    runs = [list(days.values()) for days in groups.values() if list(days) == list(range(1, 32))]
+        if found := re.fullmatch(r"(\D*)(\d\d?)(?:\.|( ?h))?", as_text(column.name)):
+            groups.setdefault(found[1] or found[3] or "", {})[int(found[2])] = column
+    return groups
+
+
+def _day_columns(table: Table) -> list[Column]:
+    runs = [list(x.values()) for x in _numbered(table).values() if list(x) == list(range(1, 32))]
     return runs[0] if len(runs) == 1 else []
+
+
+def _hour_columns(table: Table, stations_said: bool) -> dict[str, Column]:
+    """By their times of day."""
+    clocks = {as_text(x.name): x for x in table if _CLOCK.fullmatch(as_text(x.name))}
+    if len(clocks) > 1 or len(table.columns) < 25:
+        return clocks if len(clocks) > 1 else {}
+    for word, hours in _numbered(table).items():
+        if list(hours) not in (list(range(24)), list(range(1, 25))):
+            continue
+        if not word and all(naming(x.name) is None for x in table):
+            if stations_said:
+                continue
+            raise ValueError(
+                f"In {table.where}, the columns {min(hours)} to {max(hours)} may be hours or "
+                "stations. For hours, head them H1, H2 and so on; for stations, name their "
+                "variable, as with name='rain'."
+            )
+        if plain_name(word) in {"", "h", "he", *HOUR}:
+            return {str(hour): column for hour, column in hours.items()}
+    return {}
+
+
+def unfolded_hours(table: Table, name: str, stations: Container[str]) -> Table | None:
+    """From a row for each day and a column for each time of day."""
+    known = name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
+    hours = _hour_columns(table, known)
+    if not hours or all(as_text(x.name) in stations for x in hours.values()):
+        return None
+    long, which = melted(table.without(_totals(table, [*hours.values()])), [*hours.values()], name)
+    long.columns.insert(0, Column("hour", long.origin, np.array(list(hours), "S")[which], -2))
+    return long
+
+
+def _totals(table: Table, folded: Sequence[Column]) -> list[Column]:
+    after = table.columns[table.columns.index(folded[-1]) + 1 :]
+    year = matching(table, CALENDAR["year"])[:1]
+    return [x for x in after if _SUMMARY.fullmatch(plain_name(x.name)) and x not in year]
 
 
 def unfolded_calendar(table: Table, name: str) -> Table | None:
     """From a row for each year and a column for each month, or likewise for months and days."""
-    if len(table.columns) < 13 or not (years := matching(table, CALENDAR["year"])):
+    if len(table.columns) < 13 or not matching(table, CALENDAR["year"]):
         return None
     months = matching(table, CALENDAR["month"])
     folded = _day_columns(table) if months else _month_columns(table)
     if not folded or matching(table, CALENDAR["day"] | {"date"}):
         return None
-    after = table.columns[table.columns.index(folded[-1]) + 1 :]
-    totals = [x for x in after if _SUMMARY.fullmatch(plain_name(x.name)) and x is not years[0]]
-    long, which = melted(table.without(totals), folded, name)
+    long, which = melted(table.without(_totals(table, folded)), folded, name)
     long.columns.append(Column("day" if months else "month", long.origin, which + 1, -2))
     if not months:
         return long

@@ -31,7 +31,7 @@ from ..cells.kinds import kind_of, mostly
 from ..cells.table import Column, Table, sample_rows
 from ..sources.fetching import NoSeriesError
 from .facts import is_coded, number_stations
-from .folding import dated_headings, melted, unfolded_calendar, unstacked
+from .folding import dated_headings, melted, unfolded_calendar, unfolded_hours, unstacked
 from .request import Request
 from .row_times import Timing, find_timing
 from .station_list import StationList, unpadded
@@ -195,10 +195,13 @@ def _by_date(
     return long, timing, station and long.columns[rest.columns.index(station)]
 
 
-def _timed(table: Table, request: Request) -> tuple[Table, Timing, Column | None, bool]:
+def _timed(
+    table: Table, request: Request, listed: StationList | None
+) -> tuple[Table, Timing, Column | None, bool]:
     """The table in long form, its time, its stations if they are known, and if it was folded."""
     calendar = unfolded_calendar(table, request.name) if request.time is None else None
-    table, dated = calendar or table, dated_headings(table)
+    calendar = calendar or unfolded_hours(table, request.name, listed or ())
+    table, dated = calendar or table, [] if calendar else dated_headings(table)
     if timing := find_timing(table, request.time, by_cells=not dated):
         return table, timing, None, calendar is not None
     if not dated:
@@ -213,7 +216,7 @@ def assign_roles(
     table: Table, request: Request, listed: StationList | None, id_above: str = ""
 ) -> Roles:
     table.origin.decimal = request.spelling.decimal
-    table, timing, station, folded = _timed(with_sides(table), request)
+    table, timing, station, folded = _timed(with_sides(table), request, listed)
     if request.dating.date_format and "date" in timing.parts:
         timing.parts["date"].verbatim = True
     rest = table.without(timing.columns)
