@@ -13,6 +13,7 @@ from ..._core.text import as_text
 from ..._panel.finding import USUAL_NAMES
 from ..sources.fetching import NoSeriesError
 from .table import Column, Table
+from .units import bracketed, same_unit, stated_unit
 
 
 def _words(text: str) -> frozenset[str]:
@@ -155,6 +156,16 @@ def matching(columns: Iterable[Column], names: Collection[str]) -> list[Column]:
     return [column for column in columns if plain_name(column.heading) in names]
 
 
+def means(given: Hashable, heading: Hashable, units: str = "") -> bool:
+    """Whether a user's name stands for a heading. It may omit the brackets, but not differ."""
+    if as_text(given) == as_text(heading):
+        return True
+    if not plain_name(given) or plain_name(given) != plain_name(heading):
+        return False
+    said = bracketed(heading) or list(filter(None, [stated_unit(units)]))
+    return not said or all(any(same_unit(x, y) for y in said) for x in bracketed(given))
+
+
 def only(found: list[Column], option: str) -> Column | None:
     if len(found) > 1:
         raise ValueError(
@@ -184,7 +195,9 @@ def look_up(table: Table, option: str, name: Hashable) -> Column | None:
     if not isinstance(name, Hashable):
         raise ValueError(f"{option}= takes the name of a column, not {name!r:.60}.")
     exact = [x for x in table if x.name == name or as_text(x.name) == as_text(name)]
-    return exact[0] if exact else only(matching(table, {plain_name(name)} - {""}), option)
+    return (
+        exact[0] if exact else only([x for x in table if means(name, x.heading, x.units)], option)
+    )
 
 
 def not_a_column(table: Table, option: str, name: Hashable) -> NoSeriesError:

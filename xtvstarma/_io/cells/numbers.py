@@ -16,6 +16,7 @@ from ..._core.text import as_text
 from .headings import position_role
 from .kinds import GAP, MARKS
 from .table import Column, clean_text
+from .units import split_unit
 
 _NUMBER = {
     mark: re.compile(
@@ -26,6 +27,7 @@ _NUMBER = {
 }
 _PLAIN_SIGNS = str.maketrans("−－＋．０１２３４５６７８９", "--+.0123456789")
 _LETTERED = re.compile(r"(.*\d) ?[a-z]")
+_FLAGGED = re.compile(r"([+-]?\d{3,}),\w")  # as in "-0054,5", unless that is a decimal comma
 
 
 @lru_cache(maxsize=2**14)
@@ -70,6 +72,7 @@ def _may_hold_marks(cells: np.ndarray) -> bool:
 def _marks_that_fit(text: str, is_position: bool) -> list[str]:
     if "," not in text and "." not in text:
         return []
+    text = split_unit(text)[0]
     # A position never reaches a thousand.
     return [x for x in ".," if number(text, x) is not None and (x in text or not is_position)]
 
@@ -84,6 +87,12 @@ def _voted_mark(columns: Iterable[Column], *, whole: bool) -> str | None:
     return max(".,", key=votes.__getitem__) if votes else None
 
 
+def _may_be_flagged(texts: Iterable[str]) -> bool:
+    """Whether cells of one width each have one character after a comma."""
+    filled = [x for x in texts if not GAP.fullmatch(x.lower())]
+    return all(map(_FLAGGED.fullmatch, filled)) and len(set(map(len, filled))) == 1
+
+
 class Numbers(NamedTuple):
     """A column, parsed once."""
 
@@ -92,13 +101,15 @@ class Numbers(NamedTuple):
     bad: np.ndarray  # where a cell is neither a number nor a gap
     missing: Collection[object] = ()  # the marks of a gap that were given
     lettered: str = ""  # a cell whose number was read without the letter after it
+    unit: str = ""  # which all its cells carry
 
     @property
     def is_text(self) -> bool:
         if not self.bad.any():
             return False
         # A number in an odd spelling is a fault to report, and not a remark.
-        words = self.bad & ~self.column.each(re.compile(r"\W*\d+([.,]\d+)?\W*").fullmatch)
+        odd = re.compile(r"\W*\d+([.,]\d+)?\W*")
+        words = self.bad & ~self.column.each(lambda x: odd.fullmatch(split_unit(x)[0]))
         return bool(4 * np.count_nonzero(~np.isnan(self.values)) < words.sum())
 
     def checked(self, rows: np.ndarray | None = None) -> np.ndarray:
@@ -108,6 +119,8 @@ class Numbers(NamedTuple):
             odd = [texts[code] for code in dict.fromkeys(codes[bad].tolist())][:8]
             if any(number(odd[0], mark) is not None for mark in ".,"):
                 self.column.refuse(bad, "has another decimal mark than the other numbers. Mend it.")
+            if split_unit(odd[0])[1]:
+                self.column.refuse(bad, "has a unit that other cells lack. Write all in one unit.")
             self.column.refuse(
                 bad,
                 "is not a number.",
@@ -125,6 +138,19 @@ class Spelling:
     decimal: str | None = None
     missing: Collection[object] = ()
     codes: Mapping[object, float] = field(default_factory=dict)
+
+    def require_no_flags(self, wanted: Sequence[Column], others: Sequence[Column]) -> None:
+        """A comma may also set a quality flag apart, in a table that has decimal points."""
+        for column in wanted if self.decimal is None else ():
+            if column.origin.commas_likely or not _may_be_flagged(column.sample):
+                continue
+            padded = any(re.match(r"[+-]0", x) for x in column.sample)
+            if padded or any(_voted_mark([x], whole=False) == "." for x in others):
+                column.refuse(
+                    column.each(_FLAGGED.fullmatch),
+                    "may have a decimal comma, or be a number and its flag.",
+                    "Pass decimal=',' for the first, or decimal='.' to drop the flags.",
+                )
 
     def judged_from_samples(self, wanted: Sequence[Column], others: Sequence[Column]) -> Spelling:
         """With the decimal mark, if a few rows show it. The wanted columns are heard first."""
@@ -167,6 +193,18 @@ class Spelling:
                 values[i] = value
         bad, lettered = np.zeros(len(values), bool), ""
         bad[list(texts)] = True
+        split = {i: split_unit(text) for i, text in texts.items()}
+        units = {unit for _, unit in split.values() if unit}
+        # Zeros and codes are often written bare.
+        bare = set(values[np.isfinite(values)].tolist()) if len(units) == 1 else set()
+        if len(units) == 1 and bare <= {0, *meanings.values(), *map(number, meanings)}:
+            for i, (text, unit) in split.items():
+                if unit and (value := number(text, mark)) is not None:
+                    values[i], bad[i] = value, False
+            return Numbers(column, values.take(codes), bad.take(codes), self.missing, "", *units)
+        if mark == "." and _may_be_flagged(texts.values()) and not np.isfinite(values).any():
+            for i, text in texts.items():
+                values[i], bad[i], lettered = float(text[:-2]), False, lettered or text
         # Among plain numbers, a letter after a few is a flag. After all, it may be a unit.
         if texts and 2 * bad[codes].sum() < np.isfinite(values)[codes].sum():
             for i, text in texts.items():

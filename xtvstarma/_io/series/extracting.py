@@ -12,10 +12,11 @@ import pandas as pd
 from ..._core.checks import listing
 from ..._core.text import as_text
 from ..cells.degrees import degrees
-from ..cells.headings import is_flag, require_unrepeated
+from ..cells.headings import is_flag, matching, require_unrepeated
 from ..cells.kinds import kind_of, mostly
 from ..cells.numbers import Spelling, number
 from ..cells.table import Column, Table
+from ..cells.units import same_unit, stated_unit
 from ..sources.fetching import NoSeriesError
 from ..text.preamble import Preamble, read_preamble
 from .facts import Facts, fact_name, number_stations, positions, station_facts
@@ -43,6 +44,8 @@ class Series:
     columns: list[Hashable] = field(default_factory=list)
     text: list[Hashable] = field(default_factory=list)  # columns that hold no numbers
     lettered: dict[Hashable, str] = field(default_factory=dict)  # a cell such as "45s"
+    units: dict[Hashable, str] = field(default_factory=dict)  # of each value; "" if none is stated
+    zones: dict[str, str] = field(default_factory=dict)  # each that it names, and its standard
     folded: bool = False
     one_station: bool = False  # for certain
     repeated: ValueError | None = None  # to raise, should its columns be stations
@@ -76,6 +79,25 @@ def _labels(roles: Roles) -> list[Column]:
     ]  # fmt: skip
 
 
+def _unit_in_rows(column: Column, values: np.ndarray, roles: Roles, request: Request) -> str:
+    """What a column of units says of the values, if it is theirs."""
+    theirs = [x.position for x in matching(roles.table, {"value"})]
+    for units in matching(roles.rest, {"unit", "units", "uom", "units_of_measure"}):
+        if column.position not in (theirs or [units.position - 1, units.position + 1]):
+            continue
+        codes, texts = units.distinct
+        first, *others = [texts[i] for i in pd.unique(codes[~np.isnan(values)]) if texts[i]] or [""]
+        for other in (x for x in others if not same_unit(x, first)):
+            spellings = [x for x in (first, *others) if same_unit(x, first)]
+            units.refuse(
+                units.each(other.__eq__) & ~np.isnan(values),
+                f"is not the {first!r} of the other values of {column.name!r}. Read each unit "
+                f"apart, as with where={ {**request.where, units.name: spellings}!r}.",
+            )
+        return first
+    return ""
+
+
 def _read_values(series: Series, roles: Roles, request: Request, spelling: Spelling) -> None:
     for column in roles.values:
         if fact_name(column) in series.facts:
@@ -84,7 +106,9 @@ def _read_values(series: Series, roles: Roles, request: Request, spelling: Spell
         if request.values is None and not roles.folded and parsed.is_text:
             series.text.append(column.name)
             continue
-        series.values[column.name] = parsed.checked(series.accepted)
+        values = series.values[column.name] = parsed.checked(series.accepted)
+        unit = parsed.unit or _unit_in_rows(column, values, roles, request)
+        series.units[column.name] = unit or stated_unit(column.units)
         if parsed.lettered:
             series.lettered[column.name] = parsed.lettered
     if not series.values:
@@ -105,7 +129,7 @@ def _note_shape(series: Series, roles: Roles) -> None:
     for column in roles.rest:
         read = column.name in series.values
         if not is_flag(column.name, names) and (read or _shows_numbers(column)):
-            series.headings[column.name] = column.units
+            series.headings[column.name] = column.units or series.units.get(column.name, "")
     try:
         require_unrepeated((x for x in roles.values if x.name in series.values), roles.table)
     except ValueError as error:
@@ -124,6 +148,7 @@ def read_series(table: Table, request: Request, listed: StationList | None) -> S
     for column in labels:
         column.verbatim = True
     spelling = replace(request.spelling, missing=[*request.spelling.missing, *preamble.missing])
+    spelling.require_no_flags(roles.values, position + roles.rest)
     spelling = spelling.judged_from_samples(roles.values, position + roles.rest)
     origin.decimal = spelling.decimal
     keys = [*roles.timing.needed, *filter(None, [roles.station]), *roles.where.values()]
@@ -151,7 +176,7 @@ def read_series(table: Table, request: Request, listed: StationList | None) -> S
         series.facts |= positions(roles.position, station, ids, spelling.missing)
     _read_values(series, roles, request, spelling)
     require_one_value(roles, request, owners, series.times, series.values)
-    series.columns, series.folded = table.names, roles.folded
+    series.columns, series.folded, series.zones = table.names, roles.folded, roles.timing.standard
     if owners is None:
         _note_shape(series, roles)
     return series

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ..._core import checks
-from ..._core.text import as_text
 from ..cells.dates import Dating
-from ..cells.headings import plain_name
+from ..cells.headings import means
 from ..cells.numbers import Spelling
 
 DIMS = ("station", "time")
@@ -84,8 +83,3 @@ class Request:
             if means(key, name):
                 spelling = replace(spelling, codes={**spelling.codes, **codes})
         return spelling
-
-
-def means(given: Hashable, heading: Hashable) -> bool:
-    """Whether a name that the user gave stands for a heading."""
-    return as_text(given) == as_text(heading) or plain_name(given) == plain_name(heading) != ""

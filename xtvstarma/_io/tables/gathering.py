@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from ..._core.checks import listing, warn
 from ..._core.progress import Progress
-from ..cells.headings import is_key
+from ..cells.headings import is_key, means
 from ..series.extracting import Series, read_series
-from ..series.request import Request, means
+from ..series.request import Request
 from ..series.station_list import StationList
 from ..sources.decoding import Decoder
 from ..sources.fetching import NoSeriesError, Source

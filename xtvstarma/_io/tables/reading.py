@@ -21,7 +21,7 @@ from ..text.parsing import Parser
 from .codes import report_codes
 from .gathering import read_files
 from .joining import join
-from .remarks import report_changes, require_names_found
+from .remarks import report_changes, require_names_found, require_one_unit
 from .shape import with_stations
 
 
@@ -39,6 +39,7 @@ def _dataset(
 ) -> xr.Dataset:
     require_names_found(parts, request)
     parts = with_stations(parts, request, listed, from_file)
+    require_one_unit(parts)
     result = join(parts, listed, all_columns=request.values is None)
     report_changes(parts, request, result)
     return result

@@ -8,8 +8,10 @@ import xarray as xr
 
 from ..._core.checks import listing, warn
 from ..._core.text import as_text
+from ..cells.headings import means
+from ..cells.units import same_unit
 from ..series.extracting import Series
-from ..series.request import Request, means
+from ..series.request import Request
 
 
 def require_names_found(parts: Sequence[Series], request: Request) -> None:
@@ -36,7 +38,39 @@ def require_names_found(parts: Sequence[Series], request: Request) -> None:
         )
 
 
+def require_one_unit(parts: Sequence[Series]) -> None:
+    """Of all the series that join into one variable."""
+    firsts: dict[str, tuple[str, Series]] = {}
+    unknown = {}
+    for part in parts:
+        for name, unit in ((as_text(k), unit) for k, unit in part.units.items() if unit):
+            usual, first = firsts.setdefault(name.casefold(), (unit, part))
+            if same := same_unit(unit, usual):
+                continue
+            said = f"{name!r} is in {usual!r} in {first.where}, but in {unit!r} in {part.where}."
+            if same is None:
+                unknown[name] = said
+            else:
+                raise ValueError(
+                    f"{said} Read those of each unit in a call of their own, and convert one."
+                )
+    for said in unknown.values():
+        warn(f"{said} They were joined as they are. If those units differ, read them apart.")
+
+
+def _report_zones(parts: Sequence[Series]) -> None:
+    standard = {zone: usual for part in parts for zone, usual in part.zones.items()}
+    if summer := [zone for zone, usual in standard.items() if zone != usual]:
+        warn(f"Times in {listing(summer)} were put back an hour, to standard time.")
+    if len(zones := {x.replace("GMT", "UTC") for x in standard.values()}) > 1:
+        warn(
+            f"The times are in the zones {listing(sorted(zones))}, and each kept its own clock. To "
+            "align them, write each time with its offset, as in 2024-01-31 06:00-05:00."
+        )
+
+
 def report_changes(parts: Sequence[Series], request: Request, result: xr.Dataset) -> None:
+    _report_zones(parts)
     left_out = dict.fromkeys(as_text(name) for part in parts for name in part.text)
     if left_out and request.values is None:
         warn(
@@ -46,8 +80,8 @@ def report_changes(parts: Sequence[Series], request: Request, result: xr.Dataset
     if marked := next((part for part in parts if part.lettered), None):
         name, cell = next(iter(marked.lettered.items()))
         warn(
-            f"Some numbers have a letter after them, such as {cell!r} in the column {name!r} of "
-            f"{marked.where}. The letters were dropped. To make such cells gaps, list them, as in "
+            f"Some numbers have a letter or a flag after them, such as {cell!r} in the column {name!r} of "
+            f"{marked.where}. Those were dropped. To make such cells gaps, list them, as in "
             f"missing={[*request.spelling.missing, cell]}."
         )
     # In rain, −1 is a code; in the temperature beside it, it is a temperature.

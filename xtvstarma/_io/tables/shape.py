@@ -13,6 +13,7 @@ from ..._core.checks import listing, warn
 from ..._core.text import as_text
 from ..cells.headings import plain_name
 from ..cells.table import Column
+from ..cells.units import bracketed
 from ..series.extracting import Series
 from ..series.facts import number_stations
 from ..series.request import DEFAULT_NAME, Request
@@ -29,8 +30,8 @@ _QUANTITY = re.compile(
 )
 _QUALIFIER = re.compile(
     r"daily|hourly|monthly|total|sum|air|relative|speed|depth|mm|deg\w*|\d+m?|."
+    r"|soil|ground|water|surface"
 )
-_UNITS = re.compile(r"[(\[]([^)\]]*)[)\]]")
 _IS_UNIT = re.compile(
     r"(?i)[°℃%/]|^(deg.*|[cfk]|[cmk]?m|in(ches)?|[hk]?pa|mb|k(no)?ts?|h(ou)?r?s?)$"
 )
@@ -38,7 +39,7 @@ _IS_UNIT = re.compile(
 
 def _name_quantities(headings: Mapping[Hashable, str]) -> bool:
     """Whether the headings differ in their units or in the weather that they speak of."""
-    units = {x for name, unit in headings.items() for x in (unit, *_UNITS.findall(as_text(name)))}
+    units = {x for name, unit in headings.items() for x in (unit, *bracketed(name))}
     if sum(bool(_IS_UNIT.search(unit)) for unit in units) > 1:
         return True
     words = [plain_name(name).split("_") for name in headings]
@@ -91,7 +92,8 @@ def _columns_are_stations(
     if known or (listed is not None and not request.several):
         return bool(known) or len(listed or ()) > 1
     if request.several:
-        return len(parts) > 1 and sum(len(x.headings) for x in parts) == len(headings)
+        own = [set(map(plain_name, part.headings)) for part in parts]
+        return len(parts) > 1 and sum(map(len, own)) == len(set().union(*own))
     if len(headings) > 1 and not parts[0].repeated:
         one = "put its path in a list" if from_file else "add a column: frame.assign(station='A')"
         warn(
@@ -114,8 +116,10 @@ def _station_by_station(part: Series, name: str, listed: StationList | None) -> 
     left_out = [*part.text, *part.facts, *(x for x in part.values if x not in names)]
     blank = replace(part, facts={}, text=left_out, preamble=type(part.preamble)())
     return [
-        replace(blank, ids=ids[i : i + 1], values={name: part.values[heading]})
-        for i, heading in enumerate(names)
+        replace(
+            blank, ids=ids[i : i + 1], values={name: part.values[x]}, units={name: part.units[x]}
+        )
+        for i, x in enumerate(names)
     ]
 
 
@@ -147,7 +151,9 @@ def with_stations(
     for part, text in zip(nameless, name_stations(nameless, listed, from_file), strict=True):
         part.ids = np.array([text])
         if request.name != DEFAULT_NAME and len(part.values) == 1:
-            part.values = {request.name: next(iter(part.values.values()))}
+            (own,) = part.values
+            part.values = {request.name: part.values[own]}
+            part.units = {request.name: part.units[own]}
     if not request.renamed:
         _warn_if_years_of_a_wide_table(nameless, listed)
     return list(parts)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 
 from ..cells.headings import is_key
 from ..cells.kinds import FIGURES, Kind, kind_of
+from ..cells.units import split_unit
 
 BLANKS = " "  # as a delimiter, any run of spaces and tabs
 _DELIMITERS = "\t;|,"
@@ -67,13 +68,18 @@ def on_one_line(data: bytes) -> bytes:
     return re.sub(rb'(?<![^,;|\t\n])"[^"]*"', lambda cell: cell[0].replace(b"\n", b" "), data)
 
 
+def _is_figure(cell: str) -> bool:
+    bare = re.sub(r"(?i)(?<=:\d\d) [ap]m?$", "", split_unit(cell.strip())[0])
+    return kind_of(bare) in FIGURES
+
+
 def _delimiter(lines: list[str]) -> str:
     """The one that sets the most text apart as numbers and dates."""
 
     def figures(sep: str) -> int:
         rows = (split(line, sep) for line in lines if sep in line or sep == BLANKS)
         cells = (cell for row in rows if len(row) > 1 for cell in row)
-        return sum(len(cell.strip()) for cell in cells if kind_of(cell) in FIGURES)
+        return sum(len(cell.strip()) for cell in cells if _is_figure(cell))
 
     scores = {sep: figures(sep) for sep in _DELIMITERS}
     best, by_blanks = max(scores, key=scores.__getitem__), figures(BLANKS)
