@@ -44,8 +44,8 @@ _OTHER_NAME = re.compile(
     rf"({_STATION})_?({_NAME})|({_NAME})(_usuel|_(de_)?({_STATION}))?|(.+_)?({_STATION})|.+asema"
 )
 SIDES = {  # the positive and the negative; an "O" may be either
-    "lat": ("north|norte|noord|nord|nb|n", "south|s[uüy]d|sur|sul|zuid|zb|s"),
-    "lon": ("east|l?este|est|o?ost|[öø]st|ol|[eoöø]", "[wv]est|väst|o[uv]est|oeste|wl|w"),
+    "lat": ("north|norte|noord|nord|nb|n", "south(?:ern)?|s[uüy]d|sur|sul|zuid|zb|s"),
+    "lon": ("east|l?este|est|o?ost|[öø]st|ol|[eoöø]", "western|[wv]est|väst|o[uv]est|oeste|wl|w"),
 }
 _ANGLES = {
     "lat": "lat|latitud|latitude|latitudine|(geo)?breite",

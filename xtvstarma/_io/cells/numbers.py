@@ -202,7 +202,8 @@ class Spelling:
                 if unit and (value := number(text, mark)) is not None:
                     values[i], bad[i] = value, False
             return Numbers(column, values.take(codes), bad.take(codes), self.missing, "", *units)
-        if mark == "." and _may_be_flagged(texts.values()) and not np.isfinite(values).any():
+        pointed = mark == "." and not column.origin.commas_likely
+        if pointed and _may_be_flagged(texts.values()) and not np.isfinite(values).any():
             for i, text in texts.items():
                 values[i], bad[i], lettered = float(text[:-2]), False, lettered or text
         # Among plain numbers, a letter after a few is a flag. After all, it may be a unit.

@@ -12,7 +12,7 @@ import pandas as pd
 from ..._core.checks import listing
 from ..._core.text import as_text
 from ..cells.degrees import degrees
-from ..cells.headings import is_flag, matching, require_unrepeated
+from ..cells.headings import is_flag, matching, plain_name, require_unrepeated
 from ..cells.kinds import kind_of, mostly
 from ..cells.numbers import Spelling, number
 from ..cells.table import Column, Table
@@ -128,7 +128,8 @@ def _note_shape(series: Series, roles: Roles) -> None:
     names = [column.name for column in roles.rest]
     for column in roles.rest:
         read = column.name in series.values
-        if not is_flag(column.name, names) and (read or _shows_numbers(column)):
+        coded = is_flag(column.name, names) or plain_name(column.name) == "code"
+        if not coded and (read or _shows_numbers(column)):
             series.headings[column.name] = column.units or series.units.get(column.name, "")
     try:
         require_unrepeated((x for x in roles.values if x.name in series.values), roles.table)

@@ -7,13 +7,14 @@ from collections.abc import Container, Hashable, Sequence
 
 import numpy as np
 
+from ..._core.checks import warn
 from ..._core.text import as_text
-from ..cells.dates import calendar_days
+from ..cells.dates import calendar_days, looks_dated
 from ..cells.headings import CALENDAR, HOUR, matching, naming, plain_name
 from ..cells.kinds import MONTHS, kind_of
 from ..cells.numbers import Spelling
 from ..cells.table import Column, Table
-from .request import DEFAULT_NAME
+from .request import DEFAULT_NAME, Request
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:00)?( ?[AaPp][Mm])?")
 _SUMMARY = re.compile(r"ann(ual)?|year|total|sum|mean|avg|win|spr|aut|djf|mam|jja|son|[jd]_[dn]")
@@ -74,27 +75,37 @@ def _hour_columns(table: Table, stations_said: bool) -> dict[str, Column]:
     for word, hours in _numbered(table).items():
         if list(hours) not in (list(range(24)), list(range(1, 25))):
             continue
-        if not word and all(naming(x.name) is None for x in table):
-            if stations_said:
-                continue
-            raise ValueError(
-                f"In {table.where}, the columns {min(hours)} to {max(hours)} may be hours or "
-                "stations. For hours, head them H1, H2 and so on; for stations, name their "
-                "variable, as with name='rain'."
+        if not matching(table, CALENDAR["day"] | CALENDAR["doy"]) and not any(
+            map(_has_days, table)
+        ):
+            break
+        if word or any(naming(x.name) is not None for x in table):
+            if plain_name(word) in {"", "h", "he", *HOUR}:
+                return {str(hour): column for hour, column in hours.items()}
+        elif not stations_said:
+            warn(
+                f"In {table.where}, the columns {min(hours)} to {max(hours)} may be hours, but "
+                "were read as stations. For hours, head them H1, H2 and so on; for stations, name "
+                "their variable, as with name='rain'."
             )
-        if plain_name(word) in {"", "h", "he", *HOUR}:
-            return {str(hour): column for hour, column in hours.items()}
     return {}
 
 
-def unfolded_hours(table: Table, name: str, stations: Container[str]) -> Table | None:
+def _has_days(column: Column) -> bool:
+    return looks_dated(column) and not re.search(r"[1-9]0?:|:\d?[1-9]", " ".join(column.sample))
+
+
+def unfolded_hours(table: Table, request: Request, stations: Container[str]) -> Table | None:
     """From a row for each day and a column for each time of day."""
-    known = name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
-    hours = _hour_columns(table, known)
-    if not hours or all(as_text(x.name) in stations for x in hours.values()):
+    said = request.name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
+    hours = _hour_columns(table, said)
+    if all(as_text(x.name) in stations for x in hours.values()):
         return None
-    long, which = melted(table.without(_totals(table, [*hours.values()])), [*hours.values()], name)
-    long.columns.insert(0, Column("hour", long.origin, np.array(list(hours), "S")[which], -2))
+    asked = {k: x for k, x in hours.items() if x.name in (request.values or ())} or hours
+    unused = [x for x in hours.values() if x not in asked.values()]
+    table = table.without([*unused, *_totals(table, [*hours.values()])])
+    long, which = melted(table, [*asked.values()], request.name)
+    long.columns.insert(0, Column("hour", long.origin, np.array(list(asked), "S")[which], -2))
     return long
 
 

@@ -77,7 +77,7 @@ def _codes_rows(column: Column, timing: Timing, listed: StationList | None) -> b
     if pd.DataFrame(dict(enumerate(x.groups[0] for x in timing.needed))).duplicated().any():
         return False
     codes, texts = column.distinct
-    comes_back = np.count_nonzero(np.diff(codes)) >= len(texts)
+    comes_back = int(np.count_nonzero(np.diff(codes))) >= len(texts)
     after_time = column.position > max(x.position for x in timing.needed)
     return comes_back or (after_time and all(re.fullmatch(r"\d{0,2}", x) for x in texts))
 
@@ -200,7 +200,7 @@ def _timed(
 ) -> tuple[Table, Timing, Column | None, bool]:
     """The table in long form, its time, its stations if they are known, and if it was folded."""
     calendar = unfolded_calendar(table, request.name) if request.time is None else None
-    calendar = calendar or unfolded_hours(table, request.name, listed or ())
+    calendar = calendar or unfolded_hours(table, request, listed or ())
     table, dated = calendar or table, [] if calendar else dated_headings(table)
     if timing := find_timing(table, request.time, by_cells=not dated):
         return table, timing, None, calendar is not None

@@ -80,9 +80,9 @@ def report_changes(parts: Sequence[Series], request: Request, result: xr.Dataset
     if marked := next((part for part in parts if part.lettered), None):
         name, cell = next(iter(marked.lettered.items()))
         warn(
-            f"Some numbers have a letter or a flag after them, such as {cell!r} in the column {name!r} of "
-            f"{marked.where}. Those were dropped. To make such cells gaps, list them, as in "
-            f"missing={[*request.spelling.missing, cell]}."
+            f"Some numbers have a letter or a flag after them, such as {cell!r} in the column "
+            f"{name!r} of {marked.where}. Those marks were dropped. To make such cells gaps, list "
+            f"them, as in missing={[*request.spelling.missing, cell]}."
         )
     # In rain, −1 is a code; in the temperature beside it, it is a temperature.
     for code in request.spelling.codes if len(result.data_vars) > 1 else ():

@@ -17,13 +17,14 @@ from .lines import BLANKS, split
 
 _LIMITS = {"lat": 90, "lon": 360}
 _PART = r"\d+(?:[.,]\d+)?"
+_GOES_ON = r"\d|[^\s,;/]{1,2}\d|\s*(?:to|-|–|\.\.)\s*-?\d"
+# A value is taken whole or not at all: never from a range, or without a hemisphere that follows.
 _LABELLED = re.compile(
     "|".join(
         rf"(?<![^\W\d])((?i:(?:south|west)\w* )?(?i:{role})[^\W\d]*\.?"
         rf"(?: ?[(\[][^)\]]*[)\]]|[^\d:=;,]{{1,14}}(?=[:=;,]))?)[\s:=;,\"]*"
-        # The value is taken whole or not at all, and never from a range.
-        rf"(?>({angle_pattern(role)}))(?![.:]?\d|\s*(?:to|-|–|\.\.)\s*-?\d)"
-        for role in _LIMITS
+        rf"(?>({angle_pattern(role)}))(?!{_GOES_ON}|[^A-Z,;]{{1,16}}{side}\b)"
+        for role, side in (("lat", "[SZ]"), ("lon", "(?:[WOVZ]|positive west)"))
     )
 )
 _COMPASS_PAIR = re.compile(
