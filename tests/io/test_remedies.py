@@ -6,27 +6,10 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from messages import complaint, offered, table
 from support import close
 
 import xtvstarma as tv
-
-
-def table(header, *rows):
-    """Rows of January 2020, each with {} for its date."""
-    lines = (row.format(f"2020-01-{i + 1:02d}") for i, row in enumerate(rows))
-    return "\n".join([header, *lines, ""])
-
-
-def complaint(path, *values, **options):
-    with pytest.raises((ValueError, tv.FitWarning)) as caught:
-        tv.read_csv(path, *values, **options)
-    return str(caught.value)
-
-
-def offered(message, option):
-    """The argument as the message spells it."""
-    value = re.search(rf"\b{option}=(\[.*?\]|\{{.*?\}}+|'.*?'|True|False)", message)[1]
-    return {option: eval(value)}
 
 
 @pytest.mark.parametrize(
