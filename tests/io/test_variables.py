@@ -86,3 +86,11 @@ def test_a_code_for_the_weather_is_no_station(write, codes):
 def test_a_code_that_shares_its_dates_is_a_station(write):
     path = write("date,T,code\n2020-01-01,1,1\n2020-01-01,2,3\n2020-01-02,3,1\n")
     assert list(tv.read_csv(path).station) == ["1", "3"]
+
+
+def test_a_line_break_in_the_first_cell_makes_no_station(tmp_path):
+    rows = [f"{name},2020-01-{day:02d},{day / 7}" for name in "AB" for day in range(1, 29)]
+    rows[0] = '"C\nnorth"' + rows[0][1:]
+    (tmp_path / "a.csv").write_text("\n".join(["station,date,t", *rows, ""]))
+    found = tv.read_csv(tmp_path / "a.csv").station.values
+    assert [name.split() for name in found] == [["C", "north"], ["A"], ["B"]]

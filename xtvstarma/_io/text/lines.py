@@ -14,7 +14,8 @@ from ..cells.units import split_unit
 
 BLANKS = " "  # as a delimiter, any run of spaces and tabs
 _DELIMITERS = "\t;|,"
-_SAMPLE_LINES = 8
+_SAMPLE_LINES, _HEAD_BYTES = 8, 2**13
+_BROKEN_FIRST_CELL = re.compile(rb'\n"[^"\n]*\n[^"]+"[,;|\t]')
 
 
 def split(line: str, sep: str) -> list[str]:
@@ -63,7 +64,11 @@ def _sample(data: bytes) -> list[str]:
 
 def on_one_line(data: bytes) -> bytes:
     """With spaces for the line breaks in quoted cells, so that lines are rows; offsets are kept."""
-    if b'"' not in data or not any(line.count('"') % 2 for line in _sample(data)):
+    if b'"' not in data:
+        return data
+    # The rest of a broken first cell could pass for the first row, and its start for a title.
+    broken_start = _BROKEN_FIRST_CELL.search(data, 0, _HEAD_BYTES)
+    if not (broken_start or any(line.count('"') % 2 for line in _sample(data))):
         return data
     return re.sub(rb'(?<![^,;|\t\n])"[^"]*"', lambda cell: cell[0].replace(b"\n", b" "), data)
 
