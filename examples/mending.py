@@ -97,17 +97,26 @@ def air_quality(path):
     """AQI-36's MAE, in the gaps of the other months and in the four test months."""
     ds, weights = xr.load_dataset(path), tv.weights
     testing, own = ds.time.dt.month.isin([3, 6, 9, 12]), {s: [0] for s in (2, 4, 12, 24)}
-    shared_lags = {s: [0, 1] for s in (1, 2, 3, 4, 6, 9, 12, 18, 24, 48)}
+    learned, near = weights.Learned, weights.InverseDistance(k=16)
+    later = (2, 3, 4, 6, 12, 24, 48)
     models = {
-        "learned": {"weights": weights.Learned(35, lags=3), "ar": {1: [0, 1], **own}},
-        "distance": {"weights": weights.InverseDistance(k=16), "ar": shared_lags},
+        "learned": {"weights": learned(35, lags=3), "ar": {1: [0, 1], **own}},
+        "distance": {
+            "weights": near,
+            "ar": {s: [0, 1] for s in sorted({1, 9, 18, *later})},
+            "standardize": True,
+        },
+        "both": {
+            "weights": [learned(35), near],
+            "ar": {1: [0, 1, 2], **{s: [0, 2] for s in later}},
+        },
     }
     fills, shared = {}, {"transform": "sqrt", "method": tv.Likelihood(35), "J": 6}
     for name, options in models.items():
         fit = ds.observed.where(~testing).tvstarma.fit(**options, **shared)
         drawn = fit.tvstarma.fill(draws=1).samples.squeeze("draw", drop=True).where(~testing)
         fills[name] = drawn.tvstarma.fit(**options, **shared).tvstarma.fill(ds.observed).filled
-    fills["their mean"] = (fills["learned"] + fills["distance"]) / 2
+    fills["their mean"] = sum(fills.values()) / len(models)
     fills["fill(), which sees all of observed"] = ds.observed.tvstarma.fill().filled
     cells = {"other months": ds.observed.isnull() & ~testing, "test months": ds.score_mask}
     return pd.DataFrame(
