@@ -10,7 +10,7 @@ import xarray as xr
 from .._blocks import Blocks, Progress, split
 from .._core.bases.basis import Basis
 from .._core.checks import is_own_model, warn
-from .._core.dynamics.roots import Roots
+from .._core.dynamics.roots import Roots, fades_over_cycle
 from .._core.solvers.regression import Estimate
 from .._core.threads import serial_blas
 from .._panel.panel import Data
@@ -43,6 +43,7 @@ def _health(
             f"The fit did not converge in {estimate.sweeps} sweeps. AR and MA terms may nearly "
             "cancel: lower the orders or J, or use penalty='auto'."
         )
+    cycles = [problem.settings.period] if problem.settings.period else problem.waves.cycles
     for flag, lags, coefs, fault, remedy in (
         ("stationary", terms.ar, curves[terms.ar_columns], "AR part is explosive",
          "Remove the trend or the seasons, difference the data, or smooth more."),
@@ -50,7 +51,9 @@ def _health(
          "Lower ma or J, or smooth more."),
     ):  # fmt: skip
         radii = roots.screen(lags, coefs, thorough=True)
-        flags[flag] = bool(radii.max() < 1)
+        flags[flag] = bool(radii.max() < 1) or any(
+            fades_over_cycle(radii, problem.layout.axis.cycle_length(cycle)) for cycle in cycles
+        )
         if not flags[flag]:
             worst = show_time(problem.layout.axis.values[radii.argmax()])
             faults.append(

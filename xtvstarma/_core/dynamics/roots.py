@@ -53,10 +53,20 @@ def _largest_root(coefs: np.ndarray) -> np.ndarray:
     return np.abs(np.linalg.eigvals(companion)).max(axis=-1)
 
 
+def fades_over_cycle(radii: np.ndarray, steps: float) -> bool:
+    """Whether each cycle of this many steps shrinks a shock, and no part of one doubles it."""
+    growth, steps = np.r_[0, np.cumsum(np.log(np.maximum(radii, 1e-9)))], round(steps)
+    if not steps < len(growth):
+        return False
+    surge = np.max(growth - np.minimum.accumulate(growth))
+    return bool(surge < np.log(2) and np.max(growth[steps:] - growth[:-steps]) < 0)
+
+
 class Roots:
     """Radii for x(t) = Σ c_sl W(l) x(t − s). For the MA part pass c = −θ.
 
     Curves that cycle need each time's ``phase``, or even samples might all fall in one season.
+    Curves over fewer times than that are the record's first.
     """
 
     def __init__(self, network: Network, phase: np.ndarray | None = None) -> None:
@@ -91,10 +101,10 @@ class Roots:
             cost = 10 * min(n * order, _EXACT_SIZE) ** 3
         else:
             cost = min(n, _EXACT_SIZE) * (20 if order < 3 else 2000 + 30 * order**3)
-        where = np.arange(curves.shape[1]) if self._phase is None else self._phase
-        distinct, first = (
-            (where, where) if self._phase is None else np.unique(where, return_index=True)
-        )
+        where = np.arange(curves.shape[1])
+        if self._phase is not None:
+            where = self._phase[: len(where)]
+        distinct, first = np.unique(where, return_index=True)
         count = min(int(max(work / cost, 17)), len(distinct))
         picks = np.linspace(0, len(distinct) - 1, count).round().astype(int)
         return np.interp(where, distinct[picks], self.radii(lags, curves[:, first[picks]]))
