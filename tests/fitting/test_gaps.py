@@ -89,3 +89,19 @@ def test_a_record_with_every_other_time_empty_gets_advice_that_works():
     with pytest.raises(ValueError, match="every other time"):
         data.tvstarma.fit()
     assert data.dropna("time", how="all").tvstarma.fit().phi.notnull().all()
+
+
+@pytest.mark.parametrize("options", [{"ar": 2}, {"weights": tv.weights.Learned()}])
+def test_a_period_serves_models_whose_radius_must_be_computed(options):
+    data = panel(steps=800, phi={(1, 0): 1.0, (1, 1): 0.1, (2, 0): -0.3})
+    holed = data.copy()
+    holed[100:130, 2] = np.nan
+    whole, found = (x.tvstarma.fit(period=20, **options).phi.mean("time") for x in (data, holed))
+    close(found, whole, 0.02)
+
+
+def test_a_period_serves_the_start_from_the_head_of_a_large_record(monkeypatch):
+    data = panel(steps=1400, phi=[0.2, 0.1], theta={(1, 0): 0.9, (2, 0): 0.4})
+    usual = data.tvstarma.fit(ma=2, period=20)
+    monkeypatch.setattr("xtvstarma._fitting.estimators.conditional._LARGE", 1000)
+    close(data.tvstarma.fit(ma=2, period=20).theta, usual.theta, 0.02)

@@ -150,3 +150,26 @@ def test_near_identical_stations_do_not_decide_the_fit():
     found = data.tvstarma.fit(method="likelihood", J=0)
     close(found.phi[0, 0], AR["phi"], 0.04)
     assert (found.phi_se > 1e-3).all()
+
+
+@pytest.mark.parametrize("growth", [1, 2])
+@pytest.mark.parametrize("change", ["rough stations open", "single gaps", "whole days"])
+def test_the_variance_does_not_follow_the_gaps(change, growth):
+    data, rng = panel(14, 3000, phi=[0.7, 0.1], **CORRELATED), np.random.default_rng(0)
+    data[1500:] *= np.sqrt(growth)
+    if change == "rough stations open":
+        data[:, 7:] *= 3
+        data[:1500, 7:] = np.nan
+    else:
+        data.values[1500:][rng.random((1500, 14) if change == "single gaps" else 1500) < 0.5] = (
+            np.nan
+        )
+    v = data.tvstarma.fit(method="likelihood").variance
+    close(v[1700:].mean() / v[:1300].mean() / growth, 1, 0.07)
+
+
+def test_the_variance_with_gaps_is_the_same_in_chunks():
+    data = panel(8, 900, gaps=0.2, **AR, **CORRELATED)
+    data[180:230, 1] = data[395:403] = np.nan
+    whole, lazy = (x.tvstarma.fit(method="likelihood") for x in (data, data.chunk(time=100)))
+    close(lazy.variance, whole.variance, 1e-6)

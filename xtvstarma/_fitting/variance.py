@@ -36,5 +36,7 @@ class Variance:
         flat = VarianceCurve(np.ones(len(axis)), 1.0, np.zeros(1), np.zeros((1, 1)), 1.0)
         return cls(waves.added_to(basis.subset(slow), axis), waves, flat)
 
-    def fitted(self, squares: np.ndarray, count: np.ndarray) -> Variance:
-        return Variance(self.basis, self.waves, fit_variance(squares, count, self.basis))
+    def fitted(
+        self, squares: np.ndarray, count: np.ndarray, excess: np.ndarray | float = 0.0
+    ) -> Variance:
+        return Variance(self.basis, self.waves, fit_variance(squares, count, self.basis, excess))

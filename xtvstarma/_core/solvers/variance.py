@@ -23,11 +23,16 @@ class VarianceCurve(NamedTuple):
     edf: float
 
 
-def fit_variance(squares: np.ndarray, count: np.ndarray, basis: Basis) -> VarianceCurve:
-    """A gamma regression with a log link by Fisher's scoring, smoothed as the other curves are."""
+def fit_variance(
+    squares: np.ndarray, count: np.ndarray, basis: Basis, excess: np.ndarray | float = 0.0
+) -> VarianceCurve:
+    """A gamma regression with a log link by Fisher's scoring, smoothed as the other curves are.
+
+    The curve's shape takes each time's squares to have the mean v(t) (count + ``excess``).
+    """
     components, used, information = basis.components, count > 0, count / 2
     typical = max(squares.sum() / count.sum(), 1e-100)
-    ratios = np.maximum(squares / np.maximum(count, 1) / typical, _LEAST)
+    ratios = np.maximum(squares / np.maximum(count + excess, 1) / typical, _LEAST)
     gram = components * information @ components.T
     coef, blocks = np.zeros(len(components)), np.zeros_like(gram)
     bread = inverse(gram)

@@ -18,6 +18,7 @@ from ..settings import Likelihood, Settings
 from ..shocks import Effort
 from ..variance import Variance
 from .base import Estimator
+from .coverage import excess_after_gaps, station_variances
 from .regression import Regression
 
 _SAMPLE_CELLS = 2**24
@@ -51,6 +52,11 @@ class MaximumLikelihood(Estimator):
     def serves(settings: Settings, recursive: bool) -> bool:
         return settings.likelihood is not None
 
+    @property
+    def _is_uneven(self) -> bool:
+        """Whether v(t) could follow the gaps."""
+        return self.sample.anomalies.gaps and len(self.variance.basis.components) > 1
+
     def moments(self, predictor: Predictor) -> Moments:
         return super().moments(predictor).over(self.variance.curve.values)
 
@@ -67,8 +73,13 @@ class MaximumLikelihood(Estimator):
         else:
             coef = self.smoothing(self.basis, None).sketch(moments, start[:, None])
         predictor = replace(self.predictor, curves=coef @ self.basis.components)
-        first = self.variance.fitted(moments.squared_errors(predictor.curves), moments.count)
         times, residuals = self.regression.residuals(predictor, self._effort)
+        squares, count = moments.squared_errors(predictor.curves), moments.count
+        if self._is_uneven:  # or a rough station that opens would pass for rougher weather
+            squares, count = np.zeros((2, len(count)))
+            squares[times] = np.nansum(residuals**2 / station_variances(residuals), axis=1)
+            count[times] = np.isfinite(residuals).sum(axis=1)
+        first = self.variance.fitted(squares, count)
         residuals /= np.sqrt(first.curve.values[times, None])
         self._shocks = self.sample.shock_fitter.of_residuals(times, residuals, self._effort)
         self._missing = np.isnan(residuals)
@@ -77,7 +88,10 @@ class MaximumLikelihood(Estimator):
 
     def solve(self, start: np.ndarray, moments: Moments) -> Estimate:
         predictor, white = self.predictor, self.regression.moments(self.predictor)
-        self.variance = self.variance.fitted(white.squared_errors(predictor.curves), white.count)
+        squares, excess = white.squared_errors(predictor.curves), np.zeros(len(white.count))
+        if self._is_uneven:
+            excess = excess_after_gaps(predictor, self._shocks, self.regression.blocks)
+        self.variance = self.variance.fitted(squares, white.count, excess)
         curve = self.variance.curve
         self._shocks = self._shocks.scaled(curve.level)
         self._each_gap = self._shocks.gap_log_determinant(self._missing)

@@ -1,0 +1,68 @@
+"""Keep v(t) from following which stations report, in place of the weather."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._blocks import Block, Blocks
+from ..._core.dynamics.propagate import Process
+from ..._core.shocks.model import ShockModel
+from ..passes.anomalies import Anomalies
+from ..passes.predictor import Predictor
+
+_SPELL, _ROUNDS, _PRIOR_VALUES = 16, 30, 4
+_LONGEST_GAP = 24  # a longer one is taken to cost the same
+_LEVELS, _PROBE_CELLS = 5, 2**10
+
+
+def station_variances(residuals: np.ndarray) -> np.ndarray:
+    """From (time, station) residuals, whose variance is the station's times the spell's."""
+    starts = np.arange(0, len(residuals), _SPELL)
+    squares = np.add.reduceat(np.nan_to_num(residuals) ** 2, starts)
+    counts = np.add.reduceat(np.isfinite(residuals), starts, dtype=float)
+    # What cannot be told apart, as when one network replaces another, stays with the stations.
+    levels, known = np.ones(len(starts)), squares.any(axis=0)
+    own = np.ones(residuals.shape[1])
+    for _ in range(_ROUNDS):
+        own[known] = (1 / levels @ squares)[known] / counts.sum(axis=0)[known]
+        levels = (squares @ (1 / own) + _PRIOR_VALUES) / (counts.sum(axis=1) + _PRIOR_VALUES)
+    return own
+
+
+def _after_gaps(anomalies: Anomalies, block: Block) -> list[np.ndarray]:
+    """How many of each time's values follow a gap of at least 1, 2, … steps."""
+    run, found = np.zeros(len(anomalies.keep), dtype=int), []
+    for times, z, *_ in anomalies.row_tiles(block, block.first, block.stop):
+        steps, seen = np.arange(len(z))[:, None], ~np.isnan(z)
+        last = np.maximum.accumulate(np.vstack([-1 - run, np.where(seen, steps, -1 - run)]))
+        run, lengths = len(z) - 1 - last[-1], np.minimum(steps - 1 - last[:-1], _LONGEST_GAP)
+        cells = lengths * seen + steps * (_LONGEST_GAP + 1)
+        table = np.bincount(cells.ravel(), minlength=len(z) * (_LONGEST_GAP + 1))
+        table = table.reshape(len(z), -1)[max(block.start - times.start, 0) :]
+        found.append(table[:, :0:-1].cumsum(axis=1)[:, ::-1])
+    return found
+
+
+def _echoes(predictor: Predictor, shocks: ShockModel, coef: np.ndarray) -> np.ndarray:
+    """The share of a shock's white variance that is left after 1, 2, … steps."""
+    size = (len(shocks), max(_PROBE_CELLS // len(shocks), 1))
+    white = np.random.default_rng(0).standard_normal(size)
+    process = Process(predictor.terms, predictor.network)
+    calm = 0 * process.step(coef, shocks.colour(white[shocks.rank]))
+    left = [np.sum((shocks.root @ process.step(coef, calm)) ** 2) for _ in range(_LONGEST_GAP)]
+    # Where the model is explosive, its fills are held back.
+    return np.minimum(np.divide(left, np.sum(white**2)), max(left[0] / np.sum(white**2), 1))
+
+
+def excess_after_gaps(predictor: Predictor, shocks: ShockModel, blocks: Blocks) -> np.ndarray:
+    """About what gaps add to each time's sum of squared white residuals, in units of v(t).
+
+    A residual after a gap also holds what is left of the shocks that were not seen.
+    """
+    counts = np.concatenate(blocks.reduce(_after_gaps, predictor.anomalies, _LONGEST_GAP, "gaps"))
+    curves = predictor.curves
+    groups = np.array_split(np.argsort(curves[0], kind="stable"), min(_LEVELS, len(counts)))
+    levels = np.array([curves[:, times].mean(axis=1) for times in groups])
+    echoes = np.transpose([_echoes(predictor, shocks, coef) for coef in levels])
+    shares = np.transpose([np.interp(curves[0], levels[:, 0], x) for x in echoes])
+    return (counts * shares).sum(axis=1)
