@@ -1,3 +1,6 @@
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,6 +11,7 @@ from skill import networks
 from support import AR, close, panel
 
 import xtvstarma as tv
+from xtvstarma._core.dynamics.roots import fades_over_cycle
 from xtvstarma._core.statistics.serial import cycle_test
 
 
@@ -127,3 +131,52 @@ def test_a_record_of_one_season_a_year_shows_no_false_cycle():
     scores = np.sqrt(informations) * rng.standard_normal(informations.shape)
     pvalues = [cycle_test(*x, waves, 1500 / 365)[2] for x in zip(scores, informations, strict=True)]
     assert 0.02 < np.mean(np.less(pvalues, 0.05)) < 0.075
+
+
+@pytest.mark.parametrize("method", ["least_squares", "likelihood"])
+@pytest.mark.parametrize(("size", "steps"), [(25, 1), (60, 1), (15, 15)])
+def test_a_gross_error_is_not_a_jump(method, size, steps):
+    found = []
+    for data in (draw(seed, [0.5, 0.2]) for seed in range(5)):
+        data.z[1000 : 1000 + steps, 3] = size * data.z.std()
+        verbs = fit(data, method).tvstarma
+        with warnings.catch_warnings(action="ignore", category=tv.FitWarning):
+            found.append(verbs.breaks().sizes["step"] > 0)
+    assert sum(found) <= 1
+
+
+def test_a_jump_is_found_beside_a_gross_error_which_is_named():
+    data = draw(0, DESIGNS["jump"])
+    assert "outliers()" not in str(fit(data).tvstarma.summary())
+    data.z[500, 3] = 60 * data.z.std()
+    verbs = fit(data).tvstarma
+    assert "outliers()" in str(verbs.summary())
+    with pytest.warns(tv.FitWarning, match="outliers"):
+        dates = verbs.breaks().date.values
+    close(data.indexes["time"].get_indexer(dates), [0.62 * STEPS], 20)
+
+
+def test_the_summary_speaks_only_of_seasons_that_were_seen():
+    data = draw(0, [lambda u: 0.4 + 0.3 * np.cos(2 * np.pi * u * STEPS / 365.25), 0.2])
+    data["time"] = pd.date_range("2000", periods=STEPS)
+    summer = data.where(data.time.dt.month.isin([5, 6, 7, 8, 9]))
+    said = str(fit(summer, cycles="year").tvstarma.summary())
+    assert "phi[1,0] follows the year" in said
+    assert not re.search("in (Jan|Feb|Mar|Apr|Oct|Nov|Dec)", said)
+
+
+def test_a_rain_fit_is_not_pointed_to_the_likelihood():
+    amounts = panel(**AR).clip(0).round(1)
+    assert "likelihood" not in str(amounts.tvstarma.fit(transform="rain").tvstarma.summary())
+
+
+@pytest.mark.parametrize("option", ["cycles", "period"])
+def test_a_radius_above_one_for_part_of_a_cycle_is_stable(option):
+    z = panel(6, 2400, phi=[0.0, 0.0])
+    for t in range(1, len(z)):
+        z.values[t] += (0.7 + 0.4 * np.cos(2 * np.pi * t / 12)) * z.values[t - 1]
+    found = z.tvstarma.fit(weights=[], **{option: 12})
+    assert found.tvstarma.stability().ar_radius.max() > 1
+    assert found.stationary
+    assert not fades_over_cycle(np.tile([1.2, 0.9], 50), 2)
+    assert not fades_over_cycle(np.tile(np.repeat([1.1, 0.1], 20), 5), 40)

@@ -10,14 +10,17 @@ import xarray as xr
 from ..._core import checks
 from ..._core.statistics.breaks import Break, find_breaks
 from ..._core.statistics.inference import standard_errors
+from ..._core.statistics.serial import wild_times
 from ..._core.threads import serial_blas
 from ..._fitting.cycles import Expansion, cycle_name
 from ..._fitting.format.labels import curve_variables, lag_coords
 from ..._fitting.format.reader import SavedFit
 from ..._panel.labelling import TIME, described, labelled
+from ..._panel.times.timeaxis import show_time
 from ..._panel.values.centring import Cycle
 
 PHASES = (np.arange(360) + 0.5) / 360
+_SWAYING = 0.1  # of a curve's information
 
 
 class Piece(NamedTuple):
@@ -125,12 +128,26 @@ def curve_breaks(saved: SavedFit, level: float) -> list[tuple[int, Break]]:
     return sorted(found, key=lambda pair: pair[1].time)
 
 
+def swayed(saved: SavedFit) -> list[str]:
+    """A sentence if a few wild times have much of the say in some curve."""
+    for score, information in zip(*saved.local_scores, strict=True):
+        wild = information * wild_times(score, information)
+        if wild.sum() > _SWAYING * information.sum():
+            date = show_time(saved.layout.axis.values[wild.argmax()])
+            return [
+                f"A few extreme values, the worst just before {date}, sway this fit and its tests. "
+                "Look for errors with outliers(), or use a transform."
+            ]
+    return []
+
+
 def breaks(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     """Find when a curve jumped, and by how much.
 
     A jump is reported where it explains the data better than any smooth change does. Jumps within
     3% of the record of each other, or of its ends, are not looked for. A fit by the likelihood
-    finds smaller jumps than one by least squares.
+    finds smaller jumps than one by least squares. Times that outweigh weeks of others, as gross
+    errors do, are left out.
 
     Parameters
     ----------
@@ -153,6 +170,8 @@ def breaks(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     """
     saved = SavedFit(fit)
     found = curve_breaks(saved, checks.probability("level", level))
+    for sentence in swayed(saved) if found else []:
+        checks.warn(sentence)
     table = np.array([one for _, one in found], dtype=float).reshape(-1, len(Break._fields))
     dates = saved.layout.axis.values[table[:, :3].astype(int)]
     names = np.array([saved.term_names[curve] for curve, _ in found], dtype=str)

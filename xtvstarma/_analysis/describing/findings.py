@@ -9,7 +9,7 @@ from ..._fitting.format.reader import SavedFit
 from ..._panel.times.timeaxis import show_time
 from ..._panel.values.centring import Cycle
 from ..checking.constancy import Test, cycle_tests
-from .changes import PHASES, Piece, curve_breaks, pieces
+from .changes import PHASES, Piece, curve_breaks, pieces, swayed
 
 LEVEL = 0.05
 _SURE = 0.01  # for a cycle that nobody asked about
@@ -44,11 +44,29 @@ def _named(cycle: Cycle) -> str:
     return f"the {cycle}" if isinstance(cycle, str) else f"a cycle of {cycle:g} steps"
 
 
+def _where_seen(saved: SavedFit, cycle: Cycle | None) -> np.ndarray:
+    """The times or phases that have data. Elsewhere a curve is only carried on."""
+    axis, seen = saved.layout.axis, np.arange(len(saved.layout.axis))
+    if saved.dataset.attrs["xtvstarma_format"] > 1:
+        information = saved.local_scores.information.sum(axis=0)
+        seen = seen[information >= 1e-9 * information.max()]
+    if cycle is None:
+        return seen
+    return np.unique((axis.phase(cycle, seen) * len(PHASES)).astype(int) % len(PHASES))
+
+
+def _extremes(saved: SavedFit, piece: Piece, curve: int) -> tuple[np.ndarray, float, str, str]:
+    """Where there is data: the values, their mean error, and when they are highest and lowest."""
+    seen = _where_seen(saved, piece.cycle)
+    values = piece.values[curve, seen]
+    high, low = (_when(saved, piece.cycle, seen[x]) for x in (values.argmax(), values.argmin()))
+    return values, piece.errors[curve, seen].mean(), high, low
+
+
 def _course(saved: SavedFit, piece: Piece, curve: int) -> str:
-    values, name = piece.values[curve], saved.term_names[curve]
-    if np.ptp(values) < 0.5 * piece.errors[curve].mean():
+    (values, error, high, low), name = _extremes(saved, piece, curve), saved.term_names[curve]
+    if np.ptp(values) < 0.5 * error:
         return f"{name} seems to vary, though the smoothing kept it flat"
-    high, low = (_when(saved, piece.cycle, int(x)) for x in (values.argmax(), values.argmin()))
     if piece.cycle is None:
         return f"{name} changes slowly, from {values.min():.3g} {low} to {values.max():.3g} {high}"
     return (
@@ -77,13 +95,8 @@ def _unasked_cycles(saved: SavedFit) -> list[str]:
 def _variance(saved: SavedFit) -> list[str]:
     sentences = []
     for piece in pieces(saved, saved.variance_expansion):
-        values = piece.values[0]
-        if (ratio := np.exp(np.ptp(values))) > _WORTH_SAYING and np.ptp(
-            values
-        ) > 4 * piece.errors.mean():
-            high, low = (
-                _when(saved, piece.cycle, int(x)) for x in (values.argmax(), values.argmin())
-            )
+        values, error, high, low = _extremes(saved, piece, 0)
+        if (ratio := np.exp(np.ptp(values))) > _WORTH_SAYING and np.ptp(values) > 4 * error:
             sentences.append(f"The shocks' variance is {ratio:.1f} times as large {high} as {low}.")
     return sentences
 
@@ -114,11 +127,11 @@ def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
             "These tests overlook weather that lingers; errors='serial' allows for it."
         )
     flat = (saved.whole("term_edf", "term").values < _FLAT_EDF).all()
-    if record["method"] == "least_squares" and record["penalty"] == "auto" and (flat or not said):
-        sentences.append(
-            "Cross-validation kept the curves flat. " * bool(flat)
-            + "method='likelihood' sees change more sharply."
-        )
+    if record["method"] == "least_squares" and record["penalty"] == "auto":
+        advice = ["Cross-validation kept the curves flat."] * bool(flat)
+        if (flat or not said) and record["transform"] != "rain":
+            advice.append("method='likelihood' sees change more sharply.")
+        sentences += [" ".join(advice)] * bool(advice)
     if serial:
-        sentences += _unasked_cycles(saved)
+        sentences += _unasked_cycles(saved) + swayed(saved)
     return sentences + (_variance(saved) if saved.has_variance else [])

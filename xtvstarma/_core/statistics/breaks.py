@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .serial import slow_noise
+from .serial import slow_noise, wild_times
 
 _SMOOTH = 40  # functions: a line, and then cosines
 _CUTOFFS = 2 ** np.arange(-1, 5.5, 0.25)  # of the smooth rivals, in those functions
-_MARGIN = 0.03  # of the information, at each end and around each jump
+_MARGIN = 0.03  # of the times and of the information, at each end and around each jump
 _LEAST_STEPS = 10
 _MOST_BREAKS = 8
 _NOISE_DF = 80
@@ -58,8 +58,9 @@ class _Series:
 
     def _allowed(self, known: list[int]) -> np.ndarray:
         times, allowed = np.arange(len(self.score)), np.ones(len(self.score), dtype=bool)
+        steps = max(_LEAST_STEPS, _MARGIN * len(times))
         for time, share in [(0, 0), (len(times), 1), *((t, self.share[t]) for t in known)]:
-            allowed &= (abs(times - time) >= _LEAST_STEPS) & (abs(self.share - share) >= _MARGIN)
+            allowed &= (abs(times - time) >= steps) & (abs(self.share - share) >= _MARGIN)
         return allowed
 
     def scan(self, known: list[int]) -> _Scan:
@@ -106,6 +107,7 @@ def _dated(scan: _Scan) -> tuple[int, int, int]:
 
 def find_breaks(score: np.ndarray, information: np.ndarray, level: float) -> list[Break]:
     """From the score of a curve that is held constant. Adds jumps while they are significant."""
+    information = np.where(wild_times(score, information), 0, information)
     used = np.flatnonzero(information > 1e-9 * information.max(initial=0))
     if len(used) < 2 * _LEAST_STEPS:
         return []

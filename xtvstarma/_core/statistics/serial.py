@@ -18,6 +18,7 @@ _TESTED, _REFERENCE = 8, 40
 _SKIPPED, _BAND, _LEAST_BAND = 16, 80, 8
 _BINS, _KNOTS = 1024, 33
 _LINE = 25  # a coefficient this many times the median power is a cycle of its own, and not noise
+_NEARBY, _USUAL, _WILD = 101, 90, 5.0  # steps, a percentile, and a multiple of it
 
 
 class LocalScores(NamedTuple):
@@ -40,6 +41,22 @@ def local_scores(moments: Moments, curves: np.ndarray) -> LocalScores:
 def centred(score: np.ndarray, information: np.ndarray) -> np.ndarray:
     """The score once the curve's mean level is estimated."""
     return score - information * (score.sum() / max(information.sum(), np.finfo(float).tiny))
+
+
+def wild_times(score: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Where one time outweighs weeks of others, as a gross error does and the steps after it."""
+    wild, used = np.zeros(len(score), dtype=bool), information > 0
+    if not used.any():
+        return wild
+    score, information = score[used], information[used]
+
+    def beyond(sizes: np.ndarray) -> np.ndarray:
+        nearby = 2 * scipy.ndimage.median_filter(sizes, min(_NEARBY, len(sizes)))
+        return sizes > _WILD * np.maximum(nearby, np.percentile(sizes, _USUAL))
+
+    heavy = beyond(information)
+    wild[used] = heavy | beyond(np.abs(centred(score * ~heavy, information * ~heavy)))
+    return wild
 
 
 def _cosines(score: np.ndarray, information: np.ndarray) -> np.ndarray:
