@@ -59,3 +59,49 @@ def test_a_single_new_day_of_a_persistent_field_has_standard_scores():
     fit = data[:400].tvstarma.fit(J=0).drop_vars("observed")
     scores = [fit.tvstarma.outliers(data[t : t + 1]).score for t in range(400, 900, 25)]
     assert 0.8 < np.std(scores) < 1.2
+
+
+@pytest.mark.parametrize("stations", [4, 12])
+@pytest.mark.parametrize("steps", [1, 3])
+def test_errors_that_share_a_time_do_not_vouch_for_each_other(stations, steps):
+    data = panel(12, 600, **AR, **CORRELATED)
+    wrong = np.zeros(data.shape, dtype=bool)
+    wrong[300 : 300 + steps, :stations] = True
+    spoilt, fit = data.where(~wrong, 20), data.tvstarma.fit(J=0).tvstarma
+    for result in (spoilt.tvstarma.outliers(ar=1), fit.outliers(spoilt)):
+        assert result.suspect.values[wrong].all()
+        assert result.suspect.values[~wrong].mean() < 0.003
+        assert abs(result.expected - data).values[wrong].max() < 5
+    assert fit.outliers(spoilt[298:301]).suspect[2, :stations].all()
+
+
+def test_an_extreme_that_builds_up_everywhere_is_not_flagged():
+    data = panel(12, 600, phi=[0.6, 0.2], **CORRELATED)
+    wave = 8 * float(data.std()) * np.exp(-(((np.arange(600) - 300) / 4) ** 2))
+    assert (data - wave[:, None]).tvstarma.outliers(ar=1).suspect[290:310].sum() <= 2
+
+
+def rain(wet, steps):
+    z = panel(8, steps, **AR, correlation_km=1500)
+    return (8 * (z - z.quantile(1 - wet)).clip(0)).round(1).drop_vars("quantile")
+
+
+@pytest.mark.parametrize("wet", [0.02, 0.05])
+def test_the_wet_days_of_a_desert_are_not_its_errors(wet):
+    data = rain(wet, 3000)
+    data[1000, 3] = 150
+    with pytest.warns(tv.FitWarning, match="transform='rain'"):
+        suspect = data.tvstarma.outliers(ar=1).suspect
+    assert suspect[1000, 3]
+    assert suspect.mean() < 0.002
+
+
+def test_rain_out_of_season_and_a_day_of_deluges_are_found():
+    data = rain(0.6, 2922)
+    data = data.where(data.time.dt.month.isin([6, 7, 8, 9]), 0)
+    wrong = np.zeros(data.shape, dtype=bool)
+    wrong[[1110, 1500, 1880], 1] = wrong[930] = True
+    data.values[wrong], data[930] = 30, 600
+    suspect = data.tvstarma.outliers(transform="rain").suspect.values
+    assert suspect[wrong].all()
+    assert suspect[~wrong].mean() < 0.002

@@ -13,19 +13,29 @@ import xarray as xr
 from ..._blocks import Block, Progress
 from ..._core import checks
 from ..._core.smoothing.conditioning import Gaps
-from ..._core.smoothing.scores import SEASON, locally_scaled, masked_errors, threshold
+from ..._core.smoothing.scores import (
+    LEAST_FOR_A_RANGE,
+    SEASON,
+    leaps,
+    locally_scaled,
+    masked_errors,
+    threshold,
+)
 from ..._core.threads import serial_blas
 from ..._fitting.format.parts import is_fit
 from ..._fitting.format.reader import SavedFit
 from ..._panel.labelling import STATION, TIME, described
 from ..._panel.panel import Data
 from .choosing import Choice, Request
-from .rain import rain_scores, rain_threshold
+from .rain import deluges, is_mostly_dry, out_of_season, rain_scores, rain_threshold
 from .record import Record, variable_name
 from .stretches import Smoother, Stretch
 
 _SET_ASIDE = 5.0  # a value beyond this score says nothing about the others
 _GROSS = 8.0  # and beyond this, it is left out of the fit
+_GROSS_RATE = 1e-5  # or, where most values are zero, if it is this rare
+_LEAST_WET = 10
+_MANY = 0.1  # of a time's values
 _ROUNDS = 4
 _REFITS = 3
 _MOST_PROBES = 200
@@ -76,6 +86,19 @@ def _misses(
     return misses, scores
 
 
+def _out_of_range(stretch: Stretch, values: np.ndarray) -> np.ndarray:
+    """Values to doubt from the start, since errors that share a time vouch for each other."""
+    if values.shape[1] >= LEAST_FOR_A_RANGE:
+        found = leaps(np.where(stretch.missing, np.nan, values))
+    else:
+        low, high = stretch.smoother.model.scalers[0].extent
+        raw, margin = stretch.block.arrays[0].T, (high - low) / 4
+        found = (raw < low - margin) | (raw > high + margin)
+    # Where many are, the time's other values may be wrong in the same way.
+    spoilt = found.sum(axis=0) > np.maximum(_MANY * (~stretch.missing).sum(axis=0), 1)
+    return (found | spoilt) & ~stretch.missing
+
+
 def _score_block(job: tuple[Smoother, None], block: Block) -> np.ndarray:
     """The estimate from the others and the score, as (time, row, station)."""
     stretch, precision = Stretch(job[0], block), job[0].model.shocks.precision
@@ -83,7 +106,7 @@ def _score_block(job: tuple[Smoother, None], block: Block) -> np.ndarray:
         (precision != 0).astype(float) - scipy.sparse.eye_array(len(stretch.z))
     )
     values = stretch.z[:, 0, : stretch.missing.shape[1]].copy()
-    aside, final = np.zeros_like(stretch.missing), False
+    aside, final = _out_of_range(stretch, values), False
     # An error's neighbours seem wrong too. Once all are set aside, only the error still does.
     for round_ in range(1, _ROUNDS + 1):
         misses, scores = _misses(stretch, values, aside, final)
@@ -114,15 +137,35 @@ def _threshold(record: Record, rate: float, bar: Progress, scores: Any = None) -
     n_times, n = record.new.values.shape
     length = max(_SAMPLE_CELLS // (_SAMPLE_STRETCHES * n), 2 * SEASON)
     if n_times <= _SAMPLE_STRETCHES * length:
-        return threshold(np.asarray(_scored(record, bar)[1] if scores is None else scores), rate)
-    starts = np.linspace(0, n_times - length, _SAMPLE_STRETCHES).astype(int)
-    parts = [np.asarray(_scored(record, bar, slice(t, t + length))[1]) for t in starts]
-    return threshold(np.concatenate(parts), rate)
+        spans, parts = [slice(None)], [_scored(record, bar)[1] if scores is None else scores]
+    else:
+        starts = np.linspace(0, n_times - length, _SAMPLE_STRETCHES).astype(int)
+        spans = [slice(t, t + length) for t in starts]
+        parts = [_scored(record, bar, span)[1] for span in spans]
+    sample = np.concatenate([np.asarray(part) for part in parts])
+    values = np.concatenate([np.asarray(record.sources[0][span]) for span in spans])
+    if not is_mostly_dry(values):
+        return threshold(sample, rate)
+    checks.warn(
+        "Most values are zero, so this model takes every large one for a surprise. For amounts "
+        "such as rain, use transform='rain', which lets neighbours confirm them."
+    )
+    return rain_threshold(sample * (values != 0), rate, _LEAST_WET)
+
+
+def _without(request: Request, cells: np.ndarray) -> Request:
+    values, *covariates = request.sources
+    return replace(request, sources=[np.where(cells, np.nan, values), *covariates])
 
 
 def _record_without_errors(data: Data, request: Request, bar: Progress) -> Record:
     """Fit a first model, until it finds no more gross errors; then choose one without them."""
     clean, options = request, request.rivals()[0]
+    if request.settings.transform == "rain":  # or the climate would learn to expect them
+        amounts = np.asarray(request.sources[0])
+        clean = _without(
+            clean, out_of_season(amounts, request.problem.layout.axis) | deluges(amounts)
+        )
     for _ in range(_REFITS):
         try:
             with checks.own_model(trial=True):
@@ -134,11 +177,15 @@ def _record_without_errors(data: Data, request: Request, bar: Progress) -> Recor
         except ValueError:  # the last fit will say why, if it fails too
             break
         sizes, masked = np.abs(scores), masked_errors(scores) & (model.rain is None)
+        limit, values = _GROSS, record.sources[0]
+        if model.rain is None and is_mostly_dry(values):  # or every wet day would be left out
+            wet = scores * np.asarray(values != 0)
+            limit = max(limit, rain_threshold(wet, _GROSS_RATE, _LEAST_WET))
+            masked[:] = False
         gross = np.zeros(request.sources[0].shape, dtype=bool)
-        gross[:, model.keep] = (sizes > _GROSS) | masked
-        values, *covariates = clean.sources
-        clean = replace(clean, sources=[np.where(gross, np.nan, values), *covariates])
-        if not (masked.any() or (sizes > 3 * _GROSS).any()):
+        gross[:, model.keep] = (sizes > limit) | masked
+        clean = _without(clean, gross)
+        if not (masked.any() or (sizes > 3 * limit).any()):
             break  # what was found cannot have hidden more
     return Record.of_choice(data, request, *clean.fit(clean.choose(bar, filling=False), bar))
 

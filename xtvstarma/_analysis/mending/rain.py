@@ -12,11 +12,15 @@ from ..._core.checks import require_memory
 from ..._fitting.model import Model
 from ..._fitting.rain.latent import require_room, strips
 from ..._fitting.rain.smoothing import fill_rain, judge_rain
+from ..._panel.times.timeaxis import TimeAxis
 from ..new_data import check_arrays
 
 _SET_ASIDE = 4.0
 _TAILS = np.array([0.1, 0.04])  # of the scores that are not zero
 _LEAST_SCORES = 200
+_MOSTLY = 0.8
+_HEAVY, _DELUGE = 0.9, 10  # a quantile of the wet amounts, and a multiple of it
+_WEEKS, _WEEKS_AROUND, _HARDLY_EVER = 52, 5, 0.002
 
 
 def _in_memory(model: Model, sources: list[Any], bar: Progress) -> list[np.ndarray]:
@@ -48,12 +52,38 @@ def rain_estimates(
     return _like(fill_rain(model, arrays, first, coverage, draws, seed, bar), sources[0])
 
 
+def is_mostly_dry(values: Any) -> bool:
+    """Whether the wet values are so few that they would pass for the errors of a dry record."""
+    return bool((values == 0).sum() > _MOSTLY * np.isfinite(values).sum())
+
+
+def out_of_season(amounts: np.ndarray, axis: TimeAxis) -> np.ndarray:
+    """The wet values of weeks in which, over all gauges and years, it hardly ever rains."""
+    wet = amounts > 0
+    if not (axis.clock.calendar and axis.bears("year")) or wet.mean() < 10 * _HARDLY_EVER:
+        return np.zeros_like(wet)
+    week = (axis.phase("year", np.arange(len(axis))) * _WEEKS).astype(int)
+    rainy, seen = (
+        scipy.ndimage.convolve1d(
+            np.bincount(week, x.sum(axis=1), _WEEKS), np.ones(_WEEKS_AROUND), mode="wrap"
+        )
+        for x in (wet, ~np.isnan(amounts))
+    )
+    return wet & (rainy < _HARDLY_EVER * seen)[week, None]
+
+
+def deluges(amounts: np.ndarray) -> np.ndarray:
+    """The values far beyond their gauge's heavy rain."""
+    heavy = [np.quantile(x[x > 0], _HEAVY) if (x > 0).any() else np.inf for x in amounts.T]
+    return amounts > _DELUGE * np.array(heavy)
+
+
 def rain_scores(model: Model, sources: list[Any], first: int, bar: Progress) -> Any:
     """The expected amount, and the score of the nearest z that the value allows."""
     amounts, *covariates = _in_memory(model, sources, bar)
     climate, design = model.require_rain().climate, model.design_at(first + np.arange(len(amounts)))
     bounds, out = climate.bounds(amounts, design), np.empty((2, *amounts.shape))
-    aside = np.zeros(amounts.shape, dtype=bool)
+    aside = bounds[0] > _SET_ASIDE  # errors that share a time would vouch for each other
     # An error's neighbours seem wrong too. Once all are set aside, only the error still does.
     for _ in range(2):
         mean, spread = judge_rain(
@@ -67,13 +97,14 @@ def rain_scores(model: Model, sources: list[Any], first: int, bar: Progress) -> 
     return _like(out, sources[0])
 
 
-def rain_threshold(scores: np.ndarray, rate: float) -> float:
+def rain_threshold(scores: np.ndarray, rate: float, least: int = _LEAST_SCORES) -> float:
     """The size that this share of sound scores pass, where most are the zeros of dry days.
 
     The far tail holds the errors, so it is taken to go on as the nearer one falls: exponentially.
+    With under ``least`` other scores, they are taken to be standard ones.
     """
     sizes = np.abs(scores[np.isfinite(scores)])
-    if (count := np.count_nonzero(sizes)) < _LEAST_SCORES:
+    if (count := np.count_nonzero(sizes)) < least:
         return float(-scipy.special.stdtrit(8, rate / 2))
     tails = _TAILS * count / len(sizes)
     if rate >= tails[1]:

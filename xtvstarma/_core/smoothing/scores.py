@@ -12,6 +12,8 @@ _OWN_PRIOR, _NEIGHBOURS_PRIOR = 12.0, 6.0
 _TAILS = np.array([0.2, 0.1, 0.05, 0.02, 0.01])
 _ENOUGH, _NARROW, _APART = 100, 0.7, 4.0
 _LIKELY_WRONG = 5.0
+_SPELL, _BULK, _REACH = 31, (0.8, 0.95), 2.0
+LEAST_FOR_A_RANGE = 2 * _SPELL
 _DEGREES = np.geomspace(1.5, 300, 80)
 
 
@@ -38,6 +40,35 @@ def locally_scaled(
     scores = _over_scale(scores, around(squares), around(seen), _OWN_PRIOR)
     squares = np.minimum(np.where(trusted, scores, 0) ** 2, _CLIP**2)
     return _over_scale(scores, links @ squares, links @ seen, _NEIGHBOURS_PRIOR)
+
+
+def _quantile(values: np.ndarray, share: float) -> np.ndarray:
+    """Along the last axis and without NaN, like ``nanquantile`` but without its loop."""
+    rank = share * np.maximum(np.isfinite(values).sum(axis=-1, keepdims=True) - 1, 0)
+    return np.take_along_axis(np.sort(values), np.rint(rank).astype(int), -1)
+
+
+def leaps(values: np.ndarray) -> np.ndarray:
+    """Where (station, time) values leap far out of their station's range, and leap back.
+
+    The range is that of departures from the spell's median, and is wider for heavier tails.
+    """
+    n, length = values.shape
+    width = -(-length // max(length // _SPELL, 1))
+    spells = np.pad(values, ((0, 0), (0, -length % width)), constant_values=np.nan)
+    spells = spells.reshape(n, -1, width)
+    away = (spells - _quantile(spells, 0.5)).reshape(n, -1)[:, :length]
+    near, far = (_quantile(np.abs(away), share) for share in _BULK)
+    if not (varied := near > 0).any():
+        return np.zeros(values.shape, dtype=bool)
+    # For a normal tail this is 4.6 standard deviations, and for an exponential one 7.4.
+    limit = np.where(varied, far, np.inf) * np.median(far[varied] / near[varied]) ** _REACH
+    beyond = np.abs(away) > limit
+    # A run that builds up or dies down, as a cold wave or a smog does, is weather.
+    beside = np.pad(np.where(beyond, 0, away), ((0, 0), (1, 1)))
+    eased = (2 * beside[:, :-2] * away > away**2) | (2 * beside[:, 2:] * away > away**2)
+    runs, _ = scipy.ndimage.label(beyond, [[0, 0, 0], [1, 1, 1], [0, 0, 0]])
+    return beyond & ~np.isin(runs, runs[beyond & eased])
 
 
 def masked_errors(scores: np.ndarray) -> np.ndarray:
