@@ -118,3 +118,21 @@ def test_fills_and_suspects_are_drawn_from_a_fit_or_a_result():
     wrong[200, 4] = 15
     ax = FIT.tvstarma.outliers(wrong).tvstarma.plot.outliers()
     assert 4 in ax.collections[0].get_offsets()[:, 1]
+
+
+def test_names_on_a_map_do_not_overlap():
+    close_by = DATA.assign_coords(lat=DATA.lat.copy(data=[40, 40, 40, 40, 45, 48]))
+    close_by = close_by.assign_coords(lon=DATA.lon.copy(data=[0, 0.1, 0.2, 0.3, 9, 5]))
+    ax = close_by.tvstarma.plot.network()
+    ax.figure.canvas.draw()
+    boxes = [name.get_window_extent() for name in ax.texts if name.get_visible()]
+    assert len(boxes) >= 5
+    assert [box.count_overlaps(boxes) for box in boxes] == [1] * len(boxes)
+
+
+def test_the_radius_of_a_fast_cycle_is_a_line_in_a_band():
+    data = panel(steps=1200, phi=[lambda u: 0.5 + 0.3 * np.cos(400 * np.pi * u), 0.0])
+    ax = data.tvstarma.fit(cycles=6, J=0, weights=[]).tvstarma.plot.stability()
+    close(ax.lines[0].get_ydata(), 0.45, 0.06)
+    band = ax.collections[0].get_paths()[0].vertices[:, 1]
+    close([band.min(), band.max()], [0.2, 0.8], 0.08)

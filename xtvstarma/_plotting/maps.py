@@ -65,13 +65,14 @@ def _base_map(ax: Axes | None, found: Stations, keep: np.ndarray) -> _Map:
         _scale_bar(ax, points)
     ax.margins(0.08)
     if len(keep) <= _MOST_LABELS and found.has_ids:
-        style: dict[str, Any] = {
-            "textcoords": "offset points",
-            "fontsize": "x-small",
-            "ha": "center",
-        }
-        for name, point in zip(found.names(keep), points, strict=True):
-            ax.annotate(plain(name, 16), point, (0, 6), **style)
+        from .names import Spacer
+
+        style: dict[str, Any] = {"fontsize": "x-small", "in_layout": False}
+        names = [
+            ax.annotate(plain(name, 16), point, (0, 6), textcoords="offset points", **style)
+            for name, point in zip(found.names(keep), points, strict=True)
+        ]
+        ax.add_artist(Spacer(names))
     return _Map(ax, points, float(np.clip(15_000 / len(keep), 1.5, 70)))
 
 

@@ -148,15 +148,17 @@ def outliers(source: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
     scores, stations = np.asarray(panel.values), panel.layout.stations
     x, size = time_axis(ax := one_axes(ax, (7, 4)), panel.layout.axis.values), len(stations)
     least = np.nanmin(np.abs(scores), initial=np.inf)
+    smallest = np.clip(20_000 / max(np.isfinite(scores).sum(), 1), 12, 45)
     for sign, mark, colour, label in (
         (1, "^", COLOURS[1], "too high"),
         (-1, "v", COLOURS[0], "too low"),
     ):
         time, station = np.nonzero(sign * scores > 0)
-        areas = np.minimum(10 * (scores[time, station] / least) ** 2, 150)
+        areas = np.minimum(smallest * sign * scores[time, station] / least, 200)
         ax.scatter(
-            x[time], station, areas, colour, marker=mark, alpha=0.7, linewidths=0, label=label
-        )
+            x[time], station, areas, colour, marker=mark, edgecolors="white", linewidths=0.3,
+            label=label, zorder=2, clip_on=False,
+        )  # fmt: skip
     if size <= _MOST_NAMES:
         names = [plain(name, 24) for name in stations.names(np.arange(size))]
         ax.set_yticks(np.arange(size), names, fontsize="x-small")

@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import scipy
 import xarray as xr
 
 from .._analysis.describing import dynamics
@@ -28,10 +29,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _FAN = (0.5, 0.9)
+_MOST_TURNS = 40  # of a cycle, that a line can show
 
 
 def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """Draw the spectral radii of `~xtvstarma.Accessor.stability`.
+
+    A cycle too fast to draw is shown as its geometric mean, in a band from its least to its most.
 
     Parameters
     ----------
@@ -49,12 +53,24 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """
     saved, radii, ax = SavedFit(fit), dynamics.stability(fit), one_axes(ax)
     positions, x = abscissa(ax, saved)
+    axis = saved.layout.axis
+    lengths = [round(axis.cycle_length(cycle)) for cycle in saved.waves.cycles]
+    fast = max((steps for steps in lengths if _MOST_TURNS * steps < len(axis)), default=0)
     for part, colour in zip(("ar", "ma"), COLOURS, strict=False):
-        if getattr(saved.terms, part):
-            ax.plot(x, radii[f"{part}_radius"].values[positions], color=colour, label=part.upper())
+        if not getattr(saved.terms, part):
+            continue
+        line = radii[f"{part}_radius"].values
+        if fast:
+            # At the ends, the nearest whole cycle stands in.
+            at = np.clip(np.arange(len(line)), fast // 2, len(line) - 1 - fast // 2)
+            low = scipy.ndimage.minimum_filter1d(line, fast)[at[positions]]
+            high = scipy.ndimage.maximum_filter1d(line, fast)[at[positions]]
+            ax.fill_between(x, low, high, color=colour, alpha=0.25, linewidth=0)
+            line = np.exp(scipy.ndimage.uniform_filter1d(np.log(line + 1e-12), fast))[at]
+        ax.plot(x, line[positions], color=colour, label=part.upper())
     ax.axhline(1, color=GREY, linestyle="--", linewidth=0.8, label="limit")
     ax.margins(x=0)
-    ax.set(ylabel="spectral radius", ylim=(0, None))
+    ax.set(ylabel="spectral radius", ylim=(0, 1.05 * ax.dataLim.y1))
     title(ax, "Stability")
     legend(ax)
     return ax
