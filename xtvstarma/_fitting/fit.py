@@ -27,6 +27,7 @@ from .sample import Eager, prepare
 from .settings import Settings, taking_settings
 
 _TIMES_PER_PARAMETER = 3
+_SHORT_CYCLE = 48
 
 
 def _health(
@@ -44,6 +45,9 @@ def _health(
             "cancel: lower the orders or J, or use penalty='auto'."
         )
     cycles = [problem.settings.period] if problem.settings.period else problem.waves.cycles
+    length = problem.layout.axis.cycle_length
+    # A forecast soon leaves a short cycle's unstable part, but not an unstable season.
+    short = [length(x) for x in cycles if x == "day" or (x != "year" and length(x) <= _SHORT_CYCLE)]
     for flag, lags, coefs, fault, remedy in (
         ("stationary", terms.ar, curves[terms.ar_columns], "AR part is explosive",
          "Remove the trend or the seasons, difference the data, or smooth more."),
@@ -52,7 +56,7 @@ def _health(
     ):  # fmt: skip
         radii = roots.screen(lags, coefs, thorough=True)
         flags[flag] = bool(radii.max() < 1) or any(
-            fades_over_cycle(radii, problem.layout.axis.cycle_length(cycle)) for cycle in cycles
+            fades_over_cycle(radii, steps) for steps in short
         )
         if not flags[flag]:
             worst = show_time(problem.layout.axis.values[radii.argmax()])
