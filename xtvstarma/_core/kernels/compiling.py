@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 from collections.abc import Callable
 from pathlib import Path
@@ -26,18 +27,28 @@ def _source_digest() -> str:
 _DIGEST = _source_digest()
 
 
-class _Announcer(event.Listener):
-    """Numba raises the event only for what it did not find in its cache."""
+class _Watcher(event.Listener):
+    """Numba raises the event under its lock, and only for what it did not find in its cache."""
+
+    _paused = False
 
     def on_start(self, compiling: Any) -> None:
-        if compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST):
+        if _is_ours(compiling):
             announce("xtvstarma is compiling code on its first use, which takes some seconds.")
+            # Collecting the compiler's many small objects would add a tenth to the wait.
+            self._paused = gc.isenabled()
+            gc.disable()
 
     def on_end(self, compiling: Any) -> None:
-        pass
+        if _is_ours(compiling) and self._paused:
+            gc.enable()
 
 
-event.register("numba:compile", _Announcer())
+def _is_ours(compiling: Any) -> bool:
+    return bool(compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST))
+
+
+event.register("numba:compile", _Watcher())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
