@@ -255,3 +255,12 @@ def test_a_rain_gauge_of_one_season_is_named():
     rain[60:, 1] = np.nan
     with pytest.warns(tv.FitWarning, match="'S01' are mostly missing"):
         rain.tvstarma.fill(transform="rain")
+
+
+def test_stations_may_be_called_draw():
+    data = panel(4, 100, gaps=0.1, **AR)
+    plain, named = (
+        x.tvstarma.fit(J=0).tvstarma.fill(draws=2) for x in (data, data.rename(station="draw"))
+    )
+    assert named.samples.dims == ("draw", "time", "draw_input")
+    close(named.samples, plain.samples)

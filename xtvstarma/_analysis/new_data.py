@@ -277,6 +277,8 @@ def _with_own_labels(result: xr.Dataset, data: Data, layout: Layout) -> xr.Datas
     changed = {portable_name(dim): dim for dim in layout.dims if portable_name(dim) != dim}
     result = result.rename({new: dim for new, dim in changed.items() if new in result.dims})
     for dim in (dim for dim in layout.dims if dim in data.indexes and dim in result.dims):
+        if f"{dim}_input" in result.dims and f"{dim}_input" not in layout.dims:
+            continue  # the result needed this name for a dimension of its own
         index = data.indexes[dim]
         if dim != layout.time or (index.is_monotonic_increasing and len(index) == len(layout.axis)):
             labels = data[dim].reset_coords(drop=True).coords

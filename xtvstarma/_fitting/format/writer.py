@@ -180,8 +180,8 @@ _SCORES = {
     "penalty": "strength of the roughness penalty",
     "sweeps": "sweeps of the recursion over the data",
     "converged": "whether the estimator converged",
-    "stationary": "whether the AR part is stable at all times",
-    "invertible": "whether the MA part is invertible at all times",
+    "stationary": "whether the AR part is stable throughout",
+    "invertible": "whether the MA part is invertible throughout",
 }
 
 
