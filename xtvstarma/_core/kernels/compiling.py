@@ -83,6 +83,7 @@ def step(function: Callable[..., Any], inline: bool = True) -> Any:
         flags: Any = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
         flags.nrt, flags.forceinline, flags.error_model = False, inline, "numpy"
+        flags.no_rewrites = types.none not in arguments  # slow, and needed only to prune on None
         typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
         library = _LinkedOnly(target.codegen(), function.__name__)
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
