@@ -30,7 +30,7 @@ if __name__ == "__main__":
         threadpool_limits(1)
     warnings.filterwarnings("ignore", ".*[Ll]eft out", tv.FitWarning)  # a nearly empty station
     print("| Case | xtvstarma | Other | Ratio | Target |\n|---|---|---|---|---|")
-    for name in names or parts:
+    for name in [x for x in parts if x in names or not names]:
         try:
             parts[name]()
         except NoDataError as reason:

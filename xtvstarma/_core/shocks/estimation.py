@@ -48,8 +48,8 @@ def _correlations(
     if seen is None:
         sizes, shared = np.diagonal(products)[:, None], np.full((len(members), 1, 1), x.shape[1])
     else:
-        mask = seen[union].astype(float)
-        sizes, shared = (x * x) @ mask.T, (mask @ mask.T).take(pairs)
+        mask = seen[union].astype(np.float32)  # which counts exactly, and twice as fast
+        sizes, shared = (x * x) @ mask.T.astype(float), (mask @ mask.T).take(pairs).astype(float)
     sizes = np.sqrt(np.maximum(sizes, 1e-150))
     return (products / sizes / sizes.T).take(pairs), shared
 

@@ -7,6 +7,7 @@ own times were from normal, as in the difference method for climate normals.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import scipy
@@ -71,19 +72,24 @@ class References:
         alone = replace(anomalies, scalers=(replace(anomalies.scalers[0], scale=None),))
         return cls(alone, spreads, short, weights)
 
+    @cached_property
+    def _long(self) -> tuple[np.ndarray, scipy.sparse.csr_array, scipy.sparse.csr_array]:
+        """The references; who has which; and weights that bring each row's to one spread."""
+        members = self.weights[:, long := np.unique(self.weights.indices)]
+        typical = members @ np.log(self.spreads[long]) / np.maximum(members.sum(axis=1), 1)
+        return long, members, (members * np.exp(typical)[:, None] / self.spreads[long]).tocsr()
+
     def overlap(self, z: np.ndarray, design: np.ndarray) -> Overlap:
-        seen, own = ~np.isnan(z), z[:, self.short]
-        reports = seen @ self.weights.T
-        typical = self.weights @ np.log(self.spreads) / np.maximum(self.weights.sum(axis=1), 1)
-        series = np.where(seen, z / self.spreads, 0) @ self.weights.T
-        series *= np.exp(typical) / np.maximum(reports, 1)
-        return Overlap(
-            take_census(
-                np.where((reports > 0) | seen[:, self.short], series, np.nan), design, None
-            ),
-            take_census(np.where(seen[:, self.short], series, np.nan), design, None),
-            np.nansum(own * series, axis=0),
+        long, members, weights = self._long
+        theirs, own = z.T[long], z.T[self.short]
+        reports, unseen = members @ ~(gaps := np.isnan(theirs)), np.isnan(own)
+        theirs[gaps] = own[unseen] = 0
+        series = weights @ theirs / np.maximum(reports, 1)
+        whole, shared = (
+            take_census(np.where(absent, np.nan, series).T, design, None)
+            for absent in (unseen & (reports == 0), unseen)
         )
+        return Overlap(whole, shared, np.einsum("it,it->i", own, series))
 
     def corrected(self, census: Census, overlap: Overlap) -> np.ndarray:
         """The centring's coefficients. A station keeps its own unless they are far off."""
