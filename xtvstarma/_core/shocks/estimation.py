@@ -44,12 +44,14 @@ def _correlations(
     local = local.reshape(members.shape)
     pairs = local[:, :, None] * len(union) + local[:, None]
     x = series if len(union) == len(series) else series[union]
-    products = x @ x.T
     if seen is None:
-        sizes, shared = np.diagonal(products)[:, None], np.full((len(members), 1, 1), x.shape[1])
+        products, shared = x @ x.T, np.full((len(members), 1, 1), x.shape[1])
+        sizes = np.diagonal(products)[:, None]
     else:
         mask = seen[union].astype(np.float32)  # which counts exactly, and twice as fast
-        sizes, shared = (x * x) @ mask.T.astype(float), (mask @ mask.T).take(pairs).astype(float)
+        jobs = (lambda: (x * x) @ mask.T.astype(float), lambda: x @ x.T, lambda: mask @ mask.T)
+        sizes, products, counts = thread_map(lambda job: job(), jobs)
+        shared = counts.take(pairs).astype(float)
     sizes = np.sqrt(np.maximum(sizes, 1e-150))
     return (products / sizes / sizes.T).take(pairs), shared
 
