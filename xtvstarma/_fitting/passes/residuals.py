@@ -13,9 +13,11 @@ from ..._blocks import Block, Blocks
 from ..._core.checks import warn
 from ..._core.dynamics.roots import Roots
 from ..._core.records import State
+from ..._core.threads import thread_map
 from .predictor import BlockFilter, Filtered, Predictor, Seams, run_pass
 
 NO_TIMES = np.empty(0, dtype=int)
+_PAGE = 512  # values
 _WILD = 100  # times the range of the fitted values
 
 
@@ -56,6 +58,11 @@ class Sheets:
         if n_stations > len(predictor.anomalies.keep):
             fitted[:] = residual[:] = np.nan
         return cls(fitted, residual, start)
+
+    def claim_pages(self) -> None:
+        """Threads that first write to the same pages of memory would wait for each other."""
+        pages = [x.ravel("K")[::_PAGE] for x in (self.fitted, self.residual)]
+        list(thread_map(lambda cells: cells.fill(np.nan), pages))
 
     def write(self, predictor: Predictor, step: Filtered, residual: np.ndarray) -> None:
         anomalies, times, prediction = predictor.anomalies, step.times, step.prediction
@@ -177,5 +184,7 @@ def finish(
         totals, halo = residual_totals(predictor, blocks, roots, times)
         return totals, *deferred_sheets(predictor, blocks, halo, n_stations)
     sheets = Sheets.blank(predictor, 0, blocks.n_times, n_stations)
+    if len(blocks.spans) > 1 and sheets.fitted.flags.f_contiguous:
+        sheets.claim_pages()
     totals, _ = residual_totals(predictor, blocks, roots, times, sheets)
     return totals, sheets.fitted, sheets.residual
