@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import ctypes
 import functools
 import operator
 import sys
@@ -48,9 +49,19 @@ def _assemble(
     return block
 
 
+def _return_free_memory() -> None:
+    """glibc keeps what each thread frees, which on a large network comes to hundreds of MB."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)
+
+
 def _run(kernel: Callable[..., Any], job: Any, *inputs: Any) -> Any:
     with serial_blas():
-        return kernel(job, _assemble(*inputs))
+        result = kernel(job, block := _assemble(*inputs))
+    if 2 * block.arrays[0].size > BLOCK_CELLS:
+        del block
+        _return_free_memory()
+    return result
 
 
 def _run_with_state(kernel: Callable[..., Any], job: Any, state: Any, *inputs: Any) -> Any:
