@@ -178,13 +178,20 @@ def _recentred(
     return replace(sample, anomalies=anomalies, mean_squares=mean_squares)
 
 
+def _first_pass(problem: Problem, runner: Runner) -> tuple[np.ndarray, _Censuses, Sample]:
+    design = problem.settings.centring.design(problem.layout.axis, problem.positions)
+    censuses = runner.reduce(_count, (design, problem.settings.transform), 0, "screening")
+    return design, censuses, runner.call(_scale, problem, design, censuses)
+
+
+def kept_stations(problem: Problem, blocks: Blocks) -> np.ndarray:
+    return _first_pass(problem, Eager(blocks))[2].anomalies.keep
+
+
 def screen(problem: Problem, runner: Runner) -> Sample:
     """Check the values, choose the stations, and centre them: one pass, or two with many gaps."""
-    settings = problem.settings
-    design = settings.centring.design(problem.layout.axis, problem.positions)
-    censuses = runner.reduce(_count, (design, settings.transform), 0, "screening")
-    sample = runner.call(_scale, problem, design, censuses)
-    if not design.shape[1] or settings.transform == "rain":
+    design, censuses, sample = _first_pass(problem, runner)
+    if not design.shape[1] or problem.settings.transform == "rain":
         return sample
     if not (runner.deferred or short_stations(sample.counts, len(design)).size):
         return sample

@@ -17,7 +17,7 @@ from ..._core.checks import whole_number
 from ..._fitting.format.parts import is_fit
 from ..._fitting.format.reader import SavedFit
 from ..._fitting.problem import open_problem, weight_items
-from ..._fitting.sample import Eager, build_network, prepare, screen
+from ..._fitting.sample import Eager, build_network, kept_stations, prepare
 from ..._fitting.settings import MODEL_OPTIONS, Settings
 from ..._panel.labelling import described, free_names
 from ..._panel.layout import Stations
@@ -155,6 +155,6 @@ def _stations_in_use(data: Data, settings: Settings) -> tuple[Stations, np.ndarr
     with contextlib.suppress(ValueError), warnings.catch_warnings():
         warnings.simplefilter("ignore")
         problem, sources = open_problem(data, settings)
-        return problem.layout.stations, screen(problem, Eager(split(sources))).anomalies.keep
+        return problem.layout.stations, kept_stations(problem, split(sources))
     found = read_sites(data, time=settings.time, lat=settings.lat, lon=settings.lon)
     return found, np.arange(len(found))
