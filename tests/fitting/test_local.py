@@ -162,3 +162,22 @@ def test_an_area_that_opens_late_is_not_taken_for_a_jump(method):
     assert rmse(maps.average - np.where(east, 0.7, 0.1)) < 0.06
     assert not maps.significant.any()
     assert not verbs.breaks().sizes["step"]
+
+
+def test_neighbours_that_are_read_in_the_morning_do_not_make_forecasts_oscillate():
+    """Every other station's reading holds mostly the weather of the day before."""
+    z = panel(30, 1500, 0, phi=[0.5, 0], correlation_km=5000)
+    z[1:, ::2] = 0.2 * z.values[1:, ::2] + 0.8 * z.values[:-1, ::2]
+    fit = z.tvstarma.fit(local=True, J=0, weights=tv.weights.InverseDistance(k=4))
+    assert float(abs(fit.tvstarma.forecast(30).forecast).max()) < float(abs(z).max())
+
+
+def test_memory_that_wanders_from_season_to_season_is_not_mapped_as_a_trend():
+    rng, pvalues = np.random.default_rng(0), []
+    for _ in range(6):
+        z = panel(40, 2000, rng.integers(1000), phi=0.0)
+        values, phi = z.values, rng.uniform(0, 0.65, (14, 40)).repeat(150, axis=0)
+        for t in range(1, 2000):
+            values[t] += phi[t] * values[t - 1]
+        pvalues.append(z.tvstarma.fit(weights=[], local=True).tvstarma.maps().pvalue[0])
+    assert np.mean(np.less(pvalues, 0.05)) < 0.1

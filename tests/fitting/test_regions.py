@@ -115,3 +115,24 @@ def test_a_jump_and_a_change_are_found_in_their_own_region():
     close(slow.sel(region="west"), 0.4, 0.1)
     close(slow.sel(region="east")[[200, -200]], [0.2, 0.6], 0.1)
     assert (verbs.maps().significant[0].values == (DATA.zone.values == "east")).all()
+
+
+def test_a_map_of_many_stations_that_did_not_change_is_not_speckled():
+    """Tested one by one at this level, twenty of them would be marked."""
+    z = panel(100, 400, 0, phi=0.4)
+    fit = z.tvstarma.fit(weights=[], regions=np.arange(100), J=1, penalty=0)
+    assert int(fit.tvstarma.maps(level=0.2).significant.sel(term="phi[1,0]").sum()) <= 3
+
+
+def test_years_that_differ_widen_the_error_of_a_regions_change():
+    """Memory wanders about a fixed mean, so no record has a trend but by chance."""
+    rng, scores = np.random.default_rng(0), []
+    for _ in range(6):
+        z = panel(8, 2000, rng.integers(1000), phi=0.0)
+        phi = rng.uniform(-0.1, 0.8, (14, 4)).repeat(150, axis=0).repeat(2, axis=1)
+        values = z.values
+        for t in range(1, 2000):
+            values[t] += phi[t] * values[t - 1]
+        maps = z.tvstarma.fit(weights=[], regions=np.arange(8) // 2, J=1).tvstarma.maps()
+        scores.append((maps.change / maps.change_se)[0])
+    assert np.sqrt(np.mean(np.square(scores))) < 1.5
