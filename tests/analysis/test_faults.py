@@ -298,3 +298,43 @@ def test_a_season_that_nobody_saw_is_warned_of_unless_it_stays_empty():
     with pytest.warns(tv.FitWarning, match="never observed"):
         data.tvstarma.fill(**QUICK)
     data.tvstarma.fit(J=0).tvstarma.fill(max_gap=10)
+
+
+def test_years_of_morning_readings_are_a_practice_and_not_a_slip():
+    data, _ = planted(rain(2200)[:, :6], "a step late", slice(1600, 2200))
+    assert np.sum(named(data.tvstarma.outliers(**QUICK)) == "shifted_in_time") == 0
+
+
+def test_of_three_stations_only_the_faulty_one_is_blamed():
+    data, cells = planted(warmth(600, 3), "in Fahrenheit", slice(500, 560))
+    offset = named(data.tvstarma.outliers(**QUICK)) == "offset"
+    assert offset[cells].mean() > 0.9
+    assert offset[:, :2].sum() == 0
+
+
+def test_of_two_stations_that_disagree_the_sound_one_is_not_called_offset():
+    data, _ = planted(warmth(600, 3), "in Fahrenheit", slice(500, 560))
+    data[480:580, 1] = np.nan
+    assert np.sum(named(data.tvstarma.outliers(**QUICK))[:, 0] == "offset") == 0
+
+
+def test_a_storm_after_a_long_absence_is_not_taken_for_its_total():
+    data = rain(1500)
+    for stop in range(100, 1500, 100):
+        data[stop, 2], data[stop - 30 : stop, 2] = 30, np.nan
+    assert np.sum(named(data.tvstarma.outliers(**QUICK)) == "accumulated") == 0
+
+
+def test_a_station_among_near_copies_is_not_faulted_for_half_a_degree():
+    data = 3 * field(600, 12)
+    data[:, :5] = data.values[:, :1] + np.random.default_rng(0).normal(0, 0.05, (600, 5))
+    data[300:360, 2] += 0.5
+    assert np.sum(named(data.tvstarma.outliers(**QUICK)) == "offset") == 0
+
+
+def test_instruments_that_all_rest_at_their_limit_of_detection_are_not_stuck():
+    data, rng = (20 + 5 * field(1500)).clip(10).round(1), np.random.default_rng(0)
+    for station in range(8):
+        for start in rng.choice(np.arange(0, 1500, 25), 6, replace=False):
+            data[start : start + rng.integers(15, 25), station] = 10
+    assert np.sum(named(data.tvstarma.outliers(**QUICK)) == "stuck") == 0

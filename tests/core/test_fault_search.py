@@ -6,6 +6,8 @@ from hypothesis import strategies as st
 from support import close
 
 from xtvstarma._core.faults import robust
+from xtvstarma._core.faults.comparison import Calendar, NeighbourComparison, Quantity
+from xtvstarma._core.faults.offsets import offset_stretches
 from xtvstarma._core.faults.reasons import Findings
 from xtvstarma._core.faults.segments import best_segments, runs_of
 
@@ -38,3 +40,18 @@ def test_quantiles_equal_those_of_numpy(seed, share):
     rng = np.random.default_rng(seed)
     values = np.where(rng.random((3, 30)) < 0.3, np.nan, rng.standard_normal((3, 30)))
     close(robust.quantiles(values, share)[0][:, 0], np.nanquantile(values, share, axis=1))
+
+
+def test_a_mild_offset_is_a_fault_for_a_year_and_a_move_if_it_stays():
+    """The stations drift, and the offset is about five times the spread of that."""
+    t = np.arange(15_000)
+    levels = np.tile(np.sin(t / 58), (3, 1))
+    levels[0, -365:] = levels[1, -730:] = 3.3
+    departures = levels + np.random.default_rng(0).standard_normal(levels.shape)
+    calendar, witnesses = Calendar(t / 365.25 % 1, 0 * t, 365.25, 1), np.full(levels.shape, 2)
+    network = NeighbourComparison(
+        departures, 0 * departures, witnesses, Quantity.of(departures), calendar, slice(None)
+    )
+    flagged = offset_stretches(network, departures, gross_only=False)
+    assert flagged[0, -365:].mean() > 0.9
+    assert flagged[1, -730:].mean() < 0.1
