@@ -359,3 +359,12 @@ def test_a_true_jump_is_not_put_down_to_steps_that_are_too_small(size):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert data.tvstarma.fit(method="likelihood").tvstarma.breaks().sizes["step"]
+
+
+def test_the_stray_showers_of_a_dry_season_do_not_shrink_a_step_in_rain():
+    z = weather(MONTHS.time.values, seed=0, memory=0)
+    showers = 30 * (np.random.default_rng(0).random(z.shape) < 0.02)
+    data = (100 * np.exp(z / 2)).where(~z.time.dt.month.isin([5, 6, 7, 8, 9]), showers)
+    data[:200, 2] /= 1.5
+    result = data.assign_attrs(units="mm").tvstarma.homogenize(transform="rain")
+    assert abs(result["size"][result.step_station == "s2"].item() - 1.5) < 0.12

@@ -10,6 +10,9 @@ from matplotlib.figure import Figure
 from scipy.stats import norm
 from support import close, panel, series
 
+from xtvstarma._core.rain.climate import RARITIES
+from xtvstarma._core.rain.estimation import fit_climate
+
 
 def censored(z, wet=0.3):
     """Amounts whose normal scores are z, exponential with mean 5 on wet days."""
@@ -208,3 +211,29 @@ def test_the_other_verbs_take_a_rain_fit():
 def test_what_rain_cannot_serve_is_refused(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_gauges_of_few_wet_days_borrow_the_networks_shape_of_amounts():
+    """Each has about 15. Amounts are exponential, so over their mean they are the rarity²."""
+    rng, knots = np.random.default_rng(0), [13, 32]  # the median, and the wettest day in 55
+    amounts = rng.exponential(5, (50, 300)) * (rng.random((50, 300)) < 0.3)
+    ratios = fit_climate(amounts, np.ones((50, 1))).ratios[knots]
+    assert np.sqrt(np.mean(np.log(ratios / RARITIES[knots, None] ** 2) ** 2)) < 0.1
+
+
+@pytest.mark.filterwarnings("ignore:The stations 'S00' are mostly missing")
+def test_a_gauge_that_saw_only_a_few_storms_may_still_drizzle():
+    data = RAIN[:600, :4].round(1)
+    data[:40, 0], data[40:, 0] = 0, np.nan
+    data[[3, 11, 12, 30], 0] = [6.2, 9.0, 14.1, 7.5]
+    paths = data.tvstarma.fit(transform="rain", J=0).tvstarma.simulate(draws=5, seed=0)
+    amounts = paths.values[..., 0]
+    assert np.mean(amounts[amounts > 0] < 5) > 0.25  # as are 63% of the others' amounts
+
+
+def test_a_long_record_resolves_a_rainy_season_of_two_months():
+    z = panel(3, 365 * 14, 0, phi=[0.2, 0.0])
+    data = censored(z, 0.7).where(z.time.dt.month.isin([7, 8]), censored(z, 0.1))
+    paths = data.tvstarma.fit(transform="rain", center="seasonal", J=0).tvstarma.simulate(draws=2)
+    wet = float((paths > 0).where(z.time.dt.month.isin([6, 9])).mean())
+    assert wet < 0.175  # it is 0.1 in the record, and 0.22 with three harmonics
