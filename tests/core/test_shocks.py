@@ -88,3 +88,12 @@ def test_the_covariance_of_correlations_is_that_of_samples():
     correlations = (products / sizes[:, None] / sizes[:, :, None])[:, *np.triu_indices(4, 1)]
     truth = sigma / np.sqrt(np.outer(sigma.diagonal(), sigma.diagonal()))
     close(_sampling_covariance(truth[None])[0], 200 * np.cov(correlations.T), 0.04)
+
+
+def test_stations_that_were_seen_twice_lean_on_the_typical_variance():
+    rng = np.random.default_rng(0)
+    points, values = rng.random((100, 2)), rng.standard_normal((300, 100))
+    values[:, :60] *= np.exp(rng.standard_normal(60) / 2)
+    values[2:, 60:] = np.nan
+    variances = np.linalg.inv(model(points, values).precision.toarray()).diagonal()
+    assert np.sqrt(np.mean(np.log(variances[60:]) ** 2)) < 0.35

@@ -3,7 +3,7 @@ import pytest
 from gaps import MODELS, PATTERNS, SHOCKS, trial
 from hypothesis import given
 from hypothesis import strategies as st
-from support import AR, CORRELATED, close, geodesics, panel
+from support import AR, CORRELATED, close, geodesics, panel, shock_covariance
 
 import xtvstarma as tv
 
@@ -105,3 +105,9 @@ def test_a_period_serves_the_start_from_the_head_of_a_large_record(monkeypatch):
     usual = data.tvstarma.fit(ma=2, period=20)
     monkeypatch.setattr("xtvstarma._fitting.estimators.conditional._LARGE", 1000)
     close(data.tvstarma.fit(ma=2, period=20).theta, usual.theta, 0.02)
+
+
+def test_the_errors_after_a_stations_gaps_do_not_pass_for_larger_shocks():
+    z = panel(12, 3000, 0, phi=0.95)
+    z[::4, 0] = np.nan
+    assert abs(shock_covariance(z.tvstarma.fit(weights=[], J=0))[0, 0] - 1) < 0.12

@@ -215,3 +215,12 @@ def test_a_start_from_the_head_of_a_large_record_saves_sweeps_and_changes_little
     quick = data.tvstarma.fit(ma=1, J=0)
     assert quick.sweeps < plain.sweeps
     close((quick.theta - plain.theta) / plain.theta_se, 0, 0.05)
+
+
+@pytest.mark.filterwarnings("ignore:.*invertib")
+def test_fits_converge_though_their_ar_and_ma_terms_cancel():
+    """On white noise the valley is flat and curved, so a whole step can overshoot."""
+    records = (
+        panel(3, 200, x, phi=0.0) for x in np.random.default_rng(0).integers(10_000, size=20)
+    )
+    assert all(z.tvstarma.fit(ar=2, ma=2, J=0).converged for z in records)

@@ -173,3 +173,19 @@ def test_the_variance_with_gaps_is_the_same_in_chunks():
     data[180:230, 1] = data[395:403] = np.nan
     whole, lazy = (x.tvstarma.fit(method="likelihood") for x in (data, data.chunk(time=100)))
     close(lazy.variance, whole.variance, 1e-6)
+
+
+def test_a_spell_without_variation_does_not_decide_the_curves():
+    z = panel(6, 1200, 0, **AR)
+    z[400:700] = 0
+    fit = z.tvstarma.fit(method="likelihood", center=None)
+    assert float(abs(fit.phi[:, 0] - AR["phi"]).max()) < 0.1
+
+
+def test_the_noise_between_two_sensors_at_one_site_does_not_decide_the_fit():
+    lat, lon = sites(10)
+    lat[1], lon[1] = lat[0] + 1e-6, lon[0]
+    data = tv.simulate(lat, lon, 6000, seed=0, **AR, **CORRELATED).z
+    data[:, 1] = data[:, 0] + np.random.default_rng([0, 2]).normal(0, 0.03, 6000)
+    found = data.tvstarma.fit(method="likelihood", J=0)
+    assert abs(found.phi.values[0, 0] - AR["phi"]).max() < 0.03
