@@ -89,3 +89,16 @@ def test_a_bug_in_a_trial_is_not_swallowed(module, monkeypatch):
     with pytest.raises(ValueError, match="broadcast"):
         panel(4, 100, gaps=0.1).tvstarma.fill()
     assert len(calls) == 1
+
+
+def test_one_gross_error_among_the_hidden_values_does_not_widen_the_draws():
+    white, station = np.random.default_rng(0).standard_normal((4000, 5)), np.arange(4000) // 500
+    white[7, 0] = 300
+    found = calibrate(Misses(white[:, 0], white[:, 1:], station, np.arange(4000), 10), 0.9, 8)
+    assert found.inflation * found.widenings.max() < 1.15
+
+
+def test_stations_that_differ_by_chance_get_the_same_intervals():
+    white, station = np.random.default_rng(0).standard_normal((4000, 5)), np.arange(4000) // 40
+    found = calibrate(Misses(white[:, 0], white[:, 1:], station, np.arange(4000), 10), 0.9, 100)
+    assert found.widenings.max() < 1.05

@@ -113,3 +113,10 @@ def test_intervals_follow_a_cycle_of_the_variance():
     fit = seasonal_noise(6).tvstarma.fit(method="likelihood", cycles="year", J=1)
     ahead = fit.tvstarma.forecast(184)
     np.testing.assert_allclose(width(ahead).mean(1)[[0, -1]], [3.29 * 3.5, 3.29 * 0.5], 0.12)
+
+
+@pytest.mark.filterwarnings("ignore::xtvstarma.FitWarning")
+def test_intervals_allow_for_the_many_coefficients_of_a_short_record():
+    """The fitted errors are smaller than the shocks, whose 90% interval is 3.29 wide."""
+    fit = panel(3, 120, 0, phi=0.0).tvstarma.fit(ar=4, J=3, penalty=0)
+    assert width(fit.tvstarma.forecast(1, coverage=0.9)).mean() > 3.29
