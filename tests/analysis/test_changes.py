@@ -173,3 +173,13 @@ def test_a_radius_above_one_for_part_of_a_cycle_is_stable(option):
     assert found.stationary
     assert not fades_over_cycle(np.tile([1.2, 0.9], 50), 2)
     assert not fades_over_cycle(np.tile(np.repeat([1.1, 0.1], 20), 5), 40)
+
+
+def test_the_summary_speaks_of_the_variance_only_if_it_changes():
+    z = panel(6, 600, 0, **AR)
+    steady, growing = (
+        " ".join(str(x.tvstarma.fit(method="likelihood").tvstarma.summary()).split())
+        for x in (z, z * np.geomspace(1, 2, 600)[:, None])
+    )
+    assert "times as large" not in steady
+    assert "times as large" in growing

@@ -255,3 +255,19 @@ def test_an_encoding_is_mentioned_only_where_it_shows(write):
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         assert tv.read_csv(path).x == 1
+
+
+def test_one_storm_that_equals_a_code_is_kept_in_silence(write):
+    amounts = [0, 0, 1.5, 4, 0, 7, 12, 0, 2, 31, 18, 0.5, 25, 99, 0]
+    path = write(table("date,rain", *(f"{{}},{x}" for x in amounts)))
+    close(tv.read_csv(path).rain.squeeze(), amounts)
+
+
+def test_the_remedy_for_a_code_spares_a_variable_in_which_it_is_a_value(write):
+    rows = [f"{{}},{999 if day == 3 else day},{990 + day}" for day in range(15)]
+    path = write(table("date,wind,pressure", *rows))
+    message = complaint(path)
+    assert "missing=" not in message
+    ds = tv.read_csv(path, **offered(message, "replace"))
+    assert np.flatnonzero(ds.wind.isnull()).tolist() == [3]
+    close(ds.pressure.squeeze(), 990 + np.arange(15))

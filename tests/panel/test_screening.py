@@ -92,3 +92,10 @@ def test_a_direction_is_warned_of(direction):
     with pytest.warns(tv.FitWarning, match="looks like a direction"):
         direction.tvstarma.fit()
     (10 * Z + 50).assign_attrs(units="degrees").tvstarma.fit()
+
+
+def test_a_record_flood_that_equals_a_fill_value_is_not_refused():
+    flow = np.exp(panel(4, 200, 0, **AR))
+    flow = (700 * flow / flow.max()).round()
+    flow[100, 1] = 999
+    assert flow.tvstarma.fit(J=0).residual[100, 1] > 500
