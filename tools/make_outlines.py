@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from xtvstarma._plotting.basemap.outlines import FILE, STEPS_PER_DEGREE
+from xtvstarma._plotting.basemap import OUTLINES_FILE, STEPS_PER_DEGREE
 
 BOX = ("box", "<f4", 4)
 LINE = np.dtype(
@@ -68,9 +68,9 @@ def main(folder):
     steps = np.diff(points, axis=0, prepend=0).T  # which compress better than the points
     lengths = [len(ring) for ring in outlines]
     np.savez_compressed(
-        FILE, steps=np.ascontiguousarray(steps, np.int32), lengths=np.int32(lengths)
+        OUTLINES_FILE, steps=np.ascontiguousarray(steps, np.int32), lengths=np.int32(lengths)
     )
-    print(f"{FILE}: {FILE.stat().st_size:,} bytes")
+    print(f"{OUTLINES_FILE}: {OUTLINES_FILE.stat().st_size:,} bytes")
 
 
 if __name__ == "__main__":

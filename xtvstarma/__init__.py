@@ -14,8 +14,8 @@ if _typing.TYPE_CHECKING:
     from ._analysis.simulating.simulation import simulate
     from ._core.checks import FitWarning
     from ._fitting.settings import Kalman, Likelihood
-    from ._io.ghcn.reading import read_ghcn
-    from ._io.tables.reading import from_table, read_csv
+    from ._io.ghcn_reader import read_ghcn
+    from ._io.table_readers import from_table, read_csv
 
 __all__ = [
     "Accessor",
@@ -40,9 +40,9 @@ _HOMES = {
     "FitWarning": "_core.checks",
     "Kalman": "_fitting.settings",
     "Likelihood": "_fitting.settings",
-    "from_table": "_io.tables.reading",
-    "read_csv": "_io.tables.reading",
-    "read_ghcn": "_io.ghcn.reading",
+    "from_table": "_io.table_readers",
+    "read_csv": "_io.table_readers",
+    "read_ghcn": "_io.ghcn_reader",
     "simulate": "_analysis.simulating.simulation",
     "simulate_field": "_analysis.simulating.field",
 }

@@ -15,10 +15,15 @@ from ._analysis.mending import filling, outliers
 from ._fitting import fit, regressors
 from ._fitting.settings import MODEL_OPTIONS
 from ._forwarding import Wrapper, fit_options, forward, options_of
-from ._plotting import correlograms as correlogram_plots
-from ._plotting import curves as curve_plots
-from ._plotting import fields, maps, mending, overview, series, skill
-from ._plotting import homogenize as step_plots
+from ._plotting import (
+    curve_maps,
+    curve_plots,
+    data_quality_plots,
+    diagnostic_plots,
+    forecast_plots,
+    network_maps,
+    overview_plot,
+)
 
 
 class Accessor(Wrapper):
@@ -77,17 +82,17 @@ class Plots(Wrapper):
     True
     """
 
-    __call__ = forward(overview.overview)
+    __call__ = forward(overview_plot.overview)
     curves = forward(curve_plots.curves)
-    stability = forward(series.stability)
-    forecast = forward(series.forecast)
-    skill = forward(skill.skill)
-    fill = forward(mending.fill, options_of(Accessor.fill))
-    outliers = forward(mending.outliers, options_of(Accessor.outliers))
-    homogenize = forward(step_plots.homogenize, options_of(Accessor.homogenize))
-    spectrum = forward(series.spectrum)
-    network = forward(maps.network, options_of(Accessor.weights, without=["spec"]))
-    variance = forward(maps.variance)
-    maps = forward(fields.maps)
-    acf = forward(correlogram_plots.acf, options_of(Accessor.acf))
-    pacf = forward(correlogram_plots.pacf, options_of(Accessor.pacf))
+    stability = forward(diagnostic_plots.stability)
+    forecast = forward(forecast_plots.forecast)
+    skill = forward(forecast_plots.skill)
+    fill = forward(data_quality_plots.fill, options_of(Accessor.fill))
+    outliers = forward(data_quality_plots.outliers, options_of(Accessor.outliers))
+    homogenize = forward(data_quality_plots.homogenize, options_of(Accessor.homogenize))
+    spectrum = forward(diagnostic_plots.spectrum)
+    network = forward(network_maps.network, options_of(Accessor.weights, without=["spec"]))
+    variance = forward(network_maps.variance)
+    maps = forward(curve_maps.maps)
+    acf = forward(diagnostic_plots.acf, options_of(Accessor.acf))
+    pacf = forward(diagnostic_plots.pacf, options_of(Accessor.pacf))

@@ -11,7 +11,7 @@ import xarray as xr
 from support import close
 
 import xtvstarma as tv
-from xtvstarma._io.sources import decoding
+from xtvstarma._io import input_files
 
 ONE, TWO = "XXC00000001", "XXC00000002"
 LIST = (
@@ -259,7 +259,7 @@ def test_blocks_give_what_the_whole_file_does(folder, write, monkeypatch):
     rows = (f'{ONE},2001-03-{d:02d},45,-93,1,END,{d},",,7"\n' for d in range(1, 30))
     write(ARCHIVE + "".join(rows))
     whole = tv.read_ghcn(folder)
-    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 100)
+    monkeypatch.setattr(input_files, "_BLOCK_BYTES", 100)
     xr.testing.assert_identical(tv.read_ghcn(folder), whole)
     write(f"{ONE},20010401,PRCP,1,,,7,\n" * 20 + f"{ONE},20010402,PRCP,x,,,7,\n")
     with pytest.raises(ValueError, match="line 21, column 'VALUE'"):
@@ -267,7 +267,7 @@ def test_blocks_give_what_the_whole_file_does(folder, write, monkeypatch):
 
 
 def test_memory_follows_what_is_kept(write, monkeypatch):
-    monkeypatch.setattr(decoding, "_BLOCK_BYTES", 2**16)
+    monkeypatch.setattr(input_files, "_BLOCK_BYTES", 2**16)
     listed, peaks = write(LIST, "list.txt"), []
     for count in (40, 320):
         days = pd.date_range("2001-01-01", periods=count).strftime("%Y%m%d")

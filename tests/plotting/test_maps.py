@@ -7,7 +7,7 @@ import shapely
 import xarray as xr
 from support import close, panel
 
-from xtvstarma._plotting.basemap import outlines
+from xtvstarma._plotting import basemap
 
 
 @pytest.fixture(autouse=True)
@@ -42,12 +42,12 @@ def boxes(ax):
 
 
 def test_the_land_is_where_it_should_be_and_its_file_is_small():
-    rings = [shapely.Polygon(ring) for ring in outlines.land() if len(ring) > 3]
+    rings = [shapely.Polygon(ring) for ring in basemap.land_outlines() if len(ring) > 3]
     on_land = {(-8, 53): 1, (-30, 50): 0, (-87.5, 47.6): 0, (-175, 67): 1, (0, -85): 1, (51, 42): 0}
     for place, expected in on_land.items():
         assert shapely.contains_xy(rings, *place).sum() % 2 == expected
-    assert outlines.FILE.stat().st_size < 500_000
-    assert max(np.abs(np.diff(line, axis=0)).max() for line in outlines.coasts()) < 10
+    assert basemap.OUTLINES_FILE.stat().st_size < 500_000
+    assert max(np.abs(np.diff(line, axis=0)).max() for line in basemap.coastlines()) < 10
 
 
 @pytest.mark.parametrize("lon", [[172, 178.5, -172], [172, 178.5, 188], [-188, -181.5, -172]])

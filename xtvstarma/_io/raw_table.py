@@ -1,0 +1,233 @@
+"""The table of unparsed cells that all the readers work on.
+
+A `Column` is read from its file only when its cells are needed, and reports a bad cell by file and
+line. Most guesses look only at its `Column.sample`, whose cells `kind_of` classifies as dates,
+numbers, gaps or words.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Sequence
+from copy import copy
+from functools import cached_property, lru_cache
+from typing import Literal, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks import InputError
+from .._core.text import as_text
+
+# A round choice of rows to judge a column by: more would slow a folder of many small files.
+_SAMPLE_FIRST_ROWS, _SAMPLE_INTERVALS = 4, 14
+_HASH_MULTIPLIER = np.uint64(
+    0x9E3779B97F4A7C15
+)  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
+
+
+def sample_rows(count: int) -> list[int]:
+    """The first few rows, and others spread evenly up to the last."""
+    spread = (i * (count - 1) // _SAMPLE_INTERVALS for i in range(_SAMPLE_INTERVALS + 1))
+    return sorted({*range(min(count, _SAMPLE_FIRST_ROWS)), *spread})
+
+
+def clean_text(cell: object) -> str:
+    cell = cell.decode() if type(cell) is bytes and cell.isascii() else cell
+    text = cell.strip() if type(cell) is str and cell.isascii() else as_text(cell)
+    if not text.isascii():
+        text = text.replace("\u200b", "").strip()
+    # Spreadsheets protect leading zeros as ="007" or '007.
+    return re.sub(r"""^="(.*)"$|^'(?=\d)""", r"\1", text) if text[:1] in ("=", "'") else text
+
+
+def hash_cells(cells: np.ndarray) -> np.ndarray:
+    """A number for each cell of bytes, which seldom is another's and ignores the padding."""
+    padded = np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}")
+    digest, *words = padded.view(np.uint64).reshape(len(cells), -1).T[::-1]
+    for word in words:
+        digest = (digest ^ (digest >> np.uint64(29))) * _HASH_MULTIPLIER + word
+    return digest
+
+
+def same_bytes(a: np.ndarray, b: np.ndarray) -> bool:
+    kind = max(a.dtype, b.dtype, key=lambda x: x.itemsize)
+    return a.astype(kind, copy=False).tobytes() == b.astype(kind, copy=False).tobytes()
+
+
+def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    if cells.dtype.kind != "S":
+        return pd.factorize(cells, use_na_sentinel=False)
+    if cells[0] == cells[-1] and same_bytes(cells[1:], cells[:-1]):
+        return np.zeros(len(cells), np.intp), cells[:1]
+    codes, found = pd.factorize(hash_cells(cells), size_hint=1024)
+    if cells.itemsize == 8:  # which is its own digest
+        return codes, found.view(cells.dtype)
+    distinct = np.empty(len(found), cells.dtype)
+    distinct[codes] = cells
+    sound = same_bytes(distinct.take(codes), cells)
+    return (codes, distinct) if sound else pd.factorize(cells.astype(object))
+
+
+class TableOrigin:
+    """Where a table's rows come from, for messages, and how to read more of its columns."""
+
+    def __init__(self, where: str, rows: Sequence[Hashable] | np.ndarray, word: str) -> None:
+        self.where, self.rows, self.word = where, rows, word
+        self.decimal_comma_likely = False  # as decimal marks, as in a file with semicolons
+        self.has_options = True
+        self.names: Sequence[Hashable] = ()  # of all the file's columns
+        self.read: Callable[..., list[np.ndarray]] | None = None
+
+    def place(self, row: int) -> str:
+        return f"{self.word} {self.rows[row]}"
+
+    def load(
+        self,
+        columns: Iterable[Column],
+        numeric: Collection[Column] = (),
+        decimal: str | None = None,
+    ) -> None:
+        """Read several columns in one pass. All stay text, except perhaps the ``numeric``."""
+        wanted = [column for column in dict.fromkeys(columns) if "cells" not in vars(column)]
+        if wanted and self.read:
+            for column, cells in zip(wanted, self.read(wanted, numeric, decimal), strict=True):
+                column.cells = cells
+
+
+class Column:
+    def __init__(
+        self,
+        name: Hashable,
+        origin: TableOrigin,
+        cells: np.ndarray | None = None,
+        position: int = 0,
+    ) -> None:
+        self.name, self.origin, self.position = name, origin, position
+        self.heading = name  # as written; names are made unique
+        self.units = ""
+        if cells is not None:
+            self.cells = cells
+
+    @classmethod
+    def of(cls, name: str, cells: Iterable[object], where: str) -> Column:
+        """A column that stands alone, such as a table's headings."""
+        values = pd.Series(list(cells), dtype=object).to_numpy()
+        return cls(name, TableOrigin(where, range(1, len(values) + 1), "item"), values)
+
+    @cached_property
+    def cells(self) -> np.ndarray:
+        self.origin.load([self])
+        return vars(self)["cells"]
+
+    @cached_property
+    def sample(self) -> list[str]:
+        """A few cells as text, from which the column's part in the table is judged."""
+        return [clean_text(x) for x in self.cells[sample_rows(len(self.cells))]]
+
+    @cached_property
+    def groups(self) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's number among the distinct cells; spellings are then judged only once."""
+        return _factorize(self.cells)
+
+    @cached_property
+    def distinct(self) -> tuple[np.ndarray, list[str]]:
+        """The groups, as text."""
+        codes, cells = self.groups
+        return codes, [
+            clean_text(x) for x in (cells.tolist() if cells.dtype.kind == "S" else cells)
+        ]
+
+    @property
+    def texts(self) -> np.ndarray:
+        codes, texts = self.distinct
+        return np.array(texts)[codes]
+
+    def each(self, test: Callable[[str], object]) -> np.ndarray:
+        """Whether each row's text passes a test."""
+        codes, texts = self.distinct
+        return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
+
+    def take(self, rows: np.ndarray, origin: TableOrigin) -> Column:
+        taken = Column(self.name, origin, self.cells[rows], self.position)
+        taken.heading, taken.units = self.heading, self.units
+        return taken
+
+    def refuse(self, bad: np.ndarray, problem: str, by_option: str = "") -> NoReturn:
+        """``by_option`` is a remedy that only a caller with `read_csv`'s options can follow."""
+        row = int(np.argmax(bad))
+        if as_text(self.cells[row]) == self.heading:
+            problem = "begins a second table, with other columns. Give each a file of its own."
+        elif by_option:
+            problem += f" {by_option}" if self.origin.has_options else " Mend that line."
+        raise InputError(
+            f"{self.origin.where}, {self.origin.place(row)}, column {self.name!r}: "
+            f"{as_text(self.cells[row])!r} {problem}"
+        )
+
+
+class Table:
+    def __init__(self, columns: Iterable[Column], origin: TableOrigin, above: Sequence[str] = ()):
+        self.columns, self.origin = list(columns), origin
+        self.above = above  # the lines of the file that come before the header
+
+    def __iter__(self) -> Iterator[Column]:
+        return iter(self.columns)
+
+    def __len__(self) -> int:
+        return len(self.origin.rows)
+
+    @property
+    def where(self) -> str:
+        return self.origin.where
+
+    @property
+    def names(self) -> list[Hashable]:
+        return [column.name for column in self.columns]
+
+    def without(self, columns: Iterable[Column | None]) -> Table:
+        dropped = set(columns)
+        return Table((x for x in self.columns if x not in dropped), self.origin, self.above)
+
+    def take(self, rows: np.ndarray) -> Table:
+        self.origin.load(self.columns)
+        origin = copy(self.origin)
+        origin.rows, origin.read = np.asarray(origin.rows)[rows], None
+        return Table((x.take(rows, origin) for x in self.columns), origin, self.above)
+
+
+CellKind = Literal["date", "number", "gap", "word"]
+NUMERIC_KINDS = ("date", "number")
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+GAP = re.compile(r"|na|n/a|nan|null|none|#n/a|<na>|[-–—]+|\.+|\*+|/{2,}")
+FOOTNOTE_MARKS = "*#†‡"  # after a number, for an estimate or another instrument
+_MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
+_DAY = r"\d\d?(st|nd|rd|th)?"
+_DATE = re.compile(
+    r"(\d{4}([-/年] ?\d\d?月?|[-/. 年] ?\d\d?[-/. 月] ?\d\d?[.日]?)"
+    r"|(0[1-9]\.|(0[1-9]|1[0-2])[-/])(1[6-9]|2[01])\d\d"
+    r"|\d\d?[-/. ] ?\d\d?[-/. ] ?(\d{4}|\d\d)"
+    rf"|([a-z]+,? )?({_DAY}[-/. ]*)?{_MONTH}[-/ ]*({_DAY}[-/, ]+)?\d{{2,4}}"
+    rf"|\d{{4}}[-/ ]{_MONTH}([-/ ]\d\d?)?"
+    r"|(1[6-9]|2[01])\d\d(0[1-9]|1[0-2])([0-3]\d(\d\d){0,3}(:\d\d)?)?)"
+    r"([ t,_]+\d\d?(:\d\d[^,;|\t]*|\d*z?))?"
+)
+_NUMBER = re.compile(rf"[-+−]?[.,]?\d[\d.,:'’\u00a0\u202f]*(e[-+]?\d+)?[{FOOTNOTE_MARKS}]*")
+
+
+@lru_cache(maxsize=2**14)
+def kind_of(cell: str) -> CellKind:
+    text = clean_text(cell).lower()
+    if GAP.fullmatch(text):
+        return "gap"
+    return "date" if _DATE.fullmatch(text) else "number" if _NUMBER.fullmatch(text) else "word"
+
+
+def most_pass(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
+
+
+def mostly(kind: CellKind, cells: Sequence[str]) -> bool:
+    """Whether over half of the cells that hold anything are of a kind."""
+    kinds = [kind_of(cell) for cell in cells]
+    return 2 * kinds.count(kind) > len(kinds) - kinds.count("gap")

@@ -1,0 +1,350 @@
+"""Split the rows under a header into cells.
+
+`TableBody` finds the rows and delimiters of a whole file at once, checks for damaged rows, and
+reads columns on demand. `split_aligned_rows` handles tables that are aligned with spaces, whose
+cells may be blank or hold spaces themselves.
+"""
+
+from __future__ import annotations
+
+import io
+import re
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from .._core.checks import InputError
+from .header_detection import BLANKS, split_line
+from .raw_table import NUMERIC_KINDS, Column, kind_of, mostly
+
+NEWLINE, QUOTE, SPACE = b'\n" '
+_MAX_SLICE_BYTES = 64  # bytes; longer cells are left to pandas, so only the speed depends on it
+_LEADING_BYTE_MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
+
+
+def _cumulative_xor(marked: np.ndarray) -> np.ndarray:
+    """A running exclusive or, on 64 places at a time."""
+    packed = np.packbits(marked, bitorder="little")
+    words = np.append(packed, np.zeros(-len(packed) % 8, np.uint8)).view("<u8")
+    for shift in (1, 2, 4, 8, 16, 32):
+        words ^= words << np.uint64(shift)
+    carried = np.bitwise_xor.accumulate(words >> np.uint64(63))
+    words[1:] ^= carried[:-1] * _LEADING_BYTE_MASKS[-1]
+    return np.unpackbits(words.view(np.uint8), count=len(marked), bitorder="little").view(bool)
+
+
+def _within_quotes(byte_values: np.ndarray, sep: int) -> np.ndarray:
+    """The bytes after a cell's opening quote, up to its closing one.
+
+    A quote in the middle of a cell stands for inches or seconds, and opens nothing.
+    """
+    quotes = byte_values == QUOTE
+    before_cell = (byte_values == sep) | (byte_values == NEWLINE) | (byte_values == SPACE)
+    odd = _cumulative_xor(quotes)
+    if ((quotes & odd)[1:] & ~(before_cell | quotes)[:-1]).any():
+        count, last = 0, -2
+        for at in np.flatnonzero(quotes).tolist():
+            if count % 2 or last == at - 1 or before_cell[at - 1]:
+                count, last = count + 1, at
+            else:
+                quotes[at] = False
+        odd = _cumulative_xor(quotes)
+    return odd ^ quotes
+
+
+def _slice_cells(byte_values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
+    """The bytes between each start and stop. ``byte_values`` ends in spare ones."""
+    lengths = stops - starts
+    cells = np.empty((len(starts), (int(lengths.max()) + 7) // 8 or 1), "<u8")
+    for i in range(cells.shape[1]):
+        words = np.ndarray(len(byte_values) - 8 * i - 7, "<u8", byte_values, 8 * i, strides=(1,))
+        cells[:, i] = words[starts] & _LEADING_BYTE_MASKS.take(lengths - 8 * i, mode="clip")
+    return cells.view(f"S{8 * cells.shape[1]}").ravel()
+
+
+_MAX_SLICED_COLUMNS = 5  # up to this many are cut out directly; only the speed depends on it
+_PANDAS_GAP_MARKS = ["", "NA", "NaN", "-"]
+
+
+def _bytes_dtype(length: int) -> str:
+    """A type of bytes with some to spare, in whole words."""
+    return f"S{8 * (length // 8 + 2)}"
+
+
+def _may_be_truncated(cells: np.ndarray) -> bool:
+    if cells.dtype.kind != "S":
+        return False
+    return bool(
+        np.ascontiguousarray(cells).view(np.uint8)[cells.itemsize - 1 :: cells.itemsize].any()
+    )
+
+
+@dataclass
+class TableBody:
+    """Rows of text, with the line on which each begins and its count of cells."""
+
+    data: bytes
+    sep: str
+    where: str
+    starts: np.ndarray
+    ends: np.ndarray
+    lines: np.ndarray
+    widths: np.ndarray
+    breaks: np.ndarray  # each delimiter and each row's end; among blanks, each cell's start
+
+    @classmethod
+    def scan(
+        cls, data: bytes, sep: str, where: str, first_line: int, repeated: Sequence[str] = ()
+    ) -> TableBody:
+        """Leave out blank rows, comments and the ``repeated`` lines of the header."""
+        byte_values = np.frombuffer(data, np.uint8)
+        if sep == BLANKS:
+            is_text = byte_values > SPACE
+            marked = is_text & ~np.roll(is_text, 1)
+        else:
+            marked = byte_values == ord(sep)
+        marked |= byte_values == NEWLINE
+        lines = None
+        if b'"' in data:
+            quoted = _within_quotes(byte_values, ord(sep))
+            whole = ~quoted[byte_values == NEWLINE]
+            if not whole[-1]:
+                raise InputError(
+                    f"{where}, line {first_line + whole.argmin()}, is cut off inside a quote, or "
+                    "leaves one open. Fetch the file again, or mend that line."
+                )
+            marked &= ~quoted
+            lines = first_line + np.flatnonzero(np.roll(whole, 1))
+        breaks = np.flatnonzero(marked)
+        last = np.flatnonzero(byte_values.take(breaks) == NEWLINE)
+        ends, widths = breaks.take(last), np.diff(last, prepend=-1) - (sep == BLANKS)
+        starts = np.concatenate([[0], ends[:-1] + 1])[: len(ends)]
+        lines = np.arange(first_line, first_line + len(ends)) if lines is None else lines
+        body = cls(data, sep, where, starts, ends, lines, widths, breaks)
+        return body.select_rows(~body._holds_no_values(byte_values, repeated))
+
+    def _holds_no_values(self, byte_values: np.ndarray, repeated: Sequence[str]) -> np.ndarray:
+        def is_text(x: np.ndarray) -> np.ndarray:
+            return (x > SPACE) & (x != ord(self.sep)) & (x != QUOTE)
+
+        dropped = (first := byte_values.take(self.starts)) == ord("#")
+        second = byte_values.take(np.minimum(self.starts + 1, self.ends))
+        if not (is_text(first) | is_text(second) | is_text(byte_values.take(self.ends - 1))).all():
+            dropped |= ~np.logical_or.reduceat(is_text(byte_values), self.starts)
+        for line in (text.encode() for text in repeated if text):
+            rows = np.flatnonzero(self.ends - self.starts == len(line))
+            for at in (0, len(line) // 2, len(line) - 1) if rows.size else ():
+                rows = rows[byte_values[self.starts[rows] + at] == line[at]]
+            dropped[[i for i in rows if self.data.startswith(line, self.starts[i])]] = True
+        return dropped
+
+    def select_rows(self, kept: np.ndarray) -> TableBody:
+        if kept.all():
+            return self
+        lengths = self.ends - self.starts + 1
+        data = np.frombuffer(self.data, np.uint8)[np.repeat(kept, lengths)].tobytes()
+        ends = np.cumsum(lengths[kept]) - 1
+        counts = self.widths + (self.sep == BLANKS)
+        breaks = self.breaks[np.repeat(kept, counts)] - np.repeat(
+            self.ends[kept] - ends, counts[kept]
+        )
+        rows = ends - lengths[kept] + 1, ends, self.lines[kept], self.widths[kept]
+        return TableBody(data, self.sep, self.where, *rows, breaks)
+
+    def text(self, row: int) -> str:
+        return self.data[self.starts[row] : self.ends[row]].decode()
+
+    def require_width(self, width: int, *, trimmed: bool) -> None:
+        """With ``trimmed``, several rows may lack their last, empty cells."""
+        short, long = self.widths < width, self.widths > width
+        if trimmed and self.sep != BLANKS and short.sum() > 1:
+            short = self.widths < min(2, self.widths[:-1].min())
+            short[-1] = self.widths[-1] < self.widths[:-1].min()
+        for row in np.flatnonzero(long).tolist():
+            long[row] = bool("".join(split_line(self.text(row), self.sep)[width:]).strip())
+        if (short | long).any():
+            row = int(np.argmax(short | long))
+            cause = "It is cut off" if short[row] else "A value may hold an unquoted delimiter"
+            if self.sep == BLANKS:
+                cause = "A cell is blank or holds a space, and the columns do not line up"
+            raise InputError(
+                f"{self.where}, line {self.lines[row]}, has {self.widths[row]} cells and not "
+                f"{width}. {cause}: mend or remove that line. If the table was found wrongly, "
+                "state it with sep=, time= and skiprows=."
+            )
+
+    def _pandas_decimal_mark(self, decimal: str | None) -> str | None:
+        """The decimal mark by which pandas can safely make numbers, if there is one."""
+        if decimal is not None:
+            return None if decimal == self.sep else decimal
+        commas = b'"' in self.data if self.sep == "," else self.sep == ";" or b"," in self.data
+        return None if commas and b"." in self.data else "."
+
+    def _slice_columns(self, used: list[int]) -> list[np.ndarray] | None:
+        """A few columns of plain rows, whose cells are found already; pandas would seek all."""
+        width, among_blanks = int(self.widths[0]), self.sep == BLANKS
+        few = len(used) <= max(_MAX_SLICED_COLUMNS, width // 2) and max(used) < width
+        if not few or (self.widths != width).any() or (among_blanks and b'"' in self.data):
+            return None
+        byte_values = np.frombuffer(self.data + bytes(_MAX_SLICE_BYTES), np.uint8)
+        breaks, columns = self.breaks.reshape(len(self.lines), -1), []
+        for at in used:
+            starts = breaks[:, at] if among_blanks else breaks[:, at - 1] + 1 if at else self.starts
+            stops = breaks[:, at + among_blanks]
+            if b'"' in self.data:
+                quoted = (byte_values.take(starts) == QUOTE) & (
+                    byte_values.take(stops - 1) == QUOTE
+                )
+                starts, stops = starts + quoted, stops - quoted
+            if (stops - starts).max() > _MAX_SLICE_BYTES:
+                return None
+            columns.append(_slice_cells(byte_values, starts, stops))
+        return None if any(b'"' in cells.tobytes() for cells in columns) else columns
+
+    def _read_with_pandas(
+        self, types: Mapping[int, str | None], mark: str | None
+    ) -> dict[int, np.ndarray]:
+        width = max(self.widths.max(), max(types) + 1)
+        # pandas takes the count of columns from the first row.
+        padding = (self.sep.join("0" * width) + "\n").encode() * bool(self.widths[0] < width)
+        frame = pd.read_csv(
+            io.BytesIO(padding + self.data),
+            sep=r"\s+" if self.sep == BLANKS else self.sep,
+            header=0 if padding else None,
+            names=[str(at) for at in range(width)],
+            usecols=list(types),
+            index_col=False,
+            dtype={str(at): np.dtype(kind) for at, kind in types.items() if kind},
+            na_values=_PANDAS_GAP_MARKS,
+            keep_default_na=False,
+            skipinitialspace=True,
+            decimal=mark or ".",
+            low_memory=False,
+        )
+        if len(frame) != len(self.lines):
+            raise InputError(f"{self.where} has quotes that do not pair up. Mend or remove them.")
+        return {at: np.asarray(frame[str(at)].to_numpy(), types[at]) for at in types}
+
+    def read(
+        self, columns: list[Column], numeric: Collection[Column], decimal: str | None
+    ) -> list[np.ndarray]:
+        """As bytes, which cost less than strings; the ``numeric`` may come as numbers."""
+        if few := self._slice_columns([column.position for column in columns]):
+            return few
+        mark, types = self._pandas_decimal_mark(decimal), {}
+        for column in columns:
+            kinds = set(map(kind_of, column.sample))
+            plain = kinds - {"gap"} == {"number"} or all(map(str.isdecimal, column.sample))
+            text_dtype = _bytes_dtype(max(map(len, column.sample)))
+            types[column.position] = None if mark and plain and column in numeric else text_dtype
+        cells = self._read_with_pandas(types, mark)
+        while truncated := {at: x.itemsize for at, x in cells.items() if _may_be_truncated(x)}:
+            cells |= self._read_with_pandas(
+                {at: _bytes_dtype(4 * size) for at, size in truncated.items()}, mark
+            )
+        return [cells[column.position] for column in columns]
+
+
+Rows = list[list[str]]
+Span = tuple[int, int]
+_DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=\d\d?:\d\d)")
+
+
+def _without_remarks(rows: Rows, width: int) -> Rows | None:
+    """Rows that are whole, but for words after their last number."""
+    for row in rows:
+        if len(row) < width or (
+            len(row) > width
+            and (kind_of(row[width - 1]) == "word" or kind_of(row[width]) != "word")
+        ):
+            return None
+    return [row[:width] for row in rows]
+
+
+def _column_spans(lines: list[str]) -> list[Span]:
+    """The stretches between the gutters that run down the whole table."""
+    letters = np.array(lines).view(np.uint32).reshape(len(lines), -1)
+    edges = np.flatnonzero(np.diff((letters > ord(" ")).any(axis=0), prepend=False, append=False))
+    return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def _cells_in_span(lines: list[str], span: Span) -> list[str]:
+    return [line[span[0] : span[1]].strip() for line in lines]
+
+
+def _merge_split_names(spans: list[Span], lines: list[str], width: int) -> list[Span]:
+    """Close the gutters that only the spaces of a few long names have made."""
+    spans = list(spans)
+    while len(spans) > width:
+        counts = {
+            i: sum(map(bool, _cells_in_span(lines, spans[i])))
+            for i in range(1, len(spans))
+            if spans[i][0] - spans[i - 1][1] == 1
+            and mostly("word", _cells_in_span(lines, spans[i - 1]))
+        }
+        i = min(counts, key=counts.__getitem__, default=0)
+        if not i or (
+            counts[i] == len(lines) and not mostly("word", _cells_in_span(lines, spans[i]))
+        ):
+            break
+        spans[i - 1 : i + 1] = [(spans[i - 1][0], spans[i][1])]
+    return spans
+
+
+def _match_headings(
+    spans: list[Span], header: str, lines: list[str]
+) -> tuple[list[str], list[Span]] | None:
+    """Name each span by the words over it. One with none goes on a name, or else is left out."""
+    over: list[list[str]] = [[] for _ in spans]
+    for word in re.finditer(r"\S+", header):
+        shared = [min(word.end(), stop) - max(word.start(), start) for start, stop in spans]
+        if max(shared) > 0 or header[word.end() + 1 :][:1].strip():
+            over[int(np.argmax(shared))].append(word[0])
+    if not over[0]:
+        return None
+    merged: list[Span] = []
+    for words, span in zip(over, spans, strict=True):
+        if words:
+            merged.append(span)
+        elif not mostly("number", _cells_in_span(lines, merged[-1])):
+            merged[-1] = merged[-1][0], span[1]
+    return [" ".join(words) for words in over if words], merged
+
+
+def _split_at_blank_columns(
+    lines: list[str], header: str, names: list[str]
+) -> tuple[list[str], Rows] | None:
+    lines = [line.expandtabs().rstrip() for line in lines]
+    spans = _merge_split_names(_column_spans(lines), lines, len(names))
+    if len(spans) != len(names):
+        if not header or (found := _match_headings(spans, header.expandtabs(), lines)) is None:
+            return None
+        names, spans = found
+    rows = [[line[start:stop].strip() for start, stop in spans] for line in lines]
+    # Two numbers in one cell show that the table is not aligned after all.
+    for cell in {cell for row in rows for cell in row if " " in cell}:
+        if kind_of(cell) != "date" and all(kind_of(x) in NUMERIC_KINDS for x in cell.split()):
+            return None
+    return names, rows
+
+
+def split_aligned_rows(
+    lines: list[str], header: str, names: list[str]
+) -> tuple[list[str], Rows] | None:
+    """The names and the cells, by the first reading that gives every row one cell for each name."""
+    header, width = re.sub(r"^\s*#", lambda x: " " * len(x[0]), header), len(names)
+    stamped = [_DATE_THEN_CLOCK.sub("T", line) for line in lines]
+    for each in (lines, stamped):
+        if rows := _without_remarks([split_line(line, BLANKS) for line in each], width):
+            return names, rows
+    if all(len(line.split(" ")) == width for line in lines):
+        return names, [line.split(" ") for line in lines]
+    wide = re.split(r"\s{2,}", header.strip()) if header else names
+    for headings in (names, wide):
+        for gap in (r"\s{2,}", r"\s+"):
+            rows = [re.split(gap, line.strip()) for line in lines]
+            if len(headings) > 1 and all(len(row) == len(headings) for row in rows):
+                return headings, rows
+    return _split_at_blank_columns(lines, header, names)

@@ -1,1 +1,0 @@
-"""Paths, patterns, archives and URLs to UTF-8 text."""

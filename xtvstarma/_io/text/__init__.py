@@ -1,1 +1,0 @@
-"""Text to a table: its delimiter, its header, its rows, and the block above it."""

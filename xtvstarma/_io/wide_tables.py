@@ -1,0 +1,166 @@
+"""Reshape tables that have a column for each date, month, day or hour into long form.
+
+A table that names the variable in one column and holds its values in another is reshaped here too.
+"""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Container, Sequence
+
+import numpy as np
+
+from .._core.checks import warn
+from .._core.text import as_text
+from .column_headings import (
+    CALENDAR_HEADINGS,
+    HOUR_HEADINGS,
+    columns_called,
+    id_heading_rank,
+    plain_name,
+)
+from .date_parsing import calendar_days, looks_dated
+from .number_parsing import NumberFormat
+from .raw_table import MONTHS, Column, Table, kind_of
+from .read_options import DEFAULT_NAME, ReadOptions
+
+_CLOCK = re.compile(r"\d\d?:\d\d(:00)?( ?[AaPp][Mm])?")
+_SUMMARY_HEADING = re.compile(
+    r"ann(ual)?|year|total|sum|mean|avg|win|spr|aut|djf|mam|jja|son|[jd]_[dn]"
+)
+
+
+def dated_headings(table: Table) -> list[Column]:
+    """The columns of a table that has one for each time; else none."""
+    dated = [x for x in table if kind_of(as_text(x.name)) in ("date", "number")]
+    return dated if 2 <= len(dated) < len(table.columns) else []
+
+
+def melt_columns(
+    table: Table, melted: Sequence[Column], options: ReadOptions
+) -> tuple[Table, np.ndarray]:
+    """A row for each cell of the folded columns, and the column that each came from."""
+    table.origin.load(table)
+    rows, which = np.divmod(np.arange(len(table) * len(melted)), len(melted))
+    rest, each = table.without(melted).take(rows), [np.asarray(x.cells) for x in melted]
+    if len({x.dtype.kind in "biuf" for x in each}) > 1:
+        mark = options.number_format.with_sampled_decimal(melted, table.columns).decimal or "."
+        each = [
+            np.char.replace(x.astype(str), ".", mark) if x.dtype.kind == "f" else x for x in each
+        ]
+        each = [x.astype(object) for x in each]
+    cells = np.stack(each, axis=1)
+    rest.columns.append(Column(options.name, rest.origin, cells.ravel(), len(table.columns)))
+    return rest, which
+
+
+def _month_columns(table: Table) -> list[Column]:
+    for i in range(len(table.columns) - 11):
+        run = table.columns[i : i + 12]
+        # Most European languages share enough of the names.
+        if sum(plain_name(x.name).startswith(m) for x, m in zip(run, MONTHS, strict=True)) >= 5:
+            return run
+    return []
+
+
+def _numbered_columns(table: Table) -> dict[str, dict[int, Column]]:
+    """The columns whose headings differ only by a number, by the rest of the heading."""
+    groups: dict[str, dict[int, Column]] = {}
+    for column in table:
+        if found := re.fullmatch(r"(\D*)(\d\d?)(?:\.|( ?h))?", as_text(column.name)):
+            groups.setdefault(found[1] or found[3] or "", {})[int(found[2])] = column
+    return groups
+
+
+def _day_columns(table: Table) -> list[Column]:
+    runs = [
+        list(x.values()) for x in _numbered_columns(table).values() if list(x) == list(range(1, 32))
+    ]
+    return runs[0] if len(runs) == 1 else []
+
+
+def _hour_columns(table: Table, stations_confirmed: bool) -> dict[str, Column]:
+    """By their times of day."""
+    clocks = {as_text(x.name): x for x in table if _CLOCK.fullmatch(as_text(x.name))}
+    if len(clocks) > 1 or len(table.columns) < 25:
+        return clocks if len(clocks) > 1 else {}
+    for word, hours in _numbered_columns(table).items():
+        if list(hours) not in (list(range(24)), list(range(1, 25))):
+            continue
+        if not columns_called(
+            table, CALENDAR_HEADINGS["day"] | CALENDAR_HEADINGS["doy"]
+        ) and not any(map(_has_days, table)):
+            break
+        if word or any(id_heading_rank(x.name) is not None for x in table):
+            if plain_name(word) in {"", "h", "he", *HOUR_HEADINGS}:
+                return {str(hour): column for hour, column in hours.items()}
+        elif not stations_confirmed:
+            warn(
+                f"In {table.where}, the columns {min(hours)} to {max(hours)} may be hours, but "
+                "were read as stations. For hours, head them H1, H2 and so on; for stations, name "
+                "their variable, as with name='rain'."
+            )
+    return {}
+
+
+def _has_days(column: Column) -> bool:
+    return looks_dated(column) and not re.search(r"[1-9]0?:|:\d?[1-9]", " ".join(column.sample))
+
+
+def melt_hours(table: Table, options: ReadOptions, stations: Container[str]) -> Table | None:
+    """From a row for each day and a column for each time of day."""
+    said = options.name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
+    hours = _hour_columns(table, said)
+    if all(as_text(x.name) in stations for x in hours.values()):
+        return None
+    asked = {k: x for k, x in hours.items() if x.name in (options.values or ())} or hours
+    unused = [x for x in hours.values() if x not in asked.values()]
+    table = table.without([*unused, *_summary_columns(table, [*hours.values()])])
+    long, which = melt_columns(table, [*asked.values()], options)
+    long.columns.insert(0, Column("hour", long.origin, np.array(list(asked), "S")[which], -2))
+    return long
+
+
+def _summary_columns(table: Table, melted: Sequence[Column]) -> list[Column]:
+    after = table.columns[table.columns.index(melted[-1]) + 1 :]
+    year = columns_called(table, CALENDAR_HEADINGS["year"])[:1]
+    return [x for x in after if _SUMMARY_HEADING.fullmatch(plain_name(x.name)) and x not in year]
+
+
+def melt_calendar(table: Table, options: ReadOptions) -> Table | None:
+    """From a row for each year and a column for each month, or likewise for months and days."""
+    if len(table.columns) < 13 or not columns_called(table, CALENDAR_HEADINGS["year"]):
+        return None
+    months = columns_called(table, CALENDAR_HEADINGS["month"])
+    melted = _day_columns(table) if months else _month_columns(table)
+    if not melted or columns_called(table, CALENDAR_HEADINGS["day"] | {"date"}):
+        return None
+    long, which = melt_columns(table.without(_summary_columns(table, melted)), melted, options)
+    long.columns.append(Column("day" if months else "month", long.origin, which + 1, -2))
+    if not months:
+        return long
+    year, month = (
+        NumberFormat().numbers(columns_called(long, CALENDAR_HEADINGS[part])[0])
+        for part in ("year", "month")
+    )
+    past_the_end = ~calendar_days(year, month, which + 1)[1] & calendar_days(year, month, 1)[1]
+    return long.take(np.flatnonzero(~past_the_end))
+
+
+def pivot_variables(table: Table, asked: Container[Column]) -> Table:
+    """A column for each variable, where one column names the variable and another holds it."""
+    kinds = columns_called(table, {"variable", "element", "parameter"})
+    values = columns_called(table, {"value"})
+    if len(kinds) != 1 or len(values) != 1 or "word" not in map(kind_of, kinds[0].sample):
+        return table
+    if kinds[0] in asked or values[0] in asked:
+        return table
+    table.origin.load(kinds + values)
+    if "" in (names := kinds[0].distinct[1]):
+        kinds[0].refuse(kinds[0].each(lambda x: not x), "names no variable. Fill it in.")
+    result = table.without(kinds + values)
+    blank = b"" if values[0].cells.dtype.kind == "S" else np.nan
+    for name in dict.fromkeys(names):
+        cells = np.where(kinds[0].each(name.__eq__), values[0].cells, blank)
+        result.columns.append(Column(name, table.origin, cells, values[0].position))
+    return result
