@@ -27,11 +27,12 @@ _WITH_UNIT = re.compile(
 
 
 def bracketed(name: Hashable) -> list[str]:
+    """Return the texts that a heading has in round or square brackets."""
     return _BRACKETED.findall(as_text(name))
 
 
 def split_unit(cell: str) -> tuple[str, str]:
-    """A number and its unit, if the cell is those.
+    """Return a cell's number and its unit as texts, or else the whole cell and "".
 
     >>> split_unit("16.9 °C"), split_unit("45s")
     (('16.9', '°C'), ('45s', ''))
@@ -41,19 +42,24 @@ def split_unit(cell: str) -> tuple[str, str]:
 
 
 def stated_unit(text: str) -> str:
-    """The unit in a cell under a heading, where a format such as "14n" may stand instead."""
+    """Return the unit in a cell under a heading, or "" if it is a format such as "14n"."""
     text = text.strip("()[] ")
     return "" if re.fullmatch(r"\d+[nsd]|\W?(?<![%°℃℉])", text) else text
 
 
 @lru_cache(maxsize=2**8)
 def same_unit(a: str, b: str) -> bool | None:
-    """None if they are spelt differently, and either is unknown or of another kind."""
+    """Return whether two units are the same, or None if that cannot be told.
+
+    It cannot be told if they are spelt differently, and either is unknown or they measure different
+    quantities.
+    """
     if a.casefold().split() == b.casefold().split():
         return True
-    if not spelled(b)[0]:  # a depth of 0 cm
+    if not spelled(b)[0]:  # Nothing can be converted to a unit of size zero, such as "0 cm".
         return spelled(a) == spelled(b)
-    return None if (found := conversion(a, b)) is None else found == (1, 0)
+    scale_and_offset = conversion(a, b)
+    return None if scale_and_offset is None else scale_and_offset == (1, 0)
 
 
 def _words(text: str) -> frozenset[str]:
@@ -90,7 +96,8 @@ _OTHER_PLACE = re.compile(
 _QUALIFIED_STATION = re.compile(
     rf"(?!(weather|climate|met\w*|wmo|{_ID}|{_NAME})_).+_({_STATION}|location).*"
 )
-HEMISPHERES = {  # the positive and the negative; an "O" may be either
+# The words for the positive and for the negative hemisphere. An "O" may be east or west.
+HEMISPHERES = {
     "lat": ("north|norte|noord|nord|nb|n", "south(?:ern)?|s[uüy]d|sur|sul|zuid|zb|s"),
     "lon": ("east|l?este|est|o?ost|[öø]st|ol|[eoöø]", "western|[wv]est|väst|o[uv]est|oeste|wl|w"),
 }
@@ -116,7 +123,7 @@ _ROW_NUMBER = _words("unnamed_0 index row rownum record rec no nr n obs id objec
 
 
 class IdHeading(IntEnum):
-    """How surely a heading names the stations; the lowest wins."""
+    """The kinds of heading that name stations, from the surest (lowest) to the least sure."""
 
     STATION_ID = 0
     STATION = 1
@@ -138,7 +145,7 @@ _ID_HEADINGS: dict[IdHeading, Collection[str]] = {
 
 @lru_cache(maxsize=2**12, typed=True)
 def plain_name(name: Hashable) -> str:
-    """A heading without its case, its accents, its punctuation and its units.
+    """Return a heading without its case, its accents, its punctuation and its units.
 
     >>> plain_name(" Station ID"), plain_name("Latitude (°N)"), plain_name("Année")
     ('station_id', 'latitude', 'annee')
@@ -149,6 +156,7 @@ def plain_name(name: Hashable) -> str:
 
 @lru_cache(maxsize=2**12)
 def id_heading_rank(name: Hashable) -> IdHeading | None:
+    """Return how surely a heading is that of station ids or names, or None if it is not."""
     plain = "" if names_other_place(name) else plain_name(name)
     for rank, names in _ID_HEADINGS.items():
         if plain in names:
@@ -160,7 +168,7 @@ def id_heading_rank(name: Hashable) -> IdHeading | None:
 
 @lru_cache(maxsize=2**12)
 def position_role(name: Hashable) -> str | None:
-    """Either "lat" or "lon", if the heading is one."""
+    """Return "lat" or "lon" if the heading is one of those, and otherwise None."""
     plain = "" if names_other_place(name) else plain_name(name)
     for role, kind in (("lat", "latitude"), ("lon", "longitude")):
         if plain in USUAL_NAMES[kind] or _POSITION[role].fullmatch(plain):
@@ -169,18 +177,18 @@ def position_role(name: Hashable) -> str | None:
 
 
 def may_be_id_heading(name: Hashable) -> bool:
-    """Whether a heading could be that of ids of any kind, as "Agent Number" could."""
-    ends_so = re.fullmatch(rf"(.+_)?({_ID})|.+(nummer|number|nr|code)", plain_name(name))
-    return id_heading_rank(name) is not None or (bool(ends_so) and not names_other_place(name))
+    """Return whether a heading could be that of ids of any kind, as "Agent Number" could."""
+    ends_like_id = re.fullmatch(rf"(.+_)?({_ID})|.+(nummer|number|nr|code)", plain_name(name))
+    return id_heading_rank(name) is not None or (bool(ends_like_id) and not names_other_place(name))
 
 
 def names_other_place(name: Hashable) -> bool:
-    """Whether a label speaks of another place, as "Next downstream station" does."""
+    """Return whether a label speaks of another place, as "Next downstream station" does."""
     return bool(_OTHER_PLACE.search(as_text(name).lower()))
 
 
 def is_qualified_station(name: Hashable) -> bool:
-    """Whether a word that we do not know says which station is meant, as in "Sister station"."""
+    """Return whether an unknown word says which station is meant, as in "Sister station"."""
     return bool(_QUALIFIED_STATION.fullmatch(plain_name(name)))
 
 
@@ -190,7 +198,11 @@ def is_elevation(name: Hashable) -> bool:
 
 @lru_cache(maxsize=2**12)
 def is_flag(name: Hashable, beside: tuple[Hashable, ...] | None = None) -> bool:
-    """Where it may be a station, "Q_TG" is a flag only ``beside`` a "TG"."""
+    """Return whether a heading is that of a quality flag.
+
+    A heading such as "Q_TG" might be a station's. So if the other headings are given in ``beside``,
+    it counts as a flag only when "TG" is among them.
+    """
     short = _SHORT_FLAG.fullmatch(plain_name(name))
     if short and (beside is None or short[1] in map(plain_name, beside)):
         return True
@@ -207,7 +219,10 @@ def describes_station(name: Hashable) -> bool:
 
 @lru_cache(maxsize=2**12)
 def is_key_heading(name: str) -> bool:
-    """Whether a cell is a heading that says when or where, which marks its line as a header."""
+    """Return whether a cell is the heading of a time, a position or an id.
+
+    Such a cell marks its line as a header.
+    """
     plain = plain_name(name)
     when = (
         plain in TIME_HEADINGS
@@ -222,20 +237,25 @@ def is_key_heading(name: str) -> bool:
 
 
 def columns_called(columns: Iterable[Column], names: Collection[str]) -> list[Column]:
+    """Return the columns whose `plain_name` is among ``names``."""
     return [column for column in columns if plain_name(column.heading) in names]
 
 
 def matches_heading(given: Hashable, heading: Hashable, units: str = "") -> bool:
-    """Whether a user's name stands for a heading. It may omit the brackets, but not differ."""
+    """Return whether a name that the user gave stands for a heading.
+
+    The name may leave out the heading's bracketed units, but may not give different ones.
+    """
     if as_text(given) == as_text(heading):
         return True
     if not plain_name(given) or plain_name(given) != plain_name(heading):
         return False
-    said = bracketed(heading) or list(filter(None, [stated_unit(units)]))
-    return not said or all(any(same_unit(x, y) for y in said) for x in bracketed(given))
+    own_units = bracketed(heading) or list(filter(None, [stated_unit(units)]))
+    return not own_units or all(any(same_unit(x, y) for y in own_units) for x in bracketed(given))
 
 
 def at_most_one(found: list[Column], option: str) -> Column | None:
+    """Return the one column found, or None. If there are several, ask for ``option``."""
     if len(found) > 1:
         raise InputError(
             f"In {found[0].origin.where}, the {option} could be any of "
@@ -247,12 +267,17 @@ def at_most_one(found: list[Column], option: str) -> Column | None:
 def require_unrepeated(
     columns: Iterable[Column], table: Table, twins_allowed: bool = False
 ) -> None:
+    """Refuse any of ``columns`` whose heading occurs twice in the table.
+
+    With ``twins_allowed``, two columns may share a heading if their samples are equal.
+    """
     firsts = {x.heading: x for x in reversed(table.columns)}
     copies = [x for x in table if x is not firsts[x.heading]]
     repeated = {
         x.heading for x in copies if not twins_allowed or x.sample != firsts[x.heading].sample
     }
-    if found := [x.heading for x in columns if x.heading in repeated]:
+    found = [x.heading for x in columns if x.heading in repeated]
+    if found:
         raise InputError(
             f"In {table.where}, the columns {listing(dict.fromkeys(found))} are duplicates. Give "
             f"each its own name, as with columns={list(table.origin.names)}."
@@ -260,15 +285,13 @@ def require_unrepeated(
 
 
 def find_column(table: Table, option: str, name: Hashable) -> Column | None:
-    """The column that the user names, exactly or else without its case and units."""
+    """Return the column that the user names, exactly or without its case and units, or None."""
     if not isinstance(name, Hashable):
         raise InputError(f"{option}= takes the name of a column, not {name!r:.60}.")
     exact = [x for x in table if x.name == name or as_text(x.name) == as_text(name)]
-    return (
-        exact[0]
-        if exact
-        else at_most_one([x for x in table if matches_heading(name, x.heading, x.units)], option)
-    )
+    if exact:
+        return exact[0]
+    return at_most_one([x for x in table if matches_heading(name, x.heading, x.units)], option)
 
 
 def not_a_column(table: Table, option: str, name: Hashable) -> NoSeriesError:
@@ -279,19 +302,22 @@ def not_a_column(table: Table, option: str, name: Hashable) -> NoSeriesError:
 
 
 def require_column(table: Table, option: str, name: Hashable) -> Column:
-    if (found := find_column(table, option, name)) is None:
+    """Return the column that the user names, which must exist."""
+    found = find_column(table, option, name)
+    if found is None:
         raise not_a_column(table, option, name)
     return found
 
 
 def position_columns(table: Table, lat: Hashable | None, lon: Hashable | None) -> dict[str, Column]:
-    """The columns of latitude and longitude; nothing, if either is lacking."""
+    """Return the columns under the keys "lat" and "lon", or an empty dict if either is lacking."""
     found = {}
     for role, kind, given in (("lat", "latitude", lat), ("lon", "longitude", lon)):
         if given is not None:
             found[role] = require_column(table, role, given)
-        elif column := at_most_one(columns_called(table, USUAL_NAMES[kind]), role):
-            found[role] = column
-        elif len(others := [x for x in table if position_role(x.name) == role]) == 1:
-            found[role] = others[0]
+            continue
+        usual = at_most_one(columns_called(table, USUAL_NAMES[kind]), role)
+        candidates = [usual] if usual else [x for x in table if position_role(x.name) == role]
+        if len(candidates) == 1:
+            found[role] = candidates[0]
     return found if len(found) == 2 else {}

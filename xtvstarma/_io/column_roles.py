@@ -43,11 +43,12 @@ from .wide_tables import dated_headings, melt_calendar, melt_columns, melt_hours
 
 
 def _may_be_ids(column: Column) -> bool:
+    """Return whether the cells under an id-like heading could be ids, and not measurements."""
     if not any(column.sample):
         return False
     if (
         id_heading_rank(column.name) == IdHeading.OTHER_NAME
-    ):  # "Central Station" may head a station's values
+    ):  # "Central Station" may head a station's values.
         return mostly("word", column.sample)
     return id_heading_rank(column.name) != IdHeading.OTHER_ID or not any(
         re.fullmatch(r"-?\d+[.,]\d\d?", x) for x in column.sample
@@ -55,7 +56,7 @@ def _may_be_ids(column: Column) -> bool:
 
 
 def _is_row_id(column: Column, time_columns: TimeColumns) -> bool:
-    """Whether a column called "id" has a new value in every row of a series."""
+    """Return whether a column called "id" has a new value in every row of a series."""
     if len(set(column.sample)) < max(len(column.sample), 3):
         return False
     stamps = set(zip(*(x.sample for x in time_columns.needed), strict=True))
@@ -65,7 +66,7 @@ def _is_row_id(column: Column, time_columns: TimeColumns) -> bool:
 def _is_weather_or_quality_code(
     column: Column, time_columns: TimeColumns, station_list: StationList | None
 ) -> bool:
-    """Whether a column called "code" tells of the weather or the quality in one series."""
+    """Return whether a column called "code" tells of the weather or the quality at one station."""
     if plain_name(column.name) != "code" or (
         station_list is not None and station_list.holds(column.sample)
     ):
@@ -73,6 +74,7 @@ def _is_weather_or_quality_code(
     if pd.DataFrame(dict(enumerate(x.groups[0] for x in time_columns.needed))).duplicated().any():
         return False
     codes, texts = column.distinct
+    # A station's rows usually come together, whereas a weather code comes back again and again.
     comes_back = int(np.count_nonzero(np.diff(codes))) >= len(texts)
     after_time = column.position > max(x.position for x in time_columns.needed)
     return comes_back or (after_time and all(re.fullmatch(r"\d{0,2}", x) for x in texts))
@@ -81,7 +83,10 @@ def _is_weather_or_quality_code(
 def _confirmed_by_preamble(
     station: Column | None, table: Table, preamble_id: str, station_list: StationList | None
 ) -> Column | None:
-    """A bare "id" may be an instrument's. It yields to one that the lines above confirm."""
+    """Return the station column, preferring one that holds the id given above the table.
+
+    Only a column that is called just "id" is replaced so, because it may be an instrument's.
+    """
     if station is None or not preamble_id or id_heading_rank(station.name) != IdHeading.ID:
         return station
     if station_list is not None and preamble_id not in station_list:
@@ -95,7 +100,7 @@ def _confirmed_by_preamble(
 
 
 def _subdivides(finer: Column, coarser: Column) -> bool:
-    """Whether one column tells stations apart that the other does not."""
+    """Return whether ``finer`` tells stations apart that ``coarser`` does not."""
     pairs = pd.DataFrame({"a": coarser.distinct[0], "b": finer.distinct[0]}).drop_duplicates()
     return bool(pairs.a.duplicated().any())
 
@@ -103,12 +108,14 @@ def _subdivides(finer: Column, coarser: Column) -> bool:
 def _best_station_column(
     candidates: list[Column], options: ReadOptions, station_list: StationList | None
 ) -> Column | None:
+    """Return the candidate that most surely holds the station ids, or None if there is none."""
     by_rank = {
         rank: [x for x in candidates if id_heading_rank(x.name) == rank] for rank in IdHeading
     }
-    ids, names = by_rank[IdHeading.OTHER_ID], by_rank[IdHeading.NAME]
+    ids = by_rank[IdHeading.OTHER_ID]
+    names = by_rank[IdHeading.NAME]
     order = list(IdHeading)
-    # Among files, as among rows, two stations may share a name.
+    # Two stations may share a name, within a file or across files, so ids then outrank names.
     if ids and names and (options.several_files or _subdivides(ids[0], names[0])):
         order.sort(key=lambda rank: IdHeading.ID if rank == IdHeading.OTHER_ID else rank)
     ranked = [
@@ -121,7 +128,8 @@ def _best_station_column(
         ranked = known or ranked
     if not ranked:
         return None
-    first, rank = ranked[0], id_heading_rank(ranked[0].name)
+    first = ranked[0]
+    rank = id_heading_rank(ranked[0].name)
     equals = [x for x in ranked[1:] if id_heading_rank(x.name) == rank]
     # A station may have several ids, such as the WMO's and a national one, if they agree.
     if rank in (IdHeading.OTHER_ID, IdHeading.OTHER_NAME):
@@ -134,20 +142,22 @@ _SURE_ID_HEADINGS = set(IdHeading) - {IdHeading.OTHER_NAME}
 
 @dataclass(frozen=True)
 class Roles:
+    """The columns of a long table, sorted by what they hold."""
+
     table: Table
     time_columns: TimeColumns
     station: Column | None
     position: dict[str, Column]
     where: dict[Hashable, Column]
     values: list[Column]  # those asked for, or else all that may hold values
-    metadata: list[Column]  # those that may say the same in all of a station's rows
-    labels: list[Column]  # whole numbers ahead of the time, which may be the one station's id
+    metadata: list[Column]  # those that may be constant for each station
+    labels: list[Column]  # constant whole numbers left of the time, which may be the station's id
     rest: list[Column]  # all but the time, the station, the position and row numbers
-    melted: bool  # its values stood in a column for each month, day or date
+    melted: bool  # True if the table had a column for each month, day, hour or date
 
 
 def _is_index(column: Column) -> bool:
-    """Whether it is the column that pandas and R write ahead of a table."""
+    """Return whether this is the index column that pandas and R write first."""
     return column.position == 0 and as_text(column.name) in ("", "Unnamed: 0", "index")
 
 
@@ -159,21 +169,24 @@ def _counts_rows(column: Column) -> bool:
 
 
 def _may_be_metadata(column: Column, station: Column | None, options: ReadOptions) -> bool:
-    """By its sample, so that the many columns that are not need not be read."""
+    """Return whether a column's sample is constant for each station.
+
+    Judging by the sample saves reading the many columns that are not.
+    """
     sample = column.sample
     if is_flag(column.name) or not any(sample):
         return False
-    # A number that happens not to change at one station is no fact about it.
+    # A number that happens not to change at a single station is not metadata.
     alone = options.several_files or station is None
     if alone and not describes_station(column.name) and not mostly("word", sample):
         return False
-    owners = station.sample if station else [""] * len(sample)
-    filled = {(owner, cell) for owner, cell in zip(owners, sample, strict=True) if cell}
-    return len(filled) == len({owner for owner, _ in filled})
+    ids = station.sample if station else [""] * len(sample)
+    filled = {(id_, cell) for id_, cell in zip(ids, sample, strict=True) if cell}
+    return len(filled) == len({id_ for id_, _ in filled})
 
 
 def _is_label(column: Column) -> bool:
-    """Whether a column's numbers, if it has any, are not measurements."""
+    """Return whether a column's numbers, if it has any, are not measurements."""
     kinds = set(map(kind_of, column.sample))
     words = "number" not in kinds and kinds != {"gap"}
     return words or describes_station(column.name) or has_leading_zeros(column)
@@ -182,8 +195,9 @@ def _is_label(column: Column) -> bool:
 def _named_columns(
     table: Table, option: str, names: Collection[Hashable]
 ) -> dict[Hashable, Column]:
-    """Those of the named columns that this table has; other files may have the rest."""
-    found = {name: x for name in names if (x := find_column(table, option, name)) is not None}
+    """Return those of the named columns that this table has. Other files may have the rest."""
+    matches = {name: find_column(table, option, name) for name in names}
+    found = {name: column for name, column in matches.items() if column is not None}
     if names and not found:
         raise not_a_column(table, option, next(iter(names)))
     require_unrepeated(found.values(), table, twins_allowed=True)
@@ -193,7 +207,10 @@ def _named_columns(
 def _melt_dated_columns(
     table: Table, dated: list[Column], options: ReadOptions
 ) -> tuple[Table, TimeColumns, Column | None]:
-    """A table with a row for each station and a column for each time, made long."""
+    """Reshape a table with a row for each station and a column for each time.
+
+    Return the long table, its time column and its station column.
+    """
     rest = table.without(dated)
     if options.station is None:
         position = position_columns(rest, options.lat, options.lon).values()
@@ -206,7 +223,8 @@ def _melt_dated_columns(
         station = require_column(rest, "station", options.station)
     if station is not None:
         numbers, ids = number_stations(station)
-        if (repeated := np.bincount(numbers) > 1).any():
+        repeated = np.bincount(numbers) > 1
+        if repeated.any():
             raise InputError(
                 f"{table.where} has the duplicate stations {listing(ids[repeated])}. "
                 "Give each once."
@@ -226,30 +244,41 @@ def _exactly_named(table: Table, names: Iterable[Hashable]) -> list[Column]:
 def _long_table_with_time(
     table: Table, options: ReadOptions, station_list: StationList | None
 ) -> tuple[Table, TimeColumns, Column | None, bool]:
-    """The table in long form, its time, its stations if they are known, and if it was folded."""
-    calendar = melt_calendar(table, options) if options.time is None else None
-    calendar = calendar or melt_hours(table, options, station_list or ())
-    table, dated = calendar or table, [] if calendar else dated_headings(table)
+    """Return the long table, its time columns, its station column, and whether it was melted.
+
+    The station column is None unless the reshaping has found it.
+    """
+    long = melt_calendar(table, options) if options.time is None else None
+    long = long or melt_hours(table, options, station_list or ())
+    dated = [] if long else dated_headings(table)
+    table = long or table
     stated = _exactly_named(
         table, [*(options.values or ()), options.station, options.lat, options.lon]
     )
     guessable = table.without(set(stated) - set(_exactly_named(table, options.time or ())))
-    if guessable.columns and (
-        time_columns := find_time_columns(guessable, options.time, by_cells=not dated)
-    ):
-        return table, time_columns, None, calendar is not None
+    time_columns = (
+        find_time_columns(guessable, options.time, by_cells=not dated)
+        if guessable.columns
+        else None
+    )
+    if time_columns:
+        return table, time_columns, None, long is not None
     if not dated:
         raise NoSeriesError(
             f"{table.where} has no time among {listing(guessable.names, 20)}. Name its column with "
             "time=, or several, as in time=['year', 'month', 'day']."
-            + (" If those are no headings, give columns=." if table.origin.word == "line" else "")
+            + (
+                " If those are no headings, give columns=."
+                if table.origin.row_word == "line"
+                else ""
+            )
         )
     return *_melt_dated_columns(table, dated, options), True
 
 
 @dataclass(frozen=True)
 class _RoleFinder:
-    """The parts of the columns of a long table whose time is known."""
+    """Works out the roles of the columns of a long table whose time columns are known."""
 
     table: Table
     time_columns: TimeColumns
@@ -269,7 +298,7 @@ class _RoleFinder:
 
     @cached_property
     def guessable(self) -> Table:
-        """The columns whose part may be guessed."""
+        """The columns whose role may be guessed."""
         return self.without_time.without(self.asked)
 
     @cached_property
@@ -303,7 +332,9 @@ class _RoleFinder:
 
     @cached_property
     def position(self) -> dict[str, Column]:
-        if self.station_list is not None:  # lat= and lon= then name the list's columns
+        if (
+            self.station_list is not None
+        ):  # With a station list, lat= and lon= name the list's columns.
             return position_columns(self.guessable, None, None)
         return position_columns(self.guessable, self.options.lat, self.options.lon)
 
@@ -323,7 +354,7 @@ class _RoleFinder:
 
     @cached_property
     def chosen_values(self) -> list[Column]:
-        """Empty if all that hold numbers are to be read."""
+        """The columns to read as values. It is empty if all that hold numbers are to be read."""
         if self.melted and self.options.name in self.rest.names:
             return [x for x in self.rest if x.name == self.options.name]
         return list(
@@ -364,9 +395,10 @@ class _RoleFinder:
 def assign_roles(
     table: Table, options: ReadOptions, station_list: StationList | None, preamble_id: str = ""
 ) -> Roles:
+    """Return the roles of a table's columns, having put it in long form."""
+    long, time_columns, station, melted = _long_table_with_time(
+        with_hemispheres(table), options, station_list
+    )
     return _RoleFinder(
-        *_long_table_with_time(with_hemispheres(table), options, station_list),
-        options,
-        station_list,
-        preamble_id,
+        long, time_columns, station, melted, options, station_list, preamble_id
     ).roles()

@@ -11,7 +11,7 @@ from .raw_table import Column, Table, TableOrigin
 
 
 def _flatten(frame: pd.DataFrame) -> pd.DataFrame:
-    """With a meaningful index as columns, and geometry as lat and lon."""
+    """Return the frame with a meaningful index as columns, and its geometry as lat and lon."""
     if not isinstance(frame, pd.DataFrame):
         raise TypeError(
             f"Expected a DataFrame, not {type(frame).__name__}. tv.read_csv reads a file."
@@ -39,11 +39,12 @@ def _flatten(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def frame_table(frame: pd.DataFrame, where: str) -> Table:
+    """Return the frame as a `Table` that messages call ``where``."""
     flat = _flatten(frame)
     origin = TableOrigin(where, flat.index, "row")
     columns = []
     for at, (name, series) in enumerate(flat.items()):
-        # NumPy has no time zones.
+        # NumPy has no time zones, so times with a zone stay in pandas' own array.
         zoned = isinstance(series.dtype, pd.DatetimeTZDtype)
         columns.append(Column(name, origin, series.array if zoned else series.to_numpy(), at))
     return Table(columns, origin)

@@ -29,19 +29,22 @@ _CLOCK = re.compile(
     r"(\d\d?)(?:[:h]?(\d\d)(?::(\d\d))?|\.0)?\s?(?:([ap])\.? ?(?:m\.?)?)?\s?(?:utc|gmt|z|h)?",
     re.IGNORECASE,
 )
+# A heading such as "DD/MM/YYYY" says whether the day comes first (True) or the month (False).
 _DAYFIRST_HEADINGS = {
     True: re.compile(r"(?<![a-z])(dd?|tt|jj|gg)\W?mm?\W?(yy|jj|aa)"),
     False: re.compile(r"(?<![a-z])mm?\W?dd?\W?yy"),
 }
-_SPREADSHEET_DAYS = (10_000, 80_000)  # the years 1927 to 2119, in days since 1900
+# Spreadsheets count days since 1900, and this range of them covers the years 1927 to 2119.
+_SPREADSHEET_DAYS = (10_000, 80_000)
 _MONTH_NAME_FORMATS = [
     f"%d{x}%b{x}%Y{clock}" for x in "- " for clock in ("", " %H:%M", " %H:%M:%S")
 ]
-_MAX_CACHED_DATES = 10**6  # parsed dates; a round bound on their memory
+_MAX_CACHED_DATES = 10**6
 _UNLIKE_OTHER_DATES = "is not a date like the others."
 
 
 def looks_dated(column: Column) -> bool:
+    """Return whether a column holds date objects, or mostly text that looks like dates."""
     if "cells" in vars(column) and holds_dates(np.asarray(column.cells[:1])):
         return True
     return mostly("date", column.sample)
@@ -50,30 +53,32 @@ def looks_dated(column: Column) -> bool:
 def calendar_days(
     year: np.ndarray, month: np.ndarray | int, day: np.ndarray | int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The days, and whether each exists."""
+    """Return the dates as datetime64[D], and whether each exists in the calendar."""
     exists = (year >= 1) & (year <= 9999) & (month >= 1) & (month <= 12) & (day >= 1)
     months = np.where(exists, 12 * (year - 1970) + month - 1, 0).astype(np.int64)
     # Converting each month once is many times faster than converting each row.
-    starts = (
-        np.arange(months.min(), months.max() + 2).astype("M8[M]").astype("M8[D]").view(np.int64)
-    )
+    all_months = np.arange(months.min(), months.max() + 2).astype("M8[M]")
+    starts = all_months.astype("M8[D]").view(np.int64)
     months -= months.min()
     days = starts[months] + np.where(exists, day, 1).astype(np.int64) - 1
     return days.view("M8[D]"), exists & (days < starts[months + 1])
 
 
 def as_index(days: np.ndarray, seconds: np.ndarray | int = 0) -> pd.DatetimeIndex:
+    """Return the days plus the seconds since midnight as a DatetimeIndex."""
     return pd.DatetimeIndex(((days.view(np.int64) * 86_400 + seconds) * 10**6).view("M8[us]"))
 
 
 def clock_seconds(column: Column) -> np.ndarray:
-    """Times of day such as 6, 0600, 06:00 or 6:00 PM, in seconds; NaN for anything else."""
+    """Return times of day such as 6, 0600 or 6:00 PM in seconds, with NaN for other cells."""
     codes, texts = column.distinct
     plain = [int(x) for x in texts if x.isdecimal()]
-    packed = max(plain, default=0) >= 100  # then 30 is half past midnight
+    # In a column of HHMM numbers, 30 means half past midnight.
+    is_hhmm = max(plain, default=0) >= 100
 
     def seconds(text: str) -> float:
-        if not (found := _CLOCK.fullmatch(text.zfill(4) if packed and text.isdecimal() else text)):
+        found = _CLOCK.fullmatch(text.zfill(4) if is_hhmm and text.isdecimal() else text)
+        if not found:
             return np.nan
         hour, minute, second = (int(x or 0) for x in found.groups()[:3])
         if found[4]:
@@ -85,40 +90,49 @@ def clock_seconds(column: Column) -> np.ndarray:
 
 
 def _iso_text(year: str | int, month: str | int, day: str | int | None, clock: str | None) -> str:
+    """Return a date and its time of day as text in ISO order."""
     clock = re.sub(r"^(\d:)", r"0\1", clock).replace("+0000 UTC", "+0000") if clock else ""
     clock = re.sub(r"(?i)(?<=:\d\d) ?([ap])$", r" \1m", clock)
     return f"{int(year):04d}-{int(month):02d}-{int(day or 1):02d} {clock}".strip()
 
 
 def _from_digits(column: Column, stamps: np.ndarray) -> pd.Index | None:
-    """Dates such as 20240131, from a month up to a second; None if the numbers are not those."""
+    """Return numbers such as 20240131 as dates, or None if they are not dates.
+
+    They may have from 6 digits (YYYYMM) to 14 (YYYYMMDDHHMMSS).
+    """
     width = len(str(int(np.median(stamps[:: len(stamps) // 15 + 1]))))
     if width not in (6, 8, 10, 12, 14):
         return None
-    rest, fields = stamps, [np.array(x) for x in (1, 1, 0, 0, 0)]
+    # Take pairs of digits off the right end until only the year is left.
+    years = stamps
+    fields = [np.array(x) for x in (1, 1, 0, 0, 0)]
     for i in reversed(range(width // 2 - 2)):
-        higher = rest // 100
-        rest, fields[i] = higher, rest - 100 * higher
+        higher = years // 100
+        fields[i] = years - 100 * higher
+        years = higher
     month, day, hour, minute, second = fields
-    plausible = (rest >= 1000) & (rest < 2300) & (month >= 1) & (month <= 12)
-    if 2 * np.count_nonzero(plausible) <= len(stamps) and not (
-        width == 8 and "date" in str(column.name).lower()
-    ):
+    plausible = (years >= 1000) & (years < 2300) & (month >= 1) & (month <= 12)
+    headed_as_date = width == 8 and "date" in str(column.name).lower()
+    if 2 * np.count_nonzero(plausible) <= len(stamps) and not headed_as_date:
         return None
-    days, exists = calendar_days(rest, month, day)
-    if not (exists := exists & plausible & (hour <= 24) & (minute < 60) & (second < 60)).all():
-        year = rest[np.argmin(exists)]
+    days, exists = calendar_days(years, month, day)
+    exists = exists & plausible & (hour <= 24) & (minute < 60) & (second < 60)
+    if not exists.all():
+        year = years[np.argmin(exists)]
         cause = _UNLIKE_OTHER_DATES if 1000 <= year < 2300 else f"has the impossible year {year}."
         column.refuse(~exists, f"{cause} Mend or drop that row.")
     return as_index(days, 3600 * hour + 60 * minute + second)
 
 
 def _from_numbers(column: Column) -> pd.Index:
+    """Return a column of numbers as dates if they spell dates, and otherwise as numbers."""
     values = NumberFormat().with_final_decimal([column]).numbers(column)
     if np.isnan(values).any():
         column.refuse(np.isnan(values), "is no time. Drop that row.")
     whole = column.cells.dtype.kind in "iu" or bool((values % 1 == 0).all())
-    if whole and (dates := _from_digits(column, values.astype(np.int64))) is not None:
+    dates = _from_digits(column, values.astype(np.int64)) if whole else None
+    if dates is not None:
         return dates
     low, high = _SPREADSHEET_DAYS
     if "date" in str(column.name).lower() and low < values.min() and values.max() < high:
@@ -131,7 +145,11 @@ def _from_numbers(column: Column) -> pd.Index:
 
 
 def _from_month_names(column: Column, texts: list[str]) -> pd.Index:
-    """One format for all is tried first, being many times faster than one for each."""
+    """Return the dates of texts such as "31 Jan 2024".
+
+    One format for all the texts is tried first, because that is many times faster than one for
+    each.
+    """
     for form in _MONTH_NAME_FORMATS:
         if not pd.to_datetime(texts[:1], format=form, errors="coerce").hasnans:
             dates = pd.to_datetime(texts, format=form, errors="coerce")
@@ -140,24 +158,30 @@ def _from_month_names(column: Column, texts: list[str]) -> pd.Index:
 
 
 def _from_plain_iso(column: Column) -> pd.Index | None:
-    """The commonest spelling, which needs no look at each cell."""
+    """Return the dates if all cells are in one plain ISO format, or else None.
+
+    This is the commonest format, and NumPy parses it without a loop over the cells.
+    """
     if column.cells.dtype.kind != "S" or not all(map(_PLAIN_ISO.fullmatch, column.sample)):
         return None
     if (np.char.str_len(column.cells) != len(column.sample[0])).any():
         return None
     try:
         return pd.DatetimeIndex(column.cells.astype("M8[us]"))
-    except ValueError:  # NumPy's only word for a date that does not exist; the slow way names it
+    except ValueError:  # NumPy does not say which date is bad. The slower parser will name it.
         return None
 
 
 def _parse_distinct(column: Column, texts: list[str], form: str) -> pd.Index:
-    """The date of each distinct text."""
+    """Return the date of each of the column's distinct ``texts``, in the format ``form``."""
     offsets = {found[0] for text in texts if (found := _UTC_OFFSET.search(text))}
     if len(offsets) > 1 and form == "ISO8601":
         local = [_UTC_OFFSET.sub("", text) for text in texts]
         if len({text[10:] for text in local}) == 1:
-            texts, offsets = local, set()  # days keep their local date across summer time
+            # Daily values keep their local date when summer time changes the offset.
+            texts = local
+            offsets = set()
+    # pandas cannot parse 24:00, so it is read as 00:00 and a day is added afterwards.
     early = [_END_OF_DAY.sub("00", text) for text in texts]
     dates = pd.to_datetime(early, format=form, errors="coerce", utc=len(offsets) > 1)
     if dates.hasnans:
@@ -169,7 +193,7 @@ def _parse_distinct(column: Column, texts: list[str], form: str) -> pd.Index:
 
 
 def _dayfirst_from_heading(column: Column) -> bool | None:
-    """Whether the day comes first, by a heading such as "Date (MM/DD/YYYY)"."""
+    """Return whether a heading such as "Date (MM/DD/YYYY)" puts the day first, or None."""
     said = f"{column.heading} {column.units}".lower()
     return next(
         (dayfirst for dayfirst, form in _DAYFIRST_HEADINGS.items() if form.search(said)), None
@@ -177,24 +201,32 @@ def _dayfirst_from_heading(column: Column) -> bool | None:
 
 
 def _is_regular_monthly(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> bool:
-    """Whether the dates keep their step into a new year. Swapped, they leap from each January."""
+    """Return whether the dates are monthly or coarser, and keep their step into a new year.
+
+    If the day and the month have been swapped, the dates leap from one January to the next.
+    """
     months = np.unique(12 * year + month - 1)
-    steps, new_year = np.diff(months), np.diff(months // 12) > 0
+    steps = np.diff(months)
+    new_year = np.diff(months // 12) > 0
     if np.ptp(day) or new_year.all() or not new_year.any():
         return False
     return bool(steps[new_year].min() == steps[~new_year].min())
 
 
 class _DateCache:
-    """Cells of bytes whose dates are known."""
+    """The dates of cells that have been parsed already, looked up by a hash of their bytes."""
 
     def __init__(self, cells: np.ndarray, dates: np.ndarray) -> None:
-        first = np.flatnonzero(~(index := pd.Index(hash_cells(cells))).duplicated())
+        index = pd.Index(hash_cells(cells))
+        first = np.flatnonzero(~index.duplicated())
         first = first[np.argsort(dates[first], kind="stable")]
-        self.cells, self.dates, self.index = cells[first], dates[first], index[first]
+        self.cells = cells[first]
+        self.dates = dates[first]
+        self.index = index[first]
 
     def dates_of(self, cells: np.ndarray) -> np.ndarray | None:
-        # Most files are an unbroken stretch of the same calendar.
+        """Return the date of each cell, or None unless all the cells are in the cache."""
+        # Most files cover an unbroken run of the cached dates, which one look-up finds.
         start = self.index.get_indexer(hash_cells(cells[:1]))[0]
         if start >= 0 and same_bytes(self.cells[start : start + len(cells)], cells):
             return self.dates[start : start + len(cells)]
@@ -202,7 +234,10 @@ class _DateCache:
         return self.dates[at] if at.min() >= 0 and same_bytes(self.cells.take(at), cells) else None
 
     def joined(self, later: _DateCache) -> _DateCache:
-        """The later alone, should the two put the day and the month in different orders."""
+        """Return both caches as one, or only ``later`` if they disagree or this one is full.
+
+        They disagree when two files put the day and the month in different orders.
+        """
         at = self.index.get_indexer(later.index)
         if (self.dates[at] != later.dates)[at >= 0].any() or len(self.cells) > _MAX_CACHED_DATES:
             return later
@@ -211,22 +246,28 @@ class _DateCache:
 
 @dataclass
 class DateParser:
-    """How the tables of one call write dates. Their files share most, so each is parsed once."""
+    """Parses the dates of all the tables in one call.
+
+    The files of a call share most of their dates, so each date is parsed once and cached.
+    """
 
     dayfirst: bool | None = None
     date_format: str | None = None
     _cache: _DateCache | None = field(default=None, repr=False)
-    _heading_dayfirst: bool | None = None  # the order that the heading of the known dates gave
+    _heading_dayfirst: bool | None = None  # the order that the heading of the cached dates gave
     _warned_of_short_years: bool = False
 
     def times(self, column: Column) -> pd.Index:
-        """Dates or, where the cells are plain numbers, those."""
+        """Return the column as dates or, if its cells are plain numbers, as those numbers."""
         cells = column.cells
-        if (stated := _dayfirst_from_heading(column)) != self._heading_dayfirst:
-            self._cache, self._heading_dayfirst = None, stated
+        stated = _dayfirst_from_heading(column)
+        if stated != self._heading_dayfirst:
+            self._cache = None
+            self._heading_dayfirst = stated
         if cells.dtype.kind == "S" or (cells.dtype == np.int64 and self.date_format is None):
             cells = np.ascontiguousarray(cells).view(f"S{cells.itemsize}")
-            if self._cache and (dates := self._cache.dates_of(cells)) is not None:
+            dates = self._cache.dates_of(cells) if self._cache else None
+            if dates is not None:
                 return pd.DatetimeIndex(dates)
             times = (
                 self._from_text(column) if column.cells.dtype.kind == "S" else _from_numbers(column)
@@ -235,7 +276,8 @@ class DateParser:
                 parsed = _DateCache(cells, times.to_numpy())
                 self._cache = self._cache.joined(parsed) if self._cache else parsed
             return times
-        if (absent := pd.isna(cells)).any():
+        absent = pd.isna(cells)
+        if absent.any():
             column.refuse(absent, "is no time. Drop that row.")
         if cells.dtype.kind in "Mm" or holds_dates(np.asarray(cells[:1])):
             index = pd.Index(cells)
@@ -245,19 +287,20 @@ class DateParser:
         return self._from_text(column)
 
     def _from_text(self, column: Column) -> pd.Index:
-        if self.date_format is None and (dates := _from_plain_iso(column)) is not None:
+        """Return the times of a column of text, by the first known format that fits it."""
+        dates = _from_plain_iso(column) if self.date_format is None else None
+        if dates is not None:
             return dates
         if self.date_format is None and all(map(str.isdecimal, column.sample)):
             return _from_numbers(column)
         codes, texts = column.distinct
         if "" in texts:
-            column.refuse(column.each(lambda x: not x), "is no time. Drop that row.")
+            column.refuse(column.rows_matching(lambda x: not x), "is no time. Drop that row.")
         if self.date_format is not None:
             return _parse_distinct(column, texts, self.date_format).take(codes)
         if all(map(_MONTH_THEN_YEAR.fullmatch, texts)):
-            return _parse_distinct(
-                column, [_iso_text(x[3:], x[:2], 1, None) for x in texts], "ISO8601"
-            ).take(codes)
+            iso = [_iso_text(x[3:], x[:2], 1, None) for x in texts]
+            return _parse_distinct(column, iso, "ISO8601").take(codes)
         if most_pass(texts, re.compile(r"-?\d+([.,]\d+)?").fullmatch):
             return _from_numbers(column)
         for pattern in (_YEAR_FIRST, _YEAR_LAST):
@@ -265,7 +308,7 @@ class DateParser:
             if 2 * len(parts) > len(texts):
                 if len(parts) < len(texts):
                     column.refuse(
-                        ~column.each(pattern.fullmatch),
+                        ~column.rows_matching(pattern.fullmatch),
                         f"{_UNLIKE_OTHER_DATES} Mend or drop that row.",
                     )
                 first = pattern is _YEAR_FIRST
@@ -280,8 +323,10 @@ class DateParser:
             return _parse_distinct(column, [x.replace(":", "") for x in texts], "%Y%m%d%H%M").take(
                 codes
             )
-        # With the month in words and the year in full, nothing can be swapped.
-        clear = column.each(re.compile(r"[A-Za-z]{3}.*\d{4}|\d{4}.*[A-Za-z]{3}|\d{8}[T ]").search)
+        # With the month in words and the year in full, no two fields can be confused.
+        clear = column.rows_matching(
+            re.compile(r"[A-Za-z]{3}.*\d{4}|\d{4}.*[A-Za-z]{3}|\d{8}[T ]").search
+        )
         if not clear.all():
             column.refuse(
                 ~clear,
@@ -291,12 +336,15 @@ class DateParser:
         return _from_month_names(column, texts).take(codes)
 
     def _year_last_to_iso(self, column: Column, parts: list[tuple[str, ...]]) -> list[str]:
-        """Dates such as 01/02/2024, in ISO order."""
+        """Return dates such as 01/02/2024 as ISO text, having settled whether the day is first."""
         first, second, year = (np.array([int(p[i]) for p in parts]) for i in range(3))
-        dayfirst, year = self.dayfirst, self.full_years(year, column)
+        dayfirst = self.dayfirst
+        year = self.full_years(year, column)
         if dayfirst is None and (max(first.max(), second.max()) > 12 or (first == second).all()):
             dayfirst = bool((first > 12).sum() > (second > 12).sum())
-        if dayfirst is None and (dayfirst := self._heading_dayfirst) is None:
+        if dayfirst is None:
+            dayfirst = self._heading_dayfirst
+        if dayfirst is None:
             dayfirst = _is_regular_monthly(year, second, first)
             if not dayfirst and not _is_regular_monthly(year, first, second):
                 column.refuse(
@@ -309,7 +357,9 @@ class DateParser:
         return [_iso_text(*x) for x in zip(*fields, strict=True)]
 
     def full_years(self, year: np.ndarray, column: Column) -> np.ndarray:
-        if (short := (year >= 0) & (year < 100)).any():
+        """Return the years, with each two-digit one as the latest such year not in the future."""
+        short = (year >= 0) & (year < 100)
+        if short.any():
             now = datetime.date.today().year
             year = np.where(short, now - (now - year) % 100, year)
             if not self._warned_of_short_years:

@@ -29,10 +29,12 @@ CORE_ELEMENTS = ("PRCP", "SNOW", "SNWD", "TMAX", "TMIN")
 
 
 class _ElementUnits(NamedTuple):
+    """The metric units of a group of elements, and how to convert to them."""
+
     pattern: str
     units: str
-    divisor: float  # from NOAA's stored integers
-    standard: tuple[float, float] | None  # (x − first) · second, from US units
+    divisor: float  # NOAA's stored integers are divided by this.
+    standard: tuple[float, float] | None  # US units convert as (x − offset) · factor.
 
 
 _ELEMENT_UNITS = (
@@ -74,6 +76,7 @@ def element_units(element: str) -> _ElementUnits:
 
 
 def element_attributes(element: str, monthly: bool) -> dict[str, str]:
+    """Return the CF attributes of an element's variable."""
     names = _CF_NAMES.get(element, (f"GHCN-Daily element {element}",))
     attrs = dict(zip(("long_name", "standard_name", "cell_methods"), names, strict=False))
     if monthly and element in ("TMAX", "TMIN"):
@@ -82,6 +85,7 @@ def element_attributes(element: str, monthly: bool) -> dict[str, str]:
 
 
 def _to_metric(element: str, values: np.ndarray, units: str) -> np.ndarray:
+    """Return the values in metric units, from "tenths", "standard" or "metric" ones."""
     kind = element_units(element)
     if units == "tenths":
         return values / kind.divisor
@@ -90,12 +94,13 @@ def _to_metric(element: str, values: np.ndarray, units: str) -> np.ndarray:
             f"The units of {element} in an export are not known. Read it from a .dly or a "
             "by-station file."
         )
-    return values if units == "metric" else (values - kind.standard[0]) * kind.standard[1]
+    offset, factor = kind.standard
+    return values if units == "metric" else (values - offset) * factor
 
 
 _MISSING_VALUE = -9999
 STATION_ID_PATTERN = r"[A-Za-z]{2}[0-9A-Za-z_-]{9}"
-_EARLIEST_YEAR = 1700  # a round year before any daily record, to catch damaged dates
+_EARLIEST_YEAR = 1700  # No daily record is so old, so an earlier date is a damaged one.
 
 
 class Records(NamedTuple):
@@ -103,7 +108,7 @@ class Records(NamedTuple):
 
     element: str
     ids: np.ndarray
-    station: np.ndarray  # each value's place in ``ids``
+    station: np.ndarray  # each value's index in ``ids``
     day: np.ndarray
     value: np.ndarray
     measurement: np.ndarray  # the flags, as single bytes
@@ -115,20 +120,23 @@ def _is_impossible_year(year: np.ndarray) -> np.ndarray:
     return (year < _EARLIEST_YEAR) | (year > datetime.date.today().year + 1)
 
 
-_DLY_LINE_WIDTH, _DLY_PREFIX_WIDTH, _DLY_FLAGS_WIDTH = (
-    269,
-    21,
-    3,
-)  # a line, its id, date and element, and a day's flags
+_DLY_LINE_WIDTH = 269
+_DLY_PREFIX_WIDTH = 21  # A line begins with its station's id, its year and month, and its element.
+_DLY_FLAGS_WIDTH = 3  # Each day's value is followed by three flags.
 
 
 def _parse_integers(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Right-aligned whole numbers along the last axis of bytes, and whether each is well formed."""
+    """Return the right-aligned whole numbers in an array of bytes, and whether each is valid.
+
+    ``fields`` is (..., characters), and both results are (...).
+    """
     value = np.zeros(fields.shape[:-1], dtype=np.int32)
     begun, negative, valid = (np.full(value.shape, x) for x in (False, False, True))
     for byte in np.ascontiguousarray(np.moveaxis(fields, -1, 0)):
         digit = byte - np.uint8(ord("0"))
-        is_digit, is_blank, is_minus = digit < 10, byte == ord(" "), byte == ord("-")
+        is_digit = digit < 10
+        is_blank = byte == ord(" ")
+        is_minus = byte == ord("-")
         valid &= is_digit | (~begun & (is_blank | is_minus))
         begun |= ~is_blank
         negative |= is_minus
@@ -137,14 +145,14 @@ def _parse_integers(fields: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _dly_lines(data: bytes, where: str, first_line: int) -> tuple[np.ndarray, np.ndarray]:
-    """The lines as rows of bytes, and their numbers."""
+    """Return the lines that are not blank as (line, character) bytes, and their line numbers."""
     lines = [line.rstrip() for line in data.split(b"\n")]
     lengths = np.array([len(line) for line in lines])
     # Editors strip the blank flags from a line's end, but never a part of its last value.
-    if (
-        bad := (lengths > _DLY_LINE_WIDTH)
-        | ((lengths > 0) & (lengths < _DLY_LINE_WIDTH - _DLY_FLAGS_WIDTH))
-    ).any():
+    bad = (lengths > _DLY_LINE_WIDTH) | (
+        (lengths > 0) & (lengths < _DLY_LINE_WIDTH - _DLY_FLAGS_WIDTH)
+    )
+    if bad.any():
         at = bad.argmax()
         raise InputError(
             f"{where}, line {at + first_line}, has {lengths[at]} characters and not "
@@ -166,22 +174,24 @@ def is_dly(data: bytes) -> bool:
 def read_dly(
     data: bytes, where: str, first_line: int, elements: Collection[str]
 ) -> Iterator[Records]:
+    """Yield the records of each element in one block of a .dly file."""
     lines, numbers = _dly_lines(data, where, first_line)
     codes = _fixed_width_field(lines, 17, _DLY_PREFIX_WIDTH)
     for element in elements:
-        rows = lines[chosen := codes == element.encode()]
+        chosen = codes == element.encode()
+        rows = lines[chosen]
         days = rows[:, _DLY_PREFIX_WIDTH:].reshape(-1, 31, 8)
-        (value, sound), (stamp, dated) = (
-            _parse_integers(days[..., :5]),
-            _parse_integers(rows[:, 11:17]),
-        )
-        year, month = np.divmod(stamp, 100)
-        if (bad := ~(sound.all(axis=1) & dated & (month >= 1) & (month <= 12))).any():
+        value, valid_value = _parse_integers(days[..., :5])
+        year_month, valid_date = _parse_integers(rows[:, 11:17])
+        year, month = np.divmod(year_month, 100)
+        bad = ~(valid_value.all(axis=1) & valid_date & (month >= 1) & (month <= 12))
+        if bad.any():
             raise InputError(
                 f"{where}, line {numbers[chosen][bad][0]}, has a date or a value that is not a "
                 "number in its columns. Fetch the file again, or remove that line."
             )
-        if (bad := _is_impossible_year(year)).any():
+        bad = _is_impossible_year(year)
+        if bad.any():
             raise InputError(
                 f"{where}, line {numbers[chosen][bad][0]}, has the impossible year "
                 f"{year[bad][0]}. Fetch the file again, or remove that line."
@@ -218,13 +228,16 @@ _OLDER_MISSING = 9999  # the mark of a gap in the older exports
 _BY_STATION_ROW = re.compile(
     rf"(,\d[^,]{{5,}}|^{STATION_ID_PATTERN},[^,]*),[A-Z][A-Z0-9]{{3}}$|^{STATION_ID_PATTERN},\d{{8}},[^\d,]*[^\W\d]{{3}}"
 )
-_MAX_TITLE_LINES = 50  # a generous bound on the lines that an editor may have put above the rows
+_MAX_TITLE_LINES = 50  # Someone who edited the file may have put titles above its rows.
 
 Flags = tuple[np.ndarray, np.ndarray]
 
 
 def _by_station_layout(data: bytes, layout: FileLayout) -> FileLayout | None:
-    """From the first row of a by-station file, whatever has become of one of its first cells."""
+    """Return the layout of a by-station file, which has no header, or None for other files.
+
+    The first row is recognised even if one of its first three cells is damaged.
+    """
     for offset, line in islice(lines_forwards(data), _MAX_TITLE_LINES):
         row = split_line(line, layout.pattern.sep)
         if len(row) > 3 and _BY_STATION_ROW.search(",".join(x.strip().upper() for x in row[:3])):
@@ -233,6 +246,7 @@ def _by_station_layout(data: bytes, layout: FileLayout) -> FileLayout | None:
 
 
 def _flags(column: Column | None, count: int, part: int = 0) -> np.ndarray:
+    """Return one flag for each row, as a byte: item ``part`` of a comma-separated cell."""
     if column is None:
         return np.full(count, b" ")
     codes, texts = column.distinct
@@ -240,18 +254,19 @@ def _flags(column: Column | None, count: int, part: int = 0) -> np.ndarray:
 
 
 def _station_ids(column: Column) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's index among the ids, and the ids without a "GHCND:" prefix."""
     codes, texts = column.distinct
     ids = [text[6:] if text[:6].upper() == "GHCND:" else text for text in texts]
-    if not all(sound := list(map(re.compile(STATION_ID_PATTERN).fullmatch, ids))):
-        column.refuse(
-            np.array([not x for x in sound])[codes], "is not a GHCN station id. Mend that line."
-        )
+    invalid = np.array([not re.fullmatch(STATION_ID_PATTERN, text) for text in ids])
+    if invalid.any():
+        column.refuse(invalid[codes], "is not a GHCN station id. Mend that line.")
     return codes, np.array(ids)
 
 
 def _flag_columns(table: Table, column: Column) -> dict[str, Column]:
-    """An element's flags: in one column of attributes or, in older exports, in several."""
-    if (name := f"{column.name}_ATTRIBUTES") in table.names:
+    """Return an element's flag columns: one of attributes or, in older exports, several."""
+    name = f"{column.name}_ATTRIBUTES"
+    if name in table.names:
         return {"attributes": table.columns[table.names.index(name)]}
     found = {}
     for other in table.columns[table.columns.index(column) + 1 :]:
@@ -262,8 +277,9 @@ def _flag_columns(table: Table, column: Column) -> dict[str, Column]:
 
 
 def _export_flags(columns: dict[str, Column], count: int, monthly: bool) -> Flags:
+    """Return each row's measurement flag and quality flag."""
     attributes = columns.get("attributes")
-    if monthly:  # the count of missing days comes first
+    if monthly:  # A monthly summary's attributes begin with the count of missing days.
         return _flags(None, count), _flags(attributes, count, 2)
     if attributes is not None:
         return _flags(attributes, count), _flags(attributes, count, 1)
@@ -279,14 +295,14 @@ class GhcnCsvReader:
     dayfirst: bool | None
     placed: set[str] | None  # the ids with a known position, if there is a list
     places: list[pd.DataFrame] = field(default_factory=list)
-    _exports: dict[bool, str] = field(default_factory=dict)  # one like the archive; one unlike it
+    # These are the first export in the style of NCEI's archive (True), and the first other one.
+    _exports: dict[bool, str] = field(default_factory=dict)
 
     def read(self, blocks: Iterator[tuple[int, bytes]], where: str) -> Iterator[Records]:
+        """Yield the records of one file, from its blocks of lines."""
         first = next(blocks)
-        layout, date_parser = (
-            FileLayout.of(first[1], where, StatedLayout()),
-            DateParser(self.dayfirst),
-        )
+        layout = FileLayout.of(first[1], where, StatedLayout())
+        date_parser = DateParser(self.dayfirst)
         by_station = _by_station_layout(first[1], layout)
         layout = by_station or replace(layout, names=[str(x).upper() for x in layout.names])
         if any(layout.names.count(name) != 1 for name in ("STATION", "DATE")):
@@ -296,7 +312,8 @@ class GhcnCsvReader:
             )
         units = None
         for line, data in chain([first], blocks):
-            if not (table := layout.table(data, line, trimmed=False)).columns:
+            table = layout.table(data, line, trimmed=False)
+            if not table.columns:
                 continue
             table.origin.has_options = False
             if by_station:
@@ -306,6 +323,7 @@ class GhcnCsvReader:
                 yield from self._read_export(table, units, date_parser)
 
     def report_units(self) -> None:
+        """Warn if ``units=`` was given for files that it does not seem to describe."""
         if self.units not in (None, "tenths") and True in self._exports:
             warn(
                 f"{self._exports[True]} was read in {self.units} units, as asked, but it has the "
@@ -319,25 +337,28 @@ class GhcnCsvReader:
             )
 
     def _days(self, column: Column, date_parser: DateParser) -> np.ndarray:
-        if (times := date_parser.times(column)).dtype.kind != "M":
+        times = date_parser.times(column)
+        if times.dtype.kind != "M":
             column.refuse(np.ones(1), "is not a day or a month. Mend that column.")
         days = times.to_numpy().astype("M8[D]")
         for edge in (days.min(), days.max()):
-            if _is_impossible_year(year := edge.astype("M8[Y]").astype(int) + 1970):
+            year = edge.astype("M8[Y]").astype(int) + 1970
+            if _is_impossible_year(year):
                 column.refuse(days == edge, f"has the impossible year {year}. Mend that line.")
         return days
 
     def _values(self, column: Column, number_format: NumberFormat, units: str) -> np.ndarray:
         values = replace(number_format, codes={"T": 0}).numbers(column)
-        if units == "tenths" and (fractional := values % 1 > 0).any():
-            column.refuse(fractional, "is not a whole number, so this file is not in tenths.")
+        if units == "tenths" and (values % 1 > 0).any():
+            column.refuse(values % 1 > 0, "is not a whole number, so this file is not in tenths.")
         return values
 
     def _read_by_station(self, table: Table, date_parser: DateParser) -> Iterator[Records]:
         table = Table(table.columns[:6], table.origin)
         table.origin.load(table)
         kinds = table.columns[2]
-        if (odd := ~kinds.each(re.compile("[A-Za-z0-9]{4}").fullmatch)).any():
+        odd = ~kinds.rows_matching(re.compile("[A-Za-z0-9]{4}").fullmatch)
+        if odd.any():
             kinds.refuse(odd, "is not the code of an element. Mend that line.")
         codes, names = kinds.distinct
         for element in self.elements:
@@ -346,19 +367,20 @@ class GhcnCsvReader:
                 continue
             ids, date, _, value, *flags = table.take(rows)
             values = self._values(value, NumberFormat(".", [_MISSING_VALUE]), "tenths")
-            (station, texts), has_value = _station_ids(ids), ~np.isnan(values)
+            station, texts = _station_ids(ids)
+            has_value = ~np.isnan(values)
             measurement, quality = (_flags(x, len(rows))[has_value] for x in flags)
-            days, values = (
-                self._days(date, date_parser)[has_value],
-                _to_metric(element, values[has_value], "tenths"),
-            )
+            days = self._days(date, date_parser)[has_value]
+            values = _to_metric(element, values[has_value], "tenths")
             yield Records(element, texts, station[has_value], days, values, measurement, quality)
 
     def _units_of(self, table: Table) -> str:
+        """Return an export's units: the user's, or tenths if it comes from NCEI's archive."""
         names = table.names
         present = [x for x in table if x.name in self.elements]
         judged = [x for x in table if x.name in CORE_ELEMENTS or x in present]
-        if archived := names[:6] == _ARCHIVE_HEADER:
+        archived = names[:6] == _ARCHIVE_HEADER
+        if archived:
             table.origin.load(judged)
         archived = archived and all(
             f"{x.name}_ATTRIBUTES" in names and not re.search("[.,]", "".join(x.distinct[1]))
@@ -381,7 +403,7 @@ class GhcnCsvReader:
         ids: np.ndarray,
         days: np.ndarray,
     ) -> None:
-        """From each station's latest row, wherever it stands."""
+        """Record each station's position, elevation and name from its row of the latest date."""
         last = pd.Series(days).groupby(station).idxmax().to_numpy()
         places = pd.DataFrame({"as_of": days[last]}, ids)
         for column in table.take(last).columns[1:]:
@@ -398,9 +420,8 @@ class GhcnCsvReader:
     def _read_export(self, table: Table, units: str, date_parser: DateParser) -> Iterator[Records]:
         columns = dict(zip(table.names, table, strict=True))
         present = [columns[element] for element in self.elements if element in columns]
-        if repeated := [
-            x.heading for x in table if x.heading != x.name and x.heading in self.elements
-        ]:
+        repeated = [x.heading for x in table if x.heading != x.name and x.heading in self.elements]
+        if repeated:
             raise InputError(f"{table.where} has the column {repeated[0]!r} twice. Remove one.")
         flags = {column: _flag_columns(table, column) for column in present}
         described = ("STATION", "LATITUDE", "LONGITUDE", "ELEVATION", "NAME", "STATION_NAME")
@@ -412,15 +433,16 @@ class GhcnCsvReader:
         )
         number_format = number_format.with_final_decimal(present, place.columns)
         older = "STATION_NAME" in columns or columns["STATION"].sample[0][:6].upper() == "GHCND:"
-        number_format = replace(number_format, missing=[_MISSING_VALUE, *[_OLDER_MISSING] * older])
-        monthly = all(re.fullmatch(r"\d{4}[-/]?\d\d", x) for x in columns["DATE"].sample)
-        (station, ids), days = (
-            _station_ids(columns["STATION"]),
-            self._days(columns["DATE"], date_parser),
+        number_format = replace(
+            number_format, missing=[_MISSING_VALUE, _OLDER_MISSING] if older else [_MISSING_VALUE]
         )
+        monthly = all(re.fullmatch(r"\d{4}[-/]?\d\d", x) for x in columns["DATE"].sample)
+        station, ids = _station_ids(columns["STATION"])
+        days = self._days(columns["DATE"], date_parser)
         self._record_metadata(place, number_format, station, ids, days)
         for column in present:
-            values, element = self._values(column, number_format, units), str(column.name)
+            values = self._values(column, number_format, units)
+            element = str(column.name)
             has_value = ~np.isnan(values)
             measurement, quality = (
                 x[has_value] for x in _export_flags(flags[column], len(days), monthly)

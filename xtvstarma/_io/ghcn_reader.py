@@ -37,31 +37,34 @@ from .text_tables import TableParser
 
 @dataclass
 class RecordCollector:
-    """Keeps what was asked for, block by block, so that memory follows the result."""
+    """Keeps only the records that were asked for, so that memory grows with the result alone."""
 
     first: np.datetime64
     last: np.datetime64
     keep_failed: bool
     keep_presumed_zero: bool
     placed: Collection[str] | None  # the ids worth keeping, in upper case; None for all
-    numbers: dict[str, int] = field(default_factory=dict)  # of every station seen
+    numbers: dict[str, int] = field(default_factory=dict)  # each upper-case id's index in ``ids``
     ids: list[str] = field(default_factory=list)
+    # For each element, this holds the (station, day, value) arrays of each block.
     kept: dict[str, list[tuple[np.ndarray, np.ndarray, np.ndarray]]] = field(default_factory=dict)
     day_range: list[np.datetime64] = field(default_factory=list)
-    unplaced: set[str] = field(default_factory=set)
-    file_by_monthly: dict[bool, str] = field(
-        default_factory=dict
-    )  # a file of months, and one of days
+    unplaced: set[str] = field(default_factory=set)  # the ids dropped for lack of a position
+    # These are the first file of monthly values (True), and the first of daily values (False).
+    file_by_monthly: dict[bool, str] = field(default_factory=dict)
 
     def _number(self, text: str) -> int:
-        if (key := text.upper()) not in self.numbers:
+        """Return a station's index in ``ids``, adding the station if it is new."""
+        key = text.upper()
+        if key not in self.numbers:
             self.numbers[key] = len(self.ids)
             # Volunteers' ids have lower case in them, but never in the country's code.
             self.ids.append(text if text[:2].isupper() else key)
         return self.numbers[key]
 
     def add(self, records: Records, where: str) -> None:
-        ids, flag = records.ids.tolist(), records.measurement
+        ids = records.ids.tolist()
+        flag = records.measurement
         numbers = np.array([self._number(text) for text in ids], np.int32)
         if not len(records.day):
             return
@@ -71,7 +74,7 @@ class RecordCollector:
             max([records.day.max(), *self.day_range]),
         ]
         keep = (records.day >= self.first) & (records.day <= self.last)
-        keep &= flag != b"A"  # a total over several days
+        keep &= flag != b"A"  # "A" marks a total over several days.
         keep &= self.keep_failed | (records.quality == b" ")
         keep &= self.keep_presumed_zero | (flag != b"P")
         if not keep.any():
@@ -85,7 +88,7 @@ class RecordCollector:
         parts.append((numbers[records.station[keep]], records.day[keep].astype(np.int32), value))
 
 
-_NO_ELEVATION = -999  # NOAA writes -999.9 for an unknown height
+_NO_ELEVATION = -999  # NOAA writes -999.9 for an unknown elevation.
 _NUMBER_FIELDS = {"lat": slice(12, 20), "lon": slice(21, 30), "elevation": slice(31, 37)}
 _TEXT_FIELDS = {"state": slice(38, 40), "station_name": slice(41, 71)}
 _ALIGNED_NUMBERS = re.compile(r" [ \d-]{2}\d\.\d{4} [ \d-]{3}\d\.\d{4} [ \d-]{3}\d\.\d")
@@ -97,7 +100,7 @@ def _generic_station_list(table: Table) -> StationList:
 
 
 class GhcnStationList:
-    """A list of stations, read once. Ids are matched in upper case."""
+    """ghcnd-stations.txt or a table of stations, read once. Ids are matched in upper case."""
 
     def __init__(self, stations: Location | InputFile | pd.DataFrame, decoder: Decoder) -> None:
         self._table: StationList | None = None
@@ -106,7 +109,8 @@ class GhcnStationList:
             self._table = _generic_station_list(frame_table(stations, "The stations table"))
             return
         source = stations if isinstance(stations, InputFile) else InputFile(os.fspath(stations))
-        data, self._where = decoder.read(source), source.name
+        data = decoder.read(source)
+        self._where = source.name
         if re.match(rf"\s*{STATION_ID_PATTERN} +-?\d+\.\d+ +-?\d+\.\d+ ".encode(), data):
             self._lines = {
                 x[:11].upper(): (i, x) for i, x in enumerate(data.decode().split("\n"), 1)
@@ -129,17 +133,23 @@ class GhcnStationList:
         return {**numbers, **{name: line[at].strip() for name, at in _TEXT_FIELDS.items()}}
 
     def places(self, ids: np.ndarray) -> pd.DataFrame:
+        """Return a row of metadata for each of the ids that the list has."""
         if self._table is not None:
-            present, facts = self._table.locate(ids)
-            return pd.DataFrame(facts, ids[present])
-        found = [self._lines[key] for x in ids if (key := x.upper()) in self._lines]
+            present, metadata = self._table.locate(ids)
+            return pd.DataFrame(metadata, ids[present])
+        keys = [x.upper() for x in ids]
+        found = [self._lines[key] for key in keys if key in self._lines]
         return pd.DataFrame([self._parse_line(*x) for x in found], [line[:11] for _, line in found])
 
 
 def _station_table(
     seen: Sequence[str], station_list: GhcnStationList | None, inline: list[pd.DataFrame]
 ) -> pd.DataFrame:
-    """What is known of each station that can be used; the list outranks the latest export."""
+    """Return a row of metadata for each station to keep, sorted by id.
+
+    The station list takes precedence over the latest of the exports' own rows (``inline``).
+    Stations with no position are left out, unless none has one.
+    """
     if inline:
         latest_first = pd.concat(inline).sort_values("as_of", ascending=False, kind="stable")
         inline = [latest_first.drop(columns="as_of")]
@@ -180,7 +190,7 @@ _METADATA_ATTRS = POSITION_ATTRS | {
 
 
 def _bounding_day(name: str, value: object, last: bool) -> np.datetime64:
-    """The first or last day of a date, which may be a whole month or year."""
+    """Return the first or last day of a date, which may be a whole month or year."""
     if value is None:
         return np.datetime64("9999-12-31" if last else "0001-01-01")
     if not re.match(r"\d{4}", str(value)):
@@ -193,12 +203,14 @@ def _bounding_day(name: str, value: object, last: bool) -> np.datetime64:
 def _collect_records(
     sources: list[InputFile], reader: GhcnCsvReader, decoder: Decoder, collector: RecordCollector
 ) -> None:
+    """Read each file block by block, and hand its records to the collector."""
     with Progress(None, unit="files") as bar:
         bar.begin("reading", len(sources))
         for source in sources:
             rest = decoder.blocks(source)
             first = next(rest)
-            blocks, where = chain([first], rest), source.name
+            blocks = chain([first], rest)
+            where = source.name
             if re.match(rf"{STATION_ID_PATTERN}\d{{4}}[A-Z]{{4}}[ \d-]{{5}}".encode(), first[1]):
                 raise InputError(
                     f"{where} is a GHCN-Monthly file, with a line for each year. Only GHCN-Daily "
@@ -217,6 +229,7 @@ def _collect_records(
 
 
 def _time_axis(collector: RecordCollector) -> np.ndarray:
+    """Return every day, or every month, of the requested period that the files span."""
     if len(collector.file_by_monthly) > 1:
         raise InputError(
             f"{collector.file_by_monthly[True]} has a value for each month, and "
@@ -232,21 +245,22 @@ def _time_axis(collector: RecordCollector) -> np.ndarray:
 def _element_array(
     collector: RecordCollector, element: str, ids: pd.Index, days: np.ndarray
 ) -> np.ndarray:
+    """Return one element's values as (station, time), and free its records."""
     station, day, value = map(np.concatenate, zip(*collector.kept.pop(element), strict=True))
     rows = ids.str.upper().get_indexer(list(collector.numbers)).astype(np.int32)[station]
     offsets = (days - days[0]).astype(int)
-    file_by_monthly = np.zeros(offsets[-1] + 1, np.int32)
-    file_by_monthly[offsets] = np.arange(len(days))
+    step_of_day = np.zeros(offsets[-1] + 1, np.int32)
+    step_of_day[offsets] = np.arange(len(days))
     placed = rows >= 0
-    return scatter(
-        value[placed], rows[placed], file_by_monthly[day[placed] - days[0].astype(int)], ids, days
-    )
+    columns = step_of_day[day[placed] - days[0].astype(int)]
+    return scatter(value[placed], rows[placed], columns, ids, days)
 
 
 def _build_dataset(
     collector: RecordCollector, elements: list[str], places: pd.DataFrame
 ) -> xr.Dataset:
-    days, monthly = _time_axis(collector), True in collector.file_by_monthly
+    days = _time_axis(collector)
+    monthly = True in collector.file_by_monthly
     checks.require_memory(
         8 * len(places) * len(days) * len(elements),
         f"{len(places):,} stations over {len(days):,} days",
@@ -329,17 +343,16 @@ def read_ghcn(
     array([[2.5]])
     """
     checks.one_of("units", units, (None, "standard", "metric", "tenths"))
-    masks = (
-        checks.flag("keep_failed", keep_failed),
-        checks.flag("keep_presumed_zero", keep_presumed_zero),
-    )
-    asked = (
-        CORE_ELEMENTS if elements is None else [elements] if isinstance(elements, str) else elements
-    )
+    keep_failed = checks.flag("keep_failed", keep_failed)
+    keep_presumed_zero = checks.flag("keep_presumed_zero", keep_presumed_zero)
+    if isinstance(elements, str):
+        elements = [elements]
+    asked = CORE_ELEMENTS if elements is None else elements
     wanted = list(dict.fromkeys(str(element).upper() for element in asked))
     for element in wanted:
-        element_units(element)
-    span = _bounding_day("start", start, last=False), _bounding_day("end", end, last=True)
+        element_units(element)  # This refuses an unknown element before any file is read.
+    first_day = _bounding_day("start", start, last=False)
+    last_day = _bounding_day("end", end, last=True)
 
     decoder = Decoder(remedy="save it as UTF-8")
     with Archives() as archives:
@@ -353,15 +366,17 @@ def read_ghcn(
         reader = GhcnCsvReader(
             wanted, units, dayfirst, station_list.ids() if station_list else None
         )
-        _collect_records(
-            sources, reader, decoder, collector := RecordCollector(*span, *masks, reader.placed)
+        collector = RecordCollector(
+            first_day, last_day, keep_failed, keep_presumed_zero, reader.placed
         )
-        if not collector.unplaced.isdisjoint(
-            reader.placed or ()
-        ):  # an export placed them afterwards
-            _collect_records(
-                sources, reader, decoder, collector := RecordCollector(*span, *masks, reader.placed)
+        _collect_records(sources, reader, decoder, collector)
+        # A later export may give the position of a station whose records were already dropped for
+        # lack of one. The files must then be read again.
+        if not collector.unplaced.isdisjoint(reader.placed or ()):
+            collector = RecordCollector(
+                first_day, last_day, keep_failed, keep_presumed_zero, reader.placed
             )
+            _collect_records(sources, reader, decoder, collector)
     lacking = [x for x in wanted if x not in collector.kept]
     if len(lacking) == len(wanted) or (lacking and elements is not None):
         raise InputError(

@@ -20,10 +20,11 @@ import pandas as pd
 from .column_headings import is_key_heading, matches_heading, position_role, split_unit
 from .raw_table import NUMERIC_KINDS, CellKind, clean_text, kind_of
 
-BLANKS = " "  # as a delimiter, any run of spaces and tabs
+BLANKS = " "  # As a delimiter, this stands for any run of spaces and tabs.
 _DELIMITERS = "\t;|,"
-# Round choices of how much of a file to judge by: more would slow a folder of many small files.
-_SAMPLE_LINES, _BROKEN_CELL_SEARCH_BYTES = 8, 2**13
+# A file is judged by a small sample, because a larger one would slow a folder of many files.
+_SAMPLE_LINES = 8
+_BROKEN_CELL_SEARCH_BYTES = 2**13
 _QUOTED_CELL = re.compile(r'(?<![^,;|\s])"[^"]*"(?![^,;|\s])')
 _BROKEN_FIRST_CELL = re.compile(rb'\n"[^"\n]*\n[^"]+"[,;|\t]')
 
@@ -43,13 +44,14 @@ def is_comment(line: str) -> bool:
 
 
 def lines_forwards(data: bytes, start: int = 0) -> Iterator[tuple[int, str]]:
-    """Each line from ``start`` on, with its offset."""
+    """Yield the offset and the text of each line from ``start`` on."""
     while (end := data.find(b"\n", start)) >= 0:
         yield start, data[start:end].decode()
         start = end + 1
 
 
 def lines_backwards(data: bytes, start: int = 0) -> Iterator[tuple[int, str]]:
+    """Yield the offset and the text of each line, from the last back to ``start``."""
     end = len(data) - 1
     while end >= start:
         begin = max(data.rfind(b"\n", start, end) + 1, start)
@@ -58,7 +60,7 @@ def lines_backwards(data: bytes, start: int = 0) -> Iterator[tuple[int, str]]:
 
 
 def _sample_lines(data: bytes) -> list[str]:
-    """The last lines, which are rows however long the titles are, and some from the middle."""
+    """Return the last lines, which are rows however long the titles are, and some earlier ones."""
     found = {}
     for offset, line in lines_backwards(data):
         if re.search(r"\d", line) and not is_comment(line):
@@ -67,13 +69,17 @@ def _sample_lines(data: bytes) -> list[str]:
                 break
     for i in range(_SAMPLE_LINES, 2 * _SAMPLE_LINES):
         start = data.rfind(b"\n", 0, len(data) * i // (2 * _SAMPLE_LINES)) + 1
-        if not is_comment(line := data[start : data.find(b"\n", start)].decode()):
+        line = data[start : data.find(b"\n", start)].decode()
+        if not is_comment(line):
             found[start] = line
     return [found[offset] for offset in sorted(found, reverse=True)]
 
 
 def without_quoted_newlines(data: bytes) -> bytes:
-    """With spaces for the line breaks in quoted cells, so that lines are rows; offsets are kept."""
+    """Return the text with spaces for the line breaks in quoted cells, so that lines are rows.
+
+    Every byte keeps its offset.
+    """
     if b'"' not in data:
         return data
     # The rest of a broken first cell could pass for the first row, and its start for a title.
@@ -89,23 +95,25 @@ def _is_number_or_date(cell: str) -> bool:
 
 
 def _guess_delimiter(lines: list[str]) -> str:
-    """The one that sets the most text apart as numbers and dates."""
-
+    """Return the delimiter that sets the most text apart as numbers and dates."""
     unquoted = [_QUOTED_CELL.sub('""', line) for line in lines]
 
-    def figures(sep: str) -> int:
+    def numeric_length(sep: str) -> int:
         rows = (
-            split_line(x, sep) for x, y in zip(lines, unquoted, strict=True) if sep in y + BLANKS
+            split_line(line, sep)
+            for line, bare in zip(lines, unquoted, strict=True)
+            if sep in bare + BLANKS
         )
         cells = (cell for row in rows if len(row) > 1 for cell in row)
         return sum(len(cell.strip()) for cell in cells if _is_number_or_date(cell))
 
-    scores = {sep: figures(sep) for sep in _DELIMITERS}
-    best, by_blanks = max(scores, key=scores.__getitem__), figures(BLANKS)
+    scores = {sep: numeric_length(sep) for sep in _DELIMITERS}
+    best = max(scores, key=scores.__getitem__)
+    by_blanks = numeric_length(BLANKS)
     if not scores[best] and not by_blanks:
         return max(_DELIMITERS, key=lambda sep: sum(sep in line for line in unquoted))
     everywhere = all(best in line for line in unquoted)
-    if best == ",":  # it may be a decimal mark, unless it follows a whole first cell
+    if best == ",":  # A comma may be a decimal mark, unless it follows a whole first cell.
         firsts = [line.partition(",")[0].strip() for line in unquoted]
         everywhere &= all(
             re.fullmatch(r"\S+( \d+:\S+)?", x) and kind_of(x) != "number" for x in firsts
@@ -115,14 +123,15 @@ def _guess_delimiter(lines: list[str]) -> str:
 
 @dataclass(frozen=True)
 class RowPattern:
-    """What most rows look like."""
+    """What most rows look like: their delimiter, and the kind of cell in each column."""
 
     sep: str
     kinds: list[CellKind]
-    is_footnote: Callable[[str], bool] | None = None  # known where the caller named the time
+    is_footnote: Callable[[str], bool] | None = None  # set only if the user named the time column
 
     @classmethod
     def of(cls, data: bytes, sep: str | None) -> RowPattern:
+        """Learn the pattern from a sample of lines. The delimiter is guessed if it is None."""
         lines = _sample_lines(data)
         sep = sep or _guess_delimiter(lines)
         cells = [split_line(line, sep) for line in lines]
@@ -137,13 +146,16 @@ class RowPattern:
         return cls(sep, [max(kinds, key=kinds.count) for kinds in zip(*alike, strict=True)])
 
     def kinds_in_numeric_columns(self, cells: list[str]) -> list[CellKind]:
-        """The kinds of a line's cells, in the columns where rows have numbers or dates."""
+        """Return the kinds of a line's cells in the columns where rows have numbers or dates."""
         return [
             kind_of(x) for x, kind in zip(cells, self.kinds, strict=False) if kind in NUMERIC_KINDS
         ]
 
     def _fits_loosely(self, cells: list[str]) -> bool:
-        """A row whose values are all marks, or whose name has more words than most."""
+        """Return whether a line is a row whose values are all marks, or whose name is long.
+
+        In a table delimited by blanks, a station's name of several words makes extra cells.
+        """
         kinds = [kind_of(cell) for cell in cells]
         if kinds[:3] == self.kinds[:3] == ["number"] * 3:
             return len(kinds) == len(self.kinds)
@@ -154,6 +166,7 @@ class RowPattern:
         return alike and not _has_key_heading(cells)
 
     def fits(self, line: str) -> bool:
+        """Return whether a line looks like a row of the table."""
         cells = split_line(line, self.sep)
         if is_comment(line) or len(cells) < min(2, len(self.kinds)):
             return False
@@ -168,22 +181,24 @@ class RowPattern:
                 return False
         if _has_key_heading(cells) or not kinds or kinds[0] not in NUMERIC_KINDS:
             return False
-        return 2 * kinds.count("word") < len(kinds) and kinds.count("date") < 2 + (
-            "date" in self.kinds
-        )
+        max_dates = 2 if "date" in self.kinds else 1
+        return 2 * kinds.count("word") < len(kinds) and kinds.count("date") <= max_dates
 
 
 def _has_key_heading(cells: list[str]) -> bool:
-    """Whether a line has headings such as Date. A row may well have "ID" for Idaho, though."""
+    """Return whether a line has headings such as "Date".
+
+    One such word inside a line of values does not count, since a row may have "ID" for Idaho.
+    """
     filled = [cell for cell in cells if kind_of(cell) != "gap"]
     words = [cell for cell in filled if kind_of(cell) == "word"]
     keys = [word for word in words if is_key_heading(word)]
     return bool(keys) and (len(keys) > 1 or keys[0] == filled[0] or words == filled)
 
 
-# Both bounds are round choices, above what the services' files need.
-_MAX_HEADER_LINES = 5  # the most that a header and its rows of units take up
-_MAX_PREAMBLE_ROWS = 40  # the most rows of a block above the table that look like the table's own
+# Both limits are above what the weather services' files need.
+_MAX_HEADER_LINES = 5  # This counts the header and its rows of units.
+_MAX_PREAMBLE_ROWS = 40  # This counts the rows above the table that look like the table's own.
 
 
 class Line(NamedTuple):
@@ -193,6 +208,8 @@ class Line(NamedTuple):
 
 @dataclass
 class Header:
+    """A table's header line, the lines around it, and where the rows begin."""
+
     start: int  # the offset of the first row
     above: list[str] = field(default_factory=list)
     line: str = ""  # empty if there is no header
@@ -200,6 +217,7 @@ class Header:
 
 
 def heading_cells(line: str, sep: str) -> list[str]:
+    """Return the headings in a line, without a leading comment sign."""
     cells = [" ".join(cell.split()) for cell in split_line(line, sep)]
     if is_comment(line):
         cells[0] = cells[0].lstrip("# ")
@@ -212,17 +230,22 @@ def _filled_positions(cells: list[str]) -> set[int]:
 
 
 def _is_metadata_line(cells: list[str], as_wide: bool) -> bool:
-    """Whether a line gives a station's position or number, where a header would give names."""
+    """Return whether a line gives a station's position or number, and so is no header."""
     numbers = [cell for cell in cells if kind_of(cell) == "number"]
-    if as_wide:  # whole numbers may be the ids of stations, and decimals their depths
+    if as_wide:  # In a header, whole numbers may be the stations' ids, and decimals their depths.
         return bool(cells[0]) and any(re.search(r"[.,]\d|^-", number) for number in numbers)
     return len(numbers) > 1
 
 
 def _header_score(line: str, pattern: RowPattern) -> tuple[bool, ...] | None:
-    """How much a line is like the header; None if it cannot be that."""
+    """Return how much a line looks like the header, or None if it cannot be the header.
+
+    The score is a tuple of tests, the most telling first, so that scores compare in order. Its
+    third item says whether the line is as wide as the rows.
+    """
     cells = heading_cells(line, pattern.sep)
-    named, has_key = _filled_positions(cells), any(map(is_key_heading, cells))
+    named = _filled_positions(cells)
+    has_key = any(map(is_key_heading, cells))
     used = {i for i, kind in enumerate(pattern.kinds) if kind != "gap"}
     if not any(re.search(r"\w", cell) for cell in cells) or cells[0].endswith((":", "=")):
         return None
@@ -245,7 +268,7 @@ def _header_score(line: str, pattern: RowPattern) -> tuple[bool, ...] | None:
 
 
 def _is_note(line: str, pattern: RowPattern) -> bool:
-    """Whether a line under the header holds units, formats or a ruler, and no values."""
+    """Return whether a line under the header holds units, formats or a ruler, and no values."""
     kinds = pattern.kinds_in_numeric_columns(split_line(line, pattern.sep))
     return is_comment(line) or (
         set(NUMERIC_KINDS).isdisjoint(kinds) and not re.match(r"\d{4}", line)
@@ -253,18 +276,19 @@ def _is_note(line: str, pattern: RowPattern) -> bool:
 
 
 def _header_before(lines: list[Line], start: int, pattern: RowPattern) -> Header | None:
-    """The best header among the lines that lead up to the row at ``start``."""
+    """Return the best header among the lines before the row at offset ``start``, or None."""
     filled = [i for i, x in enumerate(lines) if x.text.strip(pattern.sep + ' \t"')]
     plain = [i for i in filled if not is_comment(lines[i].text)]
     scores = {}
     for i in sorted({*filled[-_MAX_HEADER_LINES:], *plain[-_MAX_HEADER_LINES:]}):
-        if (score := _header_score(lines[i].text, pattern)) is not None:
+        score = _header_score(lines[i].text, pattern)
+        if score is not None:
             scores[i] = (*score, i in plain)
     if not scores:
         return None
     best = [i for i, score in scores.items() if score == max(scores.values())]
     at = best[-1]
-    while at - 1 in best:  # of equals, the lower ones are units
+    while at - 1 in best:  # Of adjacent lines that score alike, the lower ones hold units.
         at -= 1
     below = []
     for line in lines[at + 1 :]:
@@ -280,7 +304,10 @@ def _has_position_heading(header: Header, pattern: RowPattern) -> bool:
 
 
 def _is_numbered_header(line: str, pattern: RowPattern) -> bool:
-    """Whether a line that looks like a row is a word and then rising whole numbers."""
+    """Return whether a line that looks like a row is a header such as "Station,2020,2021".
+
+    Such a header has words, and whole numbers that rise in equal steps.
+    """
     cells = [cell.strip() for cell in split_line(line, pattern.sep)]
     numbers = [int(cell) for cell in cells if cell.isdecimal()]
     steps = {b - a for a, b in pairwise(numbers)}
@@ -290,13 +317,18 @@ def _is_numbered_header(line: str, pattern: RowPattern) -> bool:
 
 
 def _ends_in_header(lines: list[Line], pattern: RowPattern) -> bool:
+    """Return whether the last of the lines could be a header that is as wide as the rows."""
     score = _header_score(lines[-1].text, pattern) if lines and lines[-1].text.strip() else None
     return score is not None and score[2] and not is_comment(lines[-1].text)
 
 
 def find_header(data: bytes, pattern: RowPattern) -> Header:
+    """Return the header that precedes the first lines that fit the row pattern."""
     lines: list[Line] = []
-    found, first_row, rows, since = None, None, 0, 0
+    found = None  # the best header so far
+    first_row = None  # the result if there are rows but no header
+    rows = 0
+    since = 0  # the index of the line after the latest row
     for offset, text in lines_forwards(data):
         if not pattern.fits(text):
             lines.append(Line(offset, text))
@@ -309,20 +341,22 @@ def find_header(data: bytes, pattern: RowPattern) -> Header:
             return Header(offset + len(text.encode()) + 1, [x.text for x in lines], text)
         first_row = first_row or Header(offset, [x.text for x in lines])
         # A block of positions above the table can have rows that look like the table's.
-        if len(lines) > since and (later := _header_before(lines[since:], offset, pattern)):
+        later = _header_before(lines[since:], offset, pattern) if len(lines) > since else None
+        if later:
             if found is None or not _has_position_heading(later, pattern):
                 later.above = [x.text for x in lines[:since]] + later.above
                 found = later
-            blank_line = re.search(
-                rb"\n[\s;,|]*\n", data[offset : offset + _MAX_PREAMBLE_ROWS * 2 * len(text)]
-            )
+            following_rows = data[offset : offset + _MAX_PREAMBLE_ROWS * 2 * len(text)]
+            blank_line = re.search(rb"\n[\s;,|]*\n", following_rows)
             if not (blank_line and _has_position_heading(found, pattern)):
                 break
         lines.append(Line(offset, text))
-        rows, since = rows + 1, len(lines)
+        rows = rows + 1
+        since = len(lines)
         if rows > (_MAX_PREAMBLE_ROWS if found else 2):
             break
-    if header := found or first_row:
+    header = found or first_row
+    if header:
         return header
     # With no row of numbers, the first line is all that can be a header.
     for line, following in pairwise([*lines, Line(len(data), "")]):
@@ -332,10 +366,11 @@ def find_header(data: bytes, pattern: RowPattern) -> Header:
 
 
 def column_names(header: Header, sep: str) -> list[str]:
-    """The columns' names. Those that repeat take on the words below and above them."""
+    """Return the columns' names. A repeated name is extended by the word below or above it."""
     names = heading_cells(header.line, sep)
     for line in [*header.below, *header.above[-1:]]:
-        counts, words = Counter(names), heading_cells(line, sep)
+        counts = Counter(names)
+        words = heading_cells(line, sep)
         if len(words) == len(names):
             for name in [name for name, count in counts.items() if name and count > 1]:
                 at = [i for i, other in enumerate(names) if other == name]
@@ -356,7 +391,7 @@ class StatedLayout:
     date_format: str | None = None
 
     def time_column(self, names: Sequence[Hashable]) -> int | None:
-        """Its place, if the headings hold all the columns that were named for it."""
+        """Return the position of the first stated time column, or None if any is lacking."""
         places = [
             [i for i, x in enumerate(names) if matches_heading(name, x)] for name in self.time
         ]
@@ -368,7 +403,7 @@ class StatedLayout:
         return pd.notna(pd.to_datetime(clean_text(cell), format=self.date_format, errors="coerce"))
 
     def _is_first_row(self, cells: list[str], at: int, sep: str) -> bool:
-        if self.columns is None:  # only units and rulers come between the header and the rows
+        if self.columns is None:  # Only units and rulers come between the header and the rows.
             timed = at < len(cells) and self._is_time(cells[at])
             return timed or any(kind_of(cell) in NUMERIC_KINDS for cell in cells)
         width = len(self.columns)
@@ -376,15 +411,22 @@ class StatedLayout:
         return as_wide and at < len(cells) and self._is_time(cells[at])
 
     def find(self, data: bytes, sep: str) -> tuple[RowPattern, Header] | None:
-        """The header is the last line with the stated names before the first row."""
-        header, at = Header(0), self.time_column(self.columns or ())
+        """Return the row pattern and the header, or None if the stated names are not found.
+
+        The header is the last line before the first row that has the stated names.
+        """
+        header = Header(0)
+        at = self.time_column(self.columns or ())
         passed: list[str] = []
         for offset, line in lines_forwards(data):
-            names, cells = heading_cells(line, sep) if line.strip() else [], split_line(line, sep)
+            names = heading_cells(line, sep) if line.strip() else []
+            cells = split_line(line, sep)
             if self.columns is None and self._is_header(names):
-                header, at = Header(0, list(passed), line), self.time_column(names)
+                header = Header(0, list(passed), line)
+                at = self.time_column(names)
             elif at is not None and not is_comment(line) and self._is_first_row(cells, at, sep):
-                header.start, header.above = offset, header.above if header.line else passed
+                header.start = offset
+                header.above = header.above if header.line else passed
                 return _pattern_of_row(cells, at, sep), header
             elif header.line and line.strip():
                 header.below.append(line)
@@ -397,6 +439,8 @@ class StatedLayout:
 
 
 def _pattern_of_row(row: list[str], at: int, sep: str) -> RowPattern:
+    """Return the pattern of one row, under which a line with no digit in its time is a footnote."""
+
     def is_footnote(line: str) -> bool:
         cells = split_line(line, sep)
         cell = line if sep == BLANKS and len(cells) != len(row) else "".join(cells[at : at + 1])

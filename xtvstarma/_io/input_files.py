@@ -29,11 +29,12 @@ if TYPE_CHECKING:
 
 
 _T = TypeVar("_T")
-# Round choices: a passing fault has a few seconds to clear, and a dead server is soon reported.
+# The pauses give a passing fault a few seconds to clear, yet a dead server is soon reported.
 _RETRY_PAUSES_SECONDS = (0.5, 2.0, 4.0)
 _MAX_RETRY_PAUSE_SECONDS = 30.0
-_STALL_SECONDS = 120.0  # with no byte received; some services take a minute to prepare a file
-_MAX_IN_MEMORY_BYTES = 2**25  # bytes of a download, beyond which it goes to disk
+# A download fails after this long with no byte. Some services take a minute to prepare a file.
+_STALL_SECONDS = 120.0
+_MAX_IN_MEMORY_BYTES = 2**25  # A larger download goes to disk.
 
 
 class NoSeriesError(InputError):
@@ -41,16 +42,19 @@ class NoSeriesError(InputError):
 
 
 class InputFile(NamedTuple):
+    """One file to read: a local path, a URL, or a member of a zip archive."""
+
     path: str
-    member: str = ""  # of a zip archive
-    named_by_user: bool = True  # named by the user, and not found in a folder
-    archives: Archives | None = None  # which opens the archive of a member
+    member: str = ""  # the file's name inside the zip archive at ``path``
+    named_by_user: bool = True  # False if it was found in a folder or an archive, or by a pattern
+    archives: Archives | None = None  # opens the archive, if the file is a member of one
 
     @property
     def name(self) -> str:
         return f"{self.path}/{self.member}" if self.member else self.path
 
     def is_file(self, other: object) -> bool:
+        """Return whether ``other`` is a path to this file."""
         named = isinstance(other, str | os.PathLike)
         return named and os.path.abspath(cast(str, other)) == os.path.abspath(self.name)
 
@@ -60,7 +64,10 @@ def _is_http(location: str) -> bool:
 
 
 def _web_options(protocol: str) -> dict[str, object]:
-    """Left alone, aiohttp ignores proxies and gives a whole download five minutes."""
+    """Return fsspec's options for a web server.
+
+    Without them, aiohttp ignores proxies and gives a whole download only five minutes.
+    """
     import aiohttp
     import fsspec
 
@@ -70,6 +77,7 @@ def _web_options(protocol: str) -> dict[str, object]:
 
 
 def _file_system(location: str) -> tuple[AbstractFileSystem, str]:
+    """Return fsspec's file system for a location, and the path within it."""
     import fsspec
 
     try:
@@ -82,7 +90,7 @@ def _file_system(location: str) -> tuple[AbstractFileSystem, str]:
 
 
 def _with_retries(url: str, request: Callable[[], _T]) -> _T:
-    """Ask again, a few times, while a web server is busy, stalls or breaks off."""
+    """Return ``request()``, trying again while a web server is busy, stalls or breaks off."""
     if not _is_http(url):
         return request()
     import aiohttp
@@ -105,10 +113,13 @@ def _with_retries(url: str, request: Callable[[], _T]) -> _T:
             fault = f"gave HTTP status {error.status}"
             retry_after = error.headers.get("Retry-After", "") if error.headers else ""
         except TimeoutError:
-            fault, retry_after = f"sent nothing for {_STALL_SECONDS:g} s", ""
+            fault = f"sent nothing for {_STALL_SECONDS:g} s"
+            retry_after = ""
         except (aiohttp.ClientPayloadError, aiohttp.ClientConnectionError):
-            fault, retry_after = "was cut off", ""
-        if (pause := next(pauses, None)) is None:
+            fault = "was cut off"
+            retry_after = ""
+        pause = next(pauses, None)
+        if pause is None:
             raise OSError(
                 f"{url} {fault} on each of {len(_RETRY_PAUSES_SECONDS) + 1} tries. The server is "
                 "busy or down: try again later."
@@ -117,7 +128,7 @@ def _with_retries(url: str, request: Callable[[], _T]) -> _T:
 
 
 def _open_stored(location: str) -> IO[bytes]:
-    """The bytes as they are stored, in a file that can seek."""
+    """Open a file's bytes as they are stored, without decompressing, in a stream that can seek."""
     if "://" not in location and "::" not in location:
         return open(os.path.expanduser(location), "rb")
     system, path = _file_system(location)
@@ -145,6 +156,7 @@ class Archives(ExitStack):
         self._current: tuple[str, zipfile.ZipFile] | None = None
 
     def _on_disk(self, location: str) -> str:
+        """Return a local path to the archive, downloading it on first use."""
         if "://" in location and location not in self._copies:
             self._folder = self._folder or self.enter_context(tempfile.TemporaryDirectory())
             path = os.path.join(self._folder, str(len(self._copies)))
@@ -165,6 +177,7 @@ class Archives(ExitStack):
 
 @contextmanager
 def open_unpacked(source: InputFile) -> Iterator[IO[bytes]]:
+    """Open a file as a stream of bytes, decompressed if it is gzipped or in a zip archive."""
     try:
         with ExitStack() as stack:
             if source.archives:
@@ -185,18 +198,20 @@ _HIDDEN_FILE = re.compile(r"(^|[/\\])(\.[^/\\]*|Thumbs\.db|desktop\.ini)$")
 
 
 def _expand_location(name: str) -> list[str] | None:
-    """The files in a folder or under a pattern; None if the name is that of one file."""
+    """Return the files in a folder or under a pattern, or None if ``name`` is one file."""
     system, path = _file_system(name)
-    if name.endswith("/") if _is_http(name) else system.isdir(path):
+    is_folder = name.endswith("/") if _is_http(name) else system.isdir(path)
+    # In a URL, a question mark begins the query and is no wildcard.
+    wildcard = r"^[^?]*[*\[]" if _is_http(name) else r"[*\[?]"
+    if is_folder:
         entries = _with_retries(name, lambda: system.ls(path, detail=True))
-    elif re.search(r"^[^?]*[*\[]" if _is_http(name) else r"[*\[?]", path) and not system.exists(
-        path
-    ):
+    elif re.search(wildcard, path) and not system.exists(path):
         entries = _with_retries(name, lambda: system.glob(path, detail=True)).values()
     else:
         return None
     found = [x["name"] for x in entries if x["type"] != "directory"]
-    if not (found := sorted(x for x in found if not _HIDDEN_FILE.search(x))):
+    found = sorted(x for x in found if not _HIDDEN_FILE.search(x))
+    if not found:
         raise FileNotFoundError(
             f"No file was found at {name}. Check the folder or the pattern; '**/*.csv' also looks "
             "in the folders below."
@@ -205,12 +220,13 @@ def _expand_location(name: str) -> list[str] | None:
 
 
 def _expand_archive(source: InputFile, archives: Archives) -> Iterator[InputFile]:
+    """Yield the members of a zip archive, or else the file itself."""
     if not re.search(r"(?i)\.zip(\?.*)?$", source.path):
         yield source
         return
     try:
         members = sorted(archives.open(source.path).namelist())
-    except zipfile.BadZipFile:  # reading it will say what it is
+    except zipfile.BadZipFile:  # Reading the file later gives a better error than this one.
         yield source
         return
     for member in members:
@@ -219,7 +235,7 @@ def _expand_archive(source: InputFile, archives: Archives) -> Iterator[InputFile
 
 
 def find_files(locations: Location | Iterable[Location], archives: Archives) -> list[InputFile]:
-    """Each file once, in the order given."""
+    """Return each file that the locations stand for once, in the order given."""
     named = [locations] if isinstance(locations, str | os.PathLike) else locations
     if not isinstance(named, Iterable) or hasattr(named, "columns") or hasattr(named, "read"):
         raise TypeError(
@@ -228,7 +244,8 @@ def find_files(locations: Location | Iterable[Location], archives: Archives) -> 
         )
     found: dict[str, bool] = {}
     for name in (os.fspath(x) for x in named):
-        if (matches := _expand_location(name)) is None:
+        matches = _expand_location(name)
+        if matches is None:
             found[name] = True
         for match in matches or ():
             found.setdefault(match, False)
@@ -259,25 +276,27 @@ _HTML_PAGE = re.compile(
     rb"\s*(<\?xml[^>]*>\s*)?(<!--.*?-->\s*)*<(!doctype html|html|head|body|title|h1|error)\b",
     re.IGNORECASE | re.DOTALL,
 )
-_BLOCK_BYTES = 2**22  # a round size, which keeps memory low and the overhead of a block small
+_BLOCK_BYTES = 2**22
 
 
 def _evident_encoding(data: bytes) -> str | None:
+    """Return the encoding that a byte order mark or the zero bytes of UTF-16 show, or None."""
     for mark, encoding in _BYTE_ORDER_MARKS:
         if data.startswith(mark):
             return encoding
-    even, odd = data[0:400:2], data[1:400:2]
+    even = data[0:400:2]
+    odd = data[1:400:2]
     if max(even.count(0), odd.count(0)) > len(even) / 2:
         return "utf-16-be" if even.count(0) > odd.count(0) else "utf-16-le"
     return None
 
 
 def _require_text(data: bytes, where: str) -> None:
+    """Refuse a binary file, or a web page that a server sent in place of the data."""
     head = data[:4000].removeprefix(codecs.BOM_UTF8)
-    controls = len(re.findall(rb"[\1-\10\16-\31]", head))
-    if head.startswith(_BINARY_SIGNATURES) or (
-        controls > 4 + len(head) / 100 and not _evident_encoding(data)
-    ):
+    n_controls = len(re.findall(rb"[\1-\10\16-\31]", head))
+    looks_binary = n_controls > 4 + len(head) / 100 and not _evident_encoding(data)
+    if head.startswith(_BINARY_SIGNATURES) or looks_binary:
         raise NoSeriesError(
             f"{where} is not text, but a workbook, a NetCDF file or the like. Save it as CSV, or "
             "open it with pandas or xarray."
@@ -300,6 +319,7 @@ class Decoder:
     guesses: list[str] = field(default_factory=list)
 
     def _decode_as_cp1252(self, data: bytes, at: int, where: str, line: int) -> str:
+        """Decode as Windows-1252, and record a warning that quotes the word at byte ``at``."""
         text = data.decode("cp1252", errors="replace")
         word = re.findall(r"[^\s,;\"]*$", text[max(at - 30, 0) : at])[0]
         word += re.findall(r"^[^\s,;\"]*", text[at : at + 30])[0]
@@ -310,6 +330,7 @@ class Decoder:
         return text
 
     def _to_utf8(self, data: bytes, where: str, first_line: int = 1) -> bytes:
+        """Return ``data`` as UTF-8, with every line ending in a single newline."""
         encoding = _evident_encoding(data) or self.encoding
         if encoding or not data.isascii():
             try:
@@ -324,33 +345,39 @@ class Decoder:
                 text = self._decode_as_cp1252(data, error.start, where, line)
             data = text.replace("\ufeff", "").encode()
         if b"\r" in data:
-            shorter = data.replace(b"\r", b"")
-            codes = np.frombuffer(data, np.uint8)
-            paired = np.count_nonzero((codes[:-1] == ord("\r")) & (codes[1:] == ord("\n")))
-            data = (
-                shorter if paired == len(data) - len(shorter) else re.sub(rb"\r+\n|\r", b"\n", data)
-            )
+            without_returns = data.replace(b"\r", b"")
+            byte_values = np.frombuffer(data, np.uint8)
+            is_crlf = (byte_values[:-1] == ord("\r")) & (byte_values[1:] == ord("\n"))
+            if np.count_nonzero(is_crlf) == len(data) - len(without_returns):
+                data = without_returns
+            else:
+                data = re.sub(rb"\r+\n|\r", b"\n", data)
         data = data.replace(b"\0", b"").rstrip(b"\x1a")
         return data if data.endswith(b"\n") else data + b"\n"
 
     def read(self, source: InputFile) -> bytes:
+        """Return the whole file as UTF-8."""
         with open_unpacked(source) as file:
             data = file.read()
         _require_text(data, source.name)
         return self._to_utf8(data, source.name)
 
     def blocks(self, source: InputFile) -> Iterator[tuple[int, bytes]]:
-        """A few megabytes of whole lines at a time, each with the number of its first line."""
+        """Yield a few megabytes of whole lines at a time, each with its first line number."""
         with open_unpacked(source) as file:
-            data, line = file.read(_BLOCK_BYTES), 1
+            data = file.read(_BLOCK_BYTES)
+            line = 1
             _require_text(data, source.name)
-            if _evident_encoding(data) not in (None, "utf-8"):  # its lines do not end in one byte
+            # UTF-16 and UTF-32 cannot be cut at a newline byte, so they are read whole.
+            if _evident_encoding(data) not in (None, "utf-8"):
                 data += file.read()
             while data or line == 1:
                 block = self._to_utf8(data + file.readline(), source.name, line)
                 yield line, block
-                data, line = file.read(_BLOCK_BYTES), line + block.count(b"\n")
+                data = file.read(_BLOCK_BYTES)
+                line = line + block.count(b"\n")
 
     def report(self) -> None:
+        """Warn of the first file whose encoding was guessed."""
         if self.guesses:
             warn(self.guesses[0])

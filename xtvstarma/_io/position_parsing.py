@@ -17,7 +17,7 @@ _MINUTES_OR_SECONDS = r"\d\d?(?:[.,]\d+)?(?!\d)"
 _HEMISPHERE = {role: "|".join(sides) for role, sides in HEMISPHERES.items()}
 _ANY_HEMISPHERE = "|".join(_HEMISPHERE.values())
 _SOUTH_OR_WEST = re.compile("|".join(sides[1] for sides in HEMISPHERES.values()), re.IGNORECASE)
-# Only after minutes that are marked "m" is an "s" the seconds' mark, and not the south.
+# An "s" marks the seconds only after minutes that are marked "m". Elsewhere it means south.
 _UNSIGNED_ANGLE = (
     rf"(?:{_DECIMAL}\s*(?:d|°|º)\s*{_MINUTES_OR_SECONDS}\s*m\s*{_MINUTES_OR_SECONDS}\s*(?-i:s)"
     rf"|\d+(?:\s*(?:[°º˚:]|deg(?:rees?)?\.?|d)\s*|\s+){_MINUTES_OR_SECONDS}(?!\s+m\b)"
@@ -35,7 +35,7 @@ _HEMISPHERE_HEADING = re.compile(
 
 
 def angle_pattern(role: str, *, with_hemisphere: bool = False) -> str:
-    """Matches the whole of a latitude or a longitude in a line of text."""
+    """Return a regular expression for a whole latitude or longitude within a line of text."""
     side = rf"(?:{_HEMISPHERE[role]})"
     after = rf"(?:\s*{side}(?![^\W\d])|\s*\({side}\)|[,;] ?{side}(?=[\s,;]*$))"
     if with_hemisphere:
@@ -44,14 +44,22 @@ def angle_pattern(role: str, *, with_hemisphere: bool = False) -> str:
 
 
 def _hemisphere_sign(side: str, heading: str) -> float:
+    """Return −1 for south or west, 1 for north or east, and NaN for an ambiguous "O".
+
+    An "O" is east under a German or Dutch heading, but west in Spanish or French.
+    """
     if side.lower() == "o":
         return 1 if re.search("l(ä|ae?)nge|lengte", heading.lower()) else np.nan
     return -1 if _SOUTH_OR_WEST.fullmatch(side) else 1
 
 
 def _heading_sign(heading: str) -> float:
-    """As "Lat °S" counts southwards; "Lat (N/S)" and "Lon (west is negative)" do not."""
-    if (role := position_role(heading)) is None or re.search(r"(?i)neg|minus|[(\s][-−]", heading):
+    """Return the sign that a heading gives to its unsigned angles.
+
+    It is −1 for "Lat °S", but 1 for "Lat (N/S)" and "Lon (west is negative)".
+    """
+    role = position_role(heading)
+    if role is None or re.search(r"(?i)neg|minus|[(\s][-−]", heading):
         return 1
     words = re.findall(r"[^\W\d_º]+(?:['’]s)?", re.sub(r"(?i)deg(rees?)?|m\W*s+\b", " ", heading))
     signs = [
@@ -63,7 +71,7 @@ def _heading_sign(heading: str) -> float:
 
 
 def parse_angle(text: str, heading: str = "") -> float | None:
-    """Signed degrees; NaN if they may be east or west; None if the text is no angle.
+    """Return signed degrees; NaN if they may be east or west; or None if the text is no angle.
 
     >>> [parse_angle(x) for x in ("-000:30:00", "52°15'N", "413000S", "6,5 west", "52:75", "7 O")]
     [-0.5, 52.25, -41.5, -6.5, None, nan]
@@ -73,7 +81,8 @@ def parse_angle(text: str, heading: str = "") -> float | None:
     text = _PACKED_ANGLE.sub(
         lambda found: ":".join(filter(None, found.groups())), text.strip(), count=1
     )
-    if not (found := _ANGLE.fullmatch(text)):
+    found = _ANGLE.fullmatch(text)
+    if not found:
         return None
     before, sign, size, after = found.groups()
     parts = [float(x.replace(",", ".")) for x in re.findall(r"\d*[.,]?\d+", size)]
@@ -87,38 +96,47 @@ def parse_angle(text: str, heading: str = "") -> float | None:
 
 
 def parse_degrees(column: Column, missing: Collection[object] = ()) -> np.ndarray:
-    parsed, heading = NumberFormat(".", missing).parse(column), str(column.name)
-    values, bad = parsed.values, parsed.bad
-    if (sign := _heading_sign(heading)) != 1 and (values < 0).any() and (values > 0).any():
+    """Return a column of latitudes or longitudes as signed degrees, with NaN for gaps."""
+    parsed = NumberFormat(".", missing).parse(column)
+    heading = str(column.name)
+    values = parsed.values
+    bad = parsed.bad
+    sign = _heading_sign(heading)
+    if sign != 1 and (values < 0).any() and (values > 0).any():
         column.refuse(
             values < 0,
             "is negative, though the heading names a side and others are positive. Call the "
             f"column {position_role(heading)!r}, with the south and the west negative.",
         )
-    known, values = ~np.isnan(values), np.where(values > 0, sign * values, values)
+    known = ~np.isnan(values)
+    values = np.where(values > 0, sign * values, values)
     if column.cells.dtype.kind not in "biuf":
         codes, texts = column.distinct
         angles = [parse_angle(text, heading) for text in texts]
         read = np.array([x is not None for x in angles])[codes] & (bad | known)
-        if (bad := (bad & ~read) | np.isinf(values)).any():
+        bad = (bad & ~read) | np.isinf(values)
+        if bad.any():
             column.refuse(bad, "is not a position, such as 52.25, 52:15:00 or 52°15'N. Mend it.")
-        known, values = known | read, np.where(read, np.array(angles, float)[codes], values)
-    if (doubtful := known & np.isnan(values)).any():
+        known = known | read
+        values = np.where(read, np.array(angles, float)[codes], values)
+    doubtful = known & np.isnan(values)
+    if doubtful.any():
         column.refuse(doubtful, f"{AMBIGUOUS_HEMISPHERE} Write E or W in its place.")
     return values
 
 
 def with_hemispheres(table: Table) -> Table:
-    """With each column of hemispheres, such as "lat_hem", joined to its positions."""
+    """Return the table with each column of hemispheres, such as "lat_hem", joined to its angles."""
     for sides in [x for x in table if _HEMISPHERE_HEADING.fullmatch(plain_name(x.name))]:
         for at, column in enumerate(table):
             role = position_role(column.name) if column is not sides else None
             if role and all(
                 re.fullmatch(_HEMISPHERE[role], x, re.IGNORECASE) for x in sides.sample
             ):
-                size, side = column.texts, sides.texts
+                size = column.texts
+                side = sides.texts
                 cells = np.where(np.isin(size, ["", "nan"]), "", np.char.add(size, side))
-                table = table.without([])
+                table = table.without([])  # This makes a copy, so the caller's table is unchanged.
                 table.columns[at] = Column(column.name, table.origin, cells, column.position)
                 table = table.without([sides])
                 break

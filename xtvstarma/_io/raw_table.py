@@ -19,20 +19,22 @@ import pandas as pd
 from .._core.checks import InputError
 from .._core.text import as_text
 
-# A round choice of rows to judge a column by: more would slow a folder of many small files.
-_SAMPLE_FIRST_ROWS, _SAMPLE_INTERVALS = 4, 14
+# A column is judged by a small sample, because a larger one would slow a folder of many files.
+_SAMPLE_FIRST_ROWS = 4
+_SAMPLE_INTERVALS = 14
 _HASH_MULTIPLIER = np.uint64(
     0x9E3779B97F4A7C15
 )  # 2⁶⁴ over the golden ratio, as in Fibonacci hashing
 
 
 def sample_rows(count: int) -> list[int]:
-    """The first few rows, and others spread evenly up to the last."""
+    """Return the numbers of the first few rows, and of others spread evenly up to the last."""
     spread = (i * (count - 1) // _SAMPLE_INTERVALS for i in range(_SAMPLE_INTERVALS + 1))
     return sorted({*range(min(count, _SAMPLE_FIRST_ROWS)), *spread})
 
 
 def clean_text(cell: object) -> str:
+    """Return a cell as text, without padding, zero-width spaces or a spreadsheet's quoting."""
     cell = cell.decode() if type(cell) is bytes and cell.isascii() else cell
     text = cell.strip() if type(cell) is str and cell.isascii() else as_text(cell)
     if not text.isascii():
@@ -42,7 +44,7 @@ def clean_text(cell: object) -> str:
 
 
 def hash_cells(cells: np.ndarray) -> np.ndarray:
-    """A number for each cell of bytes, which seldom is another's and ignores the padding."""
+    """Return a 64-bit hash of each cell in an array of bytes, whatever the array's padding."""
     padded = np.ascontiguousarray(cells, f"S{-(-cells.itemsize // 8) * 8}")
     digest, *words = padded.view(np.uint64).reshape(len(cells), -1).T[::-1]
     for word in words:
@@ -51,36 +53,40 @@ def hash_cells(cells: np.ndarray) -> np.ndarray:
 
 
 def same_bytes(a: np.ndarray, b: np.ndarray) -> bool:
+    """Return whether two arrays of bytes hold the same cells, whatever their padding."""
     kind = max(a.dtype, b.dtype, key=lambda x: x.itemsize)
     return a.astype(kind, copy=False).tobytes() == b.astype(kind, copy=False).tobytes()
 
 
 def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each cell's index among the distinct cells, and those, as `pandas.factorize` does."""
     if cells.dtype.kind != "S":
         return pd.factorize(cells, use_na_sentinel=False)
     if cells[0] == cells[-1] and same_bytes(cells[1:], cells[:-1]):
         return np.zeros(len(cells), np.intp), cells[:1]
     codes, found = pd.factorize(hash_cells(cells), size_hint=1024)
-    if cells.itemsize == 8:  # which is its own digest
+    if cells.itemsize == 8:  # A cell of eight bytes is its own hash.
         return codes, found.view(cells.dtype)
     distinct = np.empty(len(found), cells.dtype)
     distinct[codes] = cells
-    sound = same_bytes(distinct.take(codes), cells)
-    return (codes, distinct) if sound else pd.factorize(cells.astype(object))
+    no_collisions = same_bytes(distinct.take(codes), cells)
+    return (codes, distinct) if no_collisions else pd.factorize(cells.astype(object))
 
 
 class TableOrigin:
     """Where a table's rows come from, for messages, and how to read more of its columns."""
 
-    def __init__(self, where: str, rows: Sequence[Hashable] | np.ndarray, word: str) -> None:
-        self.where, self.rows, self.word = where, rows, word
-        self.decimal_comma_likely = False  # as decimal marks, as in a file with semicolons
-        self.has_options = True
-        self.names: Sequence[Hashable] = ()  # of all the file's columns
+    def __init__(self, where: str, rows: Sequence[Hashable] | np.ndarray, row_word: str) -> None:
+        self.where = where  # what messages call the table
+        self.rows = rows  # each row's line number, or its label in a DataFrame
+        self.row_word = row_word  # what messages call a row, such as "line"
+        self.decimal_comma_likely = False  # True for a file that is delimited by semicolons
+        self.has_options = True  # whether messages may suggest the arguments of `read_csv`
+        self.names: Sequence[Hashable] = ()  # the names of all the file's columns
         self.read: Callable[..., list[np.ndarray]] | None = None
 
     def place(self, row: int) -> str:
-        return f"{self.word} {self.rows[row]}"
+        return f"{self.row_word} {self.rows[row]}"
 
     def load(
         self,
@@ -96,6 +102,8 @@ class TableOrigin:
 
 
 class Column:
+    """One column of a table. Its cells are read from the file on first use."""
+
     def __init__(
         self,
         name: Hashable,
@@ -103,15 +111,17 @@ class Column:
         cells: np.ndarray | None = None,
         position: int = 0,
     ) -> None:
-        self.name, self.origin, self.position = name, origin, position
-        self.heading = name  # as written; names are made unique
+        self.name = name
+        self.origin = origin
+        self.position = position
+        self.heading = name  # The heading stays as written, whereas the name is made unique.
         self.units = ""
         if cells is not None:
             self.cells = cells
 
     @classmethod
     def of(cls, name: str, cells: Iterable[object], where: str) -> Column:
-        """A column that stands alone, such as a table's headings."""
+        """Return a column that belongs to no table, such as one made of a table's headings."""
         values = pd.Series(list(cells), dtype=object).to_numpy()
         return cls(name, TableOrigin(where, range(1, len(values) + 1), "item"), values)
 
@@ -122,17 +132,17 @@ class Column:
 
     @cached_property
     def sample(self) -> list[str]:
-        """A few cells as text, from which the column's part in the table is judged."""
+        """A few cells as text, from which the column's role in the table is guessed."""
         return [clean_text(x) for x in self.cells[sample_rows(len(self.cells))]]
 
     @cached_property
     def groups(self) -> tuple[np.ndarray, np.ndarray]:
-        """Each cell's number among the distinct cells; spellings are then judged only once."""
+        """Each row's index among the distinct cells, and those cells, which are parsed once."""
         return _factorize(self.cells)
 
     @cached_property
     def distinct(self) -> tuple[np.ndarray, list[str]]:
-        """The groups, as text."""
+        """Each row's index among the distinct cells, and those cells as text."""
         codes, cells = self.groups
         return codes, [
             clean_text(x) for x in (cells.tolist() if cells.dtype.kind == "S" else cells)
@@ -143,18 +153,23 @@ class Column:
         codes, texts = self.distinct
         return np.array(texts)[codes]
 
-    def each(self, test: Callable[[str], object]) -> np.ndarray:
-        """Whether each row's text passes a test."""
+    def rows_matching(self, test: Callable[[str], object]) -> np.ndarray:
+        """Return whether each row's text passes a test."""
         codes, texts = self.distinct
         return np.array([bool(test(text)) for text in texts], dtype=bool)[codes]
 
     def take(self, rows: np.ndarray, origin: TableOrigin) -> Column:
         taken = Column(self.name, origin, self.cells[rows], self.position)
-        taken.heading, taken.units = self.heading, self.units
+        taken.heading = self.heading
+        taken.units = self.units
         return taken
 
     def refuse(self, bad: np.ndarray, problem: str, by_option: str = "") -> NoReturn:
-        """``by_option`` is a remedy that only a caller with `read_csv`'s options can follow."""
+        """Raise an InputError that quotes the first ``bad`` cell with its file and line.
+
+        ``by_option`` is a remedy that needs the arguments of `read_csv`, and is left out for other
+        readers.
+        """
         row = int(np.argmax(bad))
         if as_text(self.cells[row]) == self.heading:
             problem = "begins a second table, with other columns. Give each a file of its own."
@@ -167,8 +182,11 @@ class Column:
 
 
 class Table:
+    """Columns of unparsed cells, which share their rows."""
+
     def __init__(self, columns: Iterable[Column], origin: TableOrigin, above: Sequence[str] = ()):
-        self.columns, self.origin = list(columns), origin
+        self.columns = list(columns)
+        self.origin = origin
         self.above = above  # the lines of the file that come before the header
 
     def __iter__(self) -> Iterator[Column]:
@@ -192,7 +210,8 @@ class Table:
     def take(self, rows: np.ndarray) -> Table:
         self.origin.load(self.columns)
         origin = copy(self.origin)
-        origin.rows, origin.read = np.asarray(origin.rows)[rows], None
+        origin.rows = np.asarray(origin.rows)[rows]
+        origin.read = None
         return Table((x.take(rows, origin) for x in self.columns), origin, self.above)
 
 
@@ -200,7 +219,9 @@ CellKind = Literal["date", "number", "gap", "word"]
 NUMERIC_KINDS = ("date", "number")
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 GAP = re.compile(r"|na|n/a|nan|null|none|#n/a|<na>|[-–—]+|\.+|\*+|/{2,}")
-FOOTNOTE_MARKS = "*#†‡"  # after a number, for an estimate or another instrument
+FOOTNOTE_MARKS = (
+    "*#†‡"  # These follow a number that is an estimate or comes from another instrument.
+)
 _MONTH = rf"({'|'.join(MONTHS)})[a-z]*\.?"
 _DAY = r"\d\d?(st|nd|rd|th)?"
 _DATE = re.compile(
@@ -217,17 +238,21 @@ _NUMBER = re.compile(rf"[-+−]?[.,]?\d[\d.,:'’\u00a0\u202f]*(e[-+]?\d+)?[{FOO
 
 @lru_cache(maxsize=2**14)
 def kind_of(cell: str) -> CellKind:
+    """Return whether a cell looks like a date, a number, a gap or a word."""
     text = clean_text(cell).lower()
     if GAP.fullmatch(text):
         return "gap"
-    return "date" if _DATE.fullmatch(text) else "number" if _NUMBER.fullmatch(text) else "word"
+    if _DATE.fullmatch(text):
+        return "date"
+    return "number" if _NUMBER.fullmatch(text) else "word"
 
 
 def most_pass(cells: Sequence[str], test: Callable[[str], object]) -> bool:
+    """Return whether over half of the cells pass the test."""
     return 2 * sum(bool(test(cell)) for cell in cells) > len(cells)
 
 
 def mostly(kind: CellKind, cells: Sequence[str]) -> bool:
-    """Whether over half of the cells that hold anything are of a kind."""
+    """Return whether over half of the cells that are not gaps are of this kind."""
     kinds = [kind_of(cell) for cell in cells]
     return 2 * kinds.count(kind) > len(kinds) - kinds.count("gap")

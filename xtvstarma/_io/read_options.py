@@ -19,6 +19,7 @@ DEFAULT_NAME = "value"
 
 
 def one_or_more(given: object) -> list[Any]:
+    """Return a single value as a list of one, and any other iterable as a list."""
     single = isinstance(given, str | bytes) or not isinstance(given, Iterable)
     return [given] if single else list(given)  # type: ignore[call-overload]
 
@@ -41,6 +42,8 @@ def _checked_replacements(given: Mapping[Any, Any]) -> dict[object, float]:
 
 @dataclass(frozen=True)
 class ReadOptions:
+    """What the user asked of the tables in one call."""
+
     values: list[Hashable] | None
     station: Hashable | None
     time: list[Hashable] | None
@@ -51,12 +54,12 @@ class ReadOptions:
     date_parser: DateParser
     where: Mapping[Hashable, Collection[object]] = field(default_factory=dict)
     codes_by_column: Mapping[Hashable, Mapping[object, float]] = field(default_factory=dict)
-    several_files: bool = False  # the files came as a folder, a pattern or a list
-    renamed: bool = False  # the caller gave the columns their names
+    several_files: bool = False  # True if the files came as a folder, a pattern or a list
+    renamed: bool = False  # True if the user named the columns with columns=
 
     @classmethod
     def of(cls, options: Mapping[str, Any]) -> ReadOptions:
-        """From the arguments that `from_table` and `read_csv` share."""
+        """Check the arguments that `from_table` and `read_csv` share."""
         checks.one_of("decimal", options["decimal"], (None, ".", ","))
         if options["dayfirst"] is not None:
             checks.flag("dayfirst", options["dayfirst"])
@@ -80,8 +83,8 @@ class ReadOptions:
             codes_by_column=nested,
         )
 
-    def spelling_of(self, name: Hashable, number_format: NumberFormat) -> NumberFormat:
-        """With the codes that are meant for one column."""
+    def number_format_of(self, name: Hashable, number_format: NumberFormat) -> NumberFormat:
+        """Return the number format with the ``replace=`` codes for the named column added."""
         for key, codes in self.codes_by_column.items():
             if matches_heading(key, name):
                 number_format = replace(number_format, codes={**number_format.codes, **codes})

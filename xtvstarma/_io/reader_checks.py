@@ -21,7 +21,7 @@ from .table_series import TableSeries
 
 
 def require_names_found(parts: Sequence[TableSeries], options: ReadOptions) -> None:
-    """Each file may lack some of the columns that the caller named, but not all files one."""
+    """Refuse a column name that no file has, and a ``where=`` that no row passes."""
     read = list(dict.fromkeys(name for part in parts for name in part.values))
     columns = list(dict.fromkeys(name for part in parts for name in part.columns))
     named = {
@@ -45,30 +45,33 @@ def require_names_found(parts: Sequence[TableSeries], options: ReadOptions) -> N
 
 
 def require_one_unit(parts: Sequence[TableSeries]) -> None:
-    """Of all the series that join into one variable."""
+    """Refuse to join one variable in different units, or warn if the units are unknown."""
     firsts: dict[str, tuple[str, TableSeries]] = {}
     unknown = {}
     for part in parts:
         for name, unit in ((as_text(k), unit) for k, unit in part.units.items() if unit):
             usual, first = firsts.setdefault(name.casefold(), (unit, part))
-            if same := same_unit(unit, usual):
+            same = same_unit(unit, usual)
+            if same:
                 continue
-            said = f"{name!r} is in {usual!r} in {first.where}, but in {unit!r} in {part.where}."
+            message = f"{name!r} is in {usual!r} in {first.where}, but in {unit!r} in {part.where}."
             if same is None:
-                unknown[name] = said
+                unknown[name] = message
             else:
                 raise InputError(
-                    f"{said} Read those of each unit in a call of their own, and convert one."
+                    f"{message} Read those of each unit in a call of their own, and convert one."
                 )
-    for said in unknown.values():
-        warn(f"{said} They were joined as they are. If those units differ, read them apart.")
+    for message in unknown.values():
+        warn(f"{message} They were joined as they are. If those units differ, read them apart.")
 
 
 def _report_zones(parts: Sequence[TableSeries]) -> None:
     standard = {zone: usual for part in parts for zone, usual in part.zones.items()}
-    if summer := [zone for zone, usual in standard.items() if zone != usual]:
+    summer = [zone for zone, usual in standard.items() if zone != usual]
+    if summer:
         warn(f"Times in {listing(summer)} were put back an hour, to standard time.")
-    if len(zones := {x.replace("GMT", "UTC") for x in standard.values()}) > 1:
+    zones = {x.replace("GMT", "UTC") for x in standard.values()}
+    if len(zones) > 1:
         warn(
             f"The times are in the zones {listing(sorted(zones))}, and each kept its own clock. To "
             "align them, write each time with its offset, as in 2024-01-31 06:00-05:00."
@@ -76,6 +79,7 @@ def _report_zones(parts: Sequence[TableSeries]) -> None:
 
 
 def report_changes(parts: Sequence[TableSeries], options: ReadOptions, result: xr.Dataset) -> None:
+    """Warn of shifted clocks, doubtful choices, dropped columns and flags, and replacements."""
     _report_zones(parts)
     for message in {k: v for part in parts[::-1] for k, v in part.rivals.items()}.values():
         warn(message)
@@ -85,7 +89,8 @@ def report_changes(parts: Sequence[TableSeries], options: ReadOptions, result: x
             f"The columns {listing(left_out)} hold text or flags and were left out. Name the "
             "columns that you want with values=."
         )
-    if marked := next((part for part in parts if part.flagged), None):
+    marked = next((part for part in parts if part.flagged), None)
+    if marked:
         name, cell = next(iter(marked.flagged.items()))
         warn(
             f"Some numbers have a letter or a flag after them, such as {cell!r} in the column "
@@ -93,7 +98,7 @@ def report_changes(parts: Sequence[TableSeries], options: ReadOptions, result: x
             "mark says that its number is no measurement, list those cells, as in "
             f"missing={[*options.number_format.missing, cell]}."
         )
-    # In rain, −1 is a code; in the temperature beside it, it is a temperature.
+    # A code such as −1 in the rain may be a true value in the temperature beside it.
     for code in options.number_format.codes if len(result.data_vars) > 1 else ():
         if isinstance(code, int | float):
             around = [
@@ -111,36 +116,39 @@ def report_changes(parts: Sequence[TableSeries], options: ReadOptions, result: x
 
 
 def _gap_codes(values: np.ndarray) -> list[float]:
-    """The usual codes, where they stand far from all the other values.
+    """Return the usual missing-value codes that stand far from all the other values.
 
-    Far is half the values' range below them, the whole range above them, or three ranges for a
-    single high value, which may be a storm. These are round choices, and lead only to a warning.
+    Far means half the values' range below them, the whole range above them, or three ranges for a
+    single high value, which may be a storm. The result leads only to a warning.
     """
     distinct, counts = np.unique(values, return_counts=True)
     usual = is_among(distinct, CODES)
-    if not len(plain := distinct[~usual]):
+    plain = distinct[~usual]
+    if not len(plain):
         return [x for x in distinct.tolist() if x <= -999]
     apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
     needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * max(np.ptp(plain), 10)
-    distinctive_name = (abs(distinct) > 100) | (
-        len(plain) >= 10
-    )  # a few values say little of their range
-    return distinct[usual & distinctive_name & (apart > needed)].tolist()
+    # A few values say little about their range, so then only large codes are reported.
+    can_judge = (abs(distinct) > 100) | (len(plain) >= 10)
+    return distinct[usual & can_judge & (apart > needed)].tolist()
 
 
 def _trace_code(values: np.ndarray) -> float | None:
-    """The only negative value of an amount that is most often nothing.
+    """Return the only negative value of an amount such as rain, or None.
 
-    Five kinds of value, reaching five times the code's size, are a round test of an amount.
+    The values count as an amount if the commonest is not above zero, at least five are distinct,
+    and the largest is at least five times the code's size.
     """
-    if not is_small_code(low := values.min()) or not (values[values < 0] == low).all():
+    low = values.min()
+    if not is_small_code(low) or not (values[values < 0] == low).all():
         return None
     distinct, counts = np.unique(values, return_counts=True)
-    piled = len(distinct) > 4 and distinct[counts.argmax()] <= 0
-    return float(low) if piled and distinct[-1] >= -5 * low else None
+    mostly_dry = len(distinct) > 4 and distinct[counts.argmax()] <= 0
+    return float(low) if mostly_dry and distinct[-1] >= -5 * low else None
 
 
 def report_codes(ds: xr.Dataset, options: ReadOptions) -> None:
+    """Warn of values that look like codes for a gap or a trace, with the arguments to pass."""
     gaps: dict[str, dict[float, None]] = {}
     traces = {}
     for name, variable in ds.data_vars.items():
@@ -148,10 +156,12 @@ def report_codes(ds: xr.Dataset, options: ReadOptions) -> None:
         if is_flag(name) or not (is_small_code(ends) | is_among(ends, CODES)).any():
             continue
         values = variable.values[np.isfinite(variable.values)]
-        if found := _gap_codes(values):
+        found = _gap_codes(values)
+        if found:
             gaps[str(name)] = dict.fromkeys(int(x) if x.is_integer() else x for x in found)
             values = values[~np.isin(values, found)]
-        if values.size and (trace := _trace_code(values)) is not None:
+        trace = _trace_code(values) if values.size else None
+        if trace is not None:
             traces[str(name)] = {int(trace) if trace.is_integer() else trace: 0}
     if not (gaps or traces):
         return
@@ -161,17 +171,18 @@ def report_codes(ds: xr.Dataset, options: ReadOptions) -> None:
         sharing.setdefault(" and ".join(map(str, found_codes)), []).append(name)
     found_in = "; ".join(f"{text} in {listing(names)}" for text, names in sharing.items())
     codes = list(dict.fromkeys(code for each in gaps.values() for code in each))
-    # A code of one variable may be a true value of another.
+    # missing= applies to every variable, and a code in one may be a true value in another.
     safe = all(
         code in gaps.get(str(name), ()) or not (ds[name].values == code).any()
         for name in ds.data_vars
         if not is_flag(name)
         for code in codes
     )
-    remedies = [f"missing={[*options.number_format.missing, *codes]}"] * (safe and bool(codes))
-    if by_name := traces if safe else meanings:
+    remedies = [f"missing={[*options.number_format.missing, *codes]}"] if safe and codes else []
+    by_name = traces if safe else meanings
+    if by_name:
         given = {**options.number_format.codes, **options.codes_by_column}
-        # The one variable of a wide table is none of its columns.
+        # A wide table's one variable is not a column, so its codes are suggested without a name.
         more: Mapping[Any, object] = (
             by_name if len(ds.data_vars) > 1 else next(iter(by_name.values()))
         )

@@ -20,12 +20,12 @@ from .header_detection import BLANKS, split_line
 from .raw_table import NUMERIC_KINDS, Column, kind_of, mostly
 
 NEWLINE, QUOTE, SPACE = b'\n" '
-_MAX_SLICE_BYTES = 64  # bytes; longer cells are left to pandas, so only the speed depends on it
+_MAX_SLICE_BYTES = 64  # Longer cells are left to pandas, so this limit affects only the speed.
 _LEADING_BYTE_MASKS = np.array([2 ** (8 * count) - 1 for count in range(9)], "<u8")
 
 
 def _cumulative_xor(marked: np.ndarray) -> np.ndarray:
-    """A running exclusive or, on 64 places at a time."""
+    """Return whether the count of True values so far is odd, working on 64 at a time."""
     packed = np.packbits(marked, bitorder="little")
     words = np.append(packed, np.zeros(-len(packed) % 8, np.uint8)).view("<u8")
     for shift in (1, 2, 4, 8, 16, 32):
@@ -36,7 +36,7 @@ def _cumulative_xor(marked: np.ndarray) -> np.ndarray:
 
 
 def _within_quotes(byte_values: np.ndarray, sep: int) -> np.ndarray:
-    """The bytes after a cell's opening quote, up to its closing one.
+    """Return whether each byte lies after a cell's opening quote, up to its closing one.
 
     A quote in the middle of a cell stands for inches or seconds, and opens nothing.
     """
@@ -44,10 +44,12 @@ def _within_quotes(byte_values: np.ndarray, sep: int) -> np.ndarray:
     before_cell = (byte_values == sep) | (byte_values == NEWLINE) | (byte_values == SPACE)
     odd = _cumulative_xor(quotes)
     if ((quotes & odd)[1:] & ~(before_cell | quotes)[:-1]).any():
-        count, last = 0, -2
+        count = 0
+        last = -2
         for at in np.flatnonzero(quotes).tolist():
             if count % 2 or last == at - 1 or before_cell[at - 1]:
-                count, last = count + 1, at
+                count = count + 1
+                last = at
             else:
                 quotes[at] = False
         odd = _cumulative_xor(quotes)
@@ -55,7 +57,10 @@ def _within_quotes(byte_values: np.ndarray, sep: int) -> np.ndarray:
 
 
 def _slice_cells(byte_values: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> np.ndarray:
-    """The bytes between each start and stop. ``byte_values`` ends in spare ones."""
+    """Return the bytes between each start and stop, as an array of byte strings.
+
+    They are copied eight at a time, so the input must end in `_MAX_SLICE_BYTES` spare bytes.
+    """
     lengths = stops - starts
     cells = np.empty((len(starts), (int(lengths.max()) + 7) // 8 or 1), "<u8")
     for i in range(cells.shape[1]):
@@ -64,16 +69,17 @@ def _slice_cells(byte_values: np.ndarray, starts: np.ndarray, stops: np.ndarray)
     return cells.view(f"S{8 * cells.shape[1]}").ravel()
 
 
-_MAX_SLICED_COLUMNS = 5  # up to this many are cut out directly; only the speed depends on it
+_MAX_SLICED_COLUMNS = 5  # This limit affects only the speed, and not the result.
 _PANDAS_GAP_MARKS = ["", "NA", "NaN", "-"]
 
 
 def _bytes_dtype(length: int) -> str:
-    """A type of bytes with some to spare, in whole words."""
+    """Return a bytes dtype that is longer than ``length``, and a multiple of eight bytes."""
     return f"S{8 * (length // 8 + 2)}"
 
 
 def _may_be_truncated(cells: np.ndarray) -> bool:
+    """Return whether any cell fills its bytes dtype to the last byte."""
     if cells.dtype.kind != "S":
         return False
     return bool(
@@ -83,22 +89,24 @@ def _may_be_truncated(cells: np.ndarray) -> bool:
 
 @dataclass
 class TableBody:
-    """Rows of text, with the line on which each begins and its count of cells."""
+    """The rows under a header, with the positions of their cells in the file's bytes."""
 
     data: bytes
     sep: str
     where: str
-    starts: np.ndarray
-    ends: np.ndarray
-    lines: np.ndarray
-    widths: np.ndarray
-    breaks: np.ndarray  # each delimiter and each row's end; among blanks, each cell's start
+    starts: np.ndarray  # the offset of each row's first byte
+    ends: np.ndarray  # the offset of each row's newline
+    lines: np.ndarray  # each row's line number in the file
+    widths: np.ndarray  # each row's number of cells
+    # These are the offsets of every delimiter and every row's end. If the delimiter is blanks, the
+    # start of each cell stands in for it.
+    breaks: np.ndarray
 
     @classmethod
     def scan(
         cls, data: bytes, sep: str, where: str, first_line: int, repeated: Sequence[str] = ()
     ) -> TableBody:
-        """Leave out blank rows, comments and the ``repeated`` lines of the header."""
+        """Find the rows, leaving out blank ones, comments and ``repeated`` header lines."""
         byte_values = np.frombuffer(data, np.uint8)
         if sep == BLANKS:
             is_text = byte_values > SPACE
@@ -119,22 +127,28 @@ class TableBody:
             lines = first_line + np.flatnonzero(np.roll(whole, 1))
         breaks = np.flatnonzero(marked)
         last = np.flatnonzero(byte_values.take(breaks) == NEWLINE)
-        ends, widths = breaks.take(last), np.diff(last, prepend=-1) - (sep == BLANKS)
+        ends = breaks.take(last)
+        widths = np.diff(last, prepend=-1) - (sep == BLANKS)
         starts = np.concatenate([[0], ends[:-1] + 1])[: len(ends)]
         lines = np.arange(first_line, first_line + len(ends)) if lines is None else lines
         body = cls(data, sep, where, starts, ends, lines, widths, breaks)
         return body.select_rows(~body._holds_no_values(byte_values, repeated))
 
     def _holds_no_values(self, byte_values: np.ndarray, repeated: Sequence[str]) -> np.ndarray:
+        """Return whether each row is blank, a comment, or a repeat of the header."""
+
         def is_text(x: np.ndarray) -> np.ndarray:
             return (x > SPACE) & (x != ord(self.sep)) & (x != QUOTE)
 
-        dropped = (first := byte_values.take(self.starts)) == ord("#")
+        first = byte_values.take(self.starts)
+        dropped = first == ord("#")
         second = byte_values.take(np.minimum(self.starts + 1, self.ends))
+        # Three bytes of each row usually prove that none is blank, without a pass over all.
         if not (is_text(first) | is_text(second) | is_text(byte_values.take(self.ends - 1))).all():
             dropped |= ~np.logical_or.reduceat(is_text(byte_values), self.starts)
         for line in (text.encode() for text in repeated if text):
             rows = np.flatnonzero(self.ends - self.starts == len(line))
+            # Comparing three bytes first leaves few rows to compare in full.
             for at in (0, len(line) // 2, len(line) - 1) if rows.size else ():
                 rows = rows[byte_values[self.starts[rows] + at] == line[at]]
             dropped[[i for i in rows if self.data.startswith(line, self.starts[i])]] = True
@@ -147,18 +161,24 @@ class TableBody:
         data = np.frombuffer(self.data, np.uint8)[np.repeat(kept, lengths)].tobytes()
         ends = np.cumsum(lengths[kept]) - 1
         counts = self.widths + (self.sep == BLANKS)
-        breaks = self.breaks[np.repeat(kept, counts)] - np.repeat(
-            self.ends[kept] - ends, counts[kept]
+        shifts = np.repeat(self.ends[kept] - ends, counts[kept])
+        breaks = self.breaks[np.repeat(kept, counts)] - shifts
+        starts = ends - lengths[kept] + 1
+        return TableBody(
+            data, self.sep, self.where, starts, ends, self.lines[kept], self.widths[kept], breaks
         )
-        rows = ends - lengths[kept] + 1, ends, self.lines[kept], self.widths[kept]
-        return TableBody(data, self.sep, self.where, *rows, breaks)
 
     def text(self, row: int) -> str:
         return self.data[self.starts[row] : self.ends[row]].decode()
 
     def require_width(self, width: int, *, trimmed: bool) -> None:
-        """With ``trimmed``, several rows may lack their last, empty cells."""
-        short, long = self.widths < width, self.widths > width
+        """Refuse a row that has too few cells, or values beyond the last column.
+
+        With ``trimmed``, a file may leave the empty cells off the ends of its rows, provided that
+        several rows do so.
+        """
+        short = self.widths < width
+        long = self.widths > width
         if trimmed and self.sep != BLANKS and short.sum() > 1:
             short = self.widths < min(2, self.widths[:-1].min())
             short[-1] = self.widths[-1] < self.widths[:-1].min()
@@ -176,28 +196,42 @@ class TableBody:
             )
 
     def _pandas_decimal_mark(self, decimal: str | None) -> str | None:
-        """The decimal mark by which pandas can safely make numbers, if there is one."""
+        """Return the decimal mark with which pandas can safely parse numbers, or None."""
         if decimal is not None:
             return None if decimal == self.sep else decimal
-        commas = b'"' in self.data if self.sep == "," else self.sep == ";" or b"," in self.data
+        # If the comma is the delimiter, only a quoted cell can have a decimal comma.
+        sign_of_commas = b'"' if self.sep == "," else b","
+        commas = self.sep == ";" or sign_of_commas in self.data
         return None if commas and b"." in self.data else "."
 
     def _slice_columns(self, used: list[int]) -> list[np.ndarray] | None:
-        """A few columns of plain rows, whose cells are found already; pandas would seek all."""
-        width, among_blanks = int(self.widths[0]), self.sep == BLANKS
+        """Return a few columns as arrays of bytes, or None if the rows are not plain enough.
+
+        The cells' offsets are known already, so this is faster than pandas, which would find them
+        all again.
+        """
+        width = int(self.widths[0])
+        among_blanks = self.sep == BLANKS
         few = len(used) <= max(_MAX_SLICED_COLUMNS, width // 2) and max(used) < width
         if not few or (self.widths != width).any() or (among_blanks and b'"' in self.data):
             return None
         byte_values = np.frombuffer(self.data + bytes(_MAX_SLICE_BYTES), np.uint8)
-        breaks, columns = self.breaks.reshape(len(self.lines), -1), []
+        breaks = self.breaks.reshape(len(self.lines), -1)
+        columns = []
         for at in used:
-            starts = breaks[:, at] if among_blanks else breaks[:, at - 1] + 1 if at else self.starts
+            if among_blanks:
+                starts = breaks[:, at]
+            elif at == 0:
+                starts = self.starts
+            else:
+                starts = breaks[:, at - 1] + 1
             stops = breaks[:, at + among_blanks]
             if b'"' in self.data:
                 quoted = (byte_values.take(starts) == QUOTE) & (
                     byte_values.take(stops - 1) == QUOTE
                 )
-                starts, stops = starts + quoted, stops - quoted
+                starts = starts + quoted
+                stops = stops - quoted
             if (stops - starts).max() > _MAX_SLICE_BYTES:
                 return None
             columns.append(_slice_cells(byte_values, starts, stops))
@@ -206,6 +240,7 @@ class TableBody:
     def _read_with_pandas(
         self, types: Mapping[int, str | None], mark: str | None
     ) -> dict[int, np.ndarray]:
+        """Return the columns by their positions. pandas infers any type that is given as None."""
         width = max(self.widths.max(), max(types) + 1)
         # pandas takes the count of columns from the first row.
         padding = (self.sep.join("0" * width) + "\n").encode() * bool(self.widths[0] < width)
@@ -230,16 +265,23 @@ class TableBody:
     def read(
         self, columns: list[Column], numeric: Collection[Column], decimal: str | None
     ) -> list[np.ndarray]:
-        """As bytes, which cost less than strings; the ``numeric`` may come as numbers."""
-        if few := self._slice_columns([column.position for column in columns]):
+        """Return each column's cells as bytes, which cost less than strings.
+
+        The columns in ``numeric`` may come as numbers instead.
+        """
+        few = self._slice_columns([column.position for column in columns])
+        if few:
             return few
-        mark, types = self._pandas_decimal_mark(decimal), {}
+        mark = self._pandas_decimal_mark(decimal)
+        types = {}
         for column in columns:
             kinds = set(map(kind_of, column.sample))
             plain = kinds - {"gap"} == {"number"} or all(map(str.isdecimal, column.sample))
             text_dtype = _bytes_dtype(max(map(len, column.sample)))
             types[column.position] = None if mark and plain and column in numeric else text_dtype
         cells = self._read_with_pandas(types, mark)
+        # pandas silently cuts off a cell that is too long for its dtype, so such columns are read
+        # again.
         while truncated := {at: x.itemsize for at, x in cells.items() if _may_be_truncated(x)}:
             cells |= self._read_with_pandas(
                 {at: _bytes_dtype(4 * size) for at, size in truncated.items()}, mark
@@ -253,20 +295,25 @@ _DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=
 
 
 def _without_remarks(rows: Rows, width: int) -> Rows | None:
-    """Rows that are whole, but for words after their last number."""
+    """Return the rows cut to ``width`` cells, or None if that would lose more than a remark.
+
+    A remark is words that follow a row's last number. A row that is too short also gives None.
+    """
     for row in rows:
-        if len(row) < width or (
-            len(row) > width
-            and (kind_of(row[width - 1]) == "word" or kind_of(row[width]) != "word")
+        if len(row) < width:
+            return None
+        if len(row) > width and (
+            kind_of(row[width - 1]) == "word" or kind_of(row[width]) != "word"
         ):
             return None
     return [row[:width] for row in rows]
 
 
 def _column_spans(lines: list[str]) -> list[Span]:
-    """The stretches between the gutters that run down the whole table."""
+    """Return the (start, stop) of each column, between positions that are blank in every line."""
     letters = np.array(lines).view(np.uint32).reshape(len(lines), -1)
-    edges = np.flatnonzero(np.diff((letters > ord(" ")).any(axis=0), prepend=False, append=False))
+    is_used = (letters > ord(" ")).any(axis=0)
+    edges = np.flatnonzero(np.diff(is_used, prepend=False, append=False))
     return list(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
 
 
@@ -275,7 +322,7 @@ def _cells_in_span(lines: list[str], span: Span) -> list[str]:
 
 
 def _merge_split_names(spans: list[Span], lines: list[str], width: int) -> list[Span]:
-    """Close the gutters that only the spaces of a few long names have made."""
+    """Return the spans, merged towards ``width`` where only the spaces in names divide them."""
     spans = list(spans)
     while len(spans) > width:
         counts = {
@@ -296,7 +343,11 @@ def _merge_split_names(spans: list[Span], lines: list[str], width: int) -> list[
 def _match_headings(
     spans: list[Span], header: str, lines: list[str]
 ) -> tuple[list[str], list[Span]] | None:
-    """Name each span by the words over it. One with none goes on a name, or else is left out."""
+    """Return the columns' names and spans, naming each span by the header's words above it.
+
+    A span with no words above it is merged into a text column to its left, or else left out. The
+    result is None if the first span has no heading.
+    """
     over: list[list[str]] = [[] for _ in spans]
     for word in re.finditer(r"\S+", header):
         shared = [min(word.end(), stop) - max(word.start(), start) for start, stop in spans]
@@ -316,10 +367,12 @@ def _match_headings(
 def _split_at_blank_columns(
     lines: list[str], header: str, names: list[str]
 ) -> tuple[list[str], Rows] | None:
+    """Return the names and the rows, cut at positions that are blank in every line, or None."""
     lines = [line.expandtabs().rstrip() for line in lines]
     spans = _merge_split_names(_column_spans(lines), lines, len(names))
     if len(spans) != len(names):
-        if not header or (found := _match_headings(spans, header.expandtabs(), lines)) is None:
+        found = _match_headings(spans, header.expandtabs(), lines) if header else None
+        if found is None:
             return None
         names, spans = found
     rows = [[line[start:stop].strip() for start, stop in spans] for line in lines]
@@ -333,11 +386,17 @@ def _split_at_blank_columns(
 def split_aligned_rows(
     lines: list[str], header: str, names: list[str]
 ) -> tuple[list[str], Rows] | None:
-    """The names and the cells, by the first reading that gives every row one cell for each name."""
-    header, width = re.sub(r"^\s*#", lambda x: " " * len(x[0]), header), len(names)
+    """Return the names and the rows' cells, or None if the lines cannot be split.
+
+    Several ways to split are tried, and the first that gives every row one cell for each name is
+    taken.
+    """
+    header = re.sub(r"^\s*#", lambda x: " " * len(x[0]), header)
+    width = len(names)
     stamped = [_DATE_THEN_CLOCK.sub("T", line) for line in lines]
     for each in (lines, stamped):
-        if rows := _without_remarks([split_line(line, BLANKS) for line in each], width):
+        rows = _without_remarks([split_line(line, BLANKS) for line in each], width)
+        if rows:
             return names, rows
     if all(len(line.split(" ")) == width for line in lines):
         return names, [line.split(" ") for line in lines]

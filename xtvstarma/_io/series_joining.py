@@ -18,13 +18,17 @@ from .read_options import DIMS
 from .station_metadata import Metadata, StationList, as_coordinates, unpadded
 from .table_series import TableSeries
 
-_MIN_MOVE_DEGREES = 0.1  # a round choice: a move of under 10 km hardly changes a station's weights
+_MIN_MOVE_DEGREES = 0.1  # A move of under about 10 km hardly changes a station's weights.
 
 
 def _merge_station_ids(parts: Sequence[TableSeries]) -> tuple[list[np.ndarray], np.ndarray]:
-    """The number of each part's stations, and all the ids. Files may pad one id differently."""
+    """Return each part's station numbers, and all the ids.
+
+    Ids that differ only by leading zeros are one station, unless a single file has both.
+    """
     every = np.concatenate([part.ids for part in parts])
-    texts, sizes = id_keys(every), [len(part.ids) for part in parts]
+    texts = id_keys(every)
+    sizes = [len(part.ids) for part in parts]
     loose = pd.DataFrame({"file": np.repeat([part.where for part in parts], sizes), "id": texts})
     loose["bare"] = [unpadded(x) if x.isdecimal() else x for x in texts]
     distinct = loose.drop_duplicates(["file", "id"])
@@ -35,16 +39,21 @@ def _merge_station_ids(parts: Sequence[TableSeries]) -> tuple[list[np.ndarray], 
 
 
 def _without_off_step_times(axis: pd.DatetimeIndex, parts: Sequence[TableSeries]) -> pd.Index:
-    """Rejected rows are gaps, unless they fall between the steps of the accepted ones."""
+    """Return the time axis without the rejected times that fall between the accepted steps.
+
+    Other rows that ``where=`` rejected stay on the axis, as gaps.
+    """
     kept = [x.times if x.accepted is None else x.times[x.accepted] for x in parts]
     accepted = axis.isin(kept[0].append(kept[1:]))
-    steps, counts = np.unique(np.diff(ticks := axis.asi8[accepted]), return_counts=True)
+    ticks = axis.asi8[accepted]
+    steps, counts = np.unique(np.diff(ticks), return_counts=True)
     if not len(steps) or axis.is_normalized or len(np.unique(np.diff(axis.asi8))) == 1:
         return axis
     return axis[accepted | ((axis.asi8 - ticks[0]) % steps[counts.argmax()] == 0)]
 
 
 def _time_axis(parts: Sequence[TableSeries]) -> pd.Index:
+    """Return the sorted union of the parts' times. Parts in different zones are put in UTC."""
     distinct = list({id(part.times): part.times for part in parts}.values())
     kinds = {(x.dtype.kind == "M", getattr(x, "tz", None) is None): x for x in distinct}
     if len(kinds) > 1:
@@ -59,7 +68,8 @@ def _time_axis(parts: Sequence[TableSeries]) -> pd.Index:
         distinct = [part.times for part in parts]
     axis = distinct[0].unique()
     for times in distinct[1:]:
-        if (new := axis.get_indexer(times) < 0).any():
+        new = axis.get_indexer(times) < 0
+        if new.any():
             axis = axis.append(times[new].unique())
     axis = axis.sort_values()
     if axis.dtype.kind == "M" and any(part.accepted is not None for part in parts):
@@ -71,7 +81,8 @@ def _refuse_overlap(
     parts: Sequence[TableSeries], part: TableSeries, name: Hashable, row: int, before: float
 ) -> NoReturn:
     station = part.ids[0 if part.station is None else part.station[row]]
-    key, time = unpadded(as_text(station)), part.times[row]
+    key = unpadded(as_text(station))
+    time = part.times[row]
     other = next(
         (x.where for x in parts if key in map(unpadded, id_keys(x.ids)) and time in x.times), "?"
     )
@@ -86,6 +97,7 @@ def _refuse_overlap(
 def _join_variables(
     parts: Sequence[TableSeries], numbers: list[np.ndarray], count: int, axis: pd.Index
 ) -> dict[str, np.ndarray]:
+    """Return each variable as (station, time), refusing parts whose values conflict."""
     names = {as_text(name) for part in parts for name in part.values}
     checks.require_memory(
         8.0 * count * len(axis) * len(names),
@@ -94,26 +106,34 @@ def _join_variables(
     )
     tables: dict[str, np.ndarray] = {}
     spellings: dict[str, str] = {}
-    times, step, unbroken = None, np.empty(0, int), False
+    times = None
+    step = np.empty(0, int)
+    unbroken = False
     for part, own in zip(parts, numbers, strict=True):
         if part.times is not times:
-            times, step = part.times, axis.get_indexer(part.times)
+            times = part.times
+            step = axis.get_indexer(part.times)
             unbroken = bool((np.diff(step) == 1).all())
         here = {as_text(name) for name in part.values}
         for name, values in part.values.items():
             text = as_text(name)
-            if (earlier := spellings.setdefault(text.casefold(), text)) not in here:
-                text = earlier  # files may differ in their headings' case
+            earlier = spellings.setdefault(text.casefold(), text)
+            if earlier not in here:
+                text = earlier  # Files may differ in the case of their headings.
             if text not in tables:
                 tables[text] = np.full((count, len(axis)), np.nan)
             stretch = tables[text][own[0], step[0] : step[-1] + 1]
+            # One station's unbroken run of times can be copied in as a slice, which is faster.
             if unbroken and part.station is None and np.isnan(stretch).all():
                 stretch[:] = values
                 continue
             slots = own[0 if part.station is None else part.station] * len(axis) + step
-            seen, flat = ~np.isnan(values), tables[text].reshape(-1)
-            at, new = slots[seen], values[seen]
-            if (clash := (flat[at] != new) & ~np.isnan(flat[at])).any():
+            seen = ~np.isnan(values)
+            flat = tables[text].reshape(-1)
+            at = slots[seen]
+            new = values[seen]
+            clash = (flat[at] != new) & ~np.isnan(flat[at])
+            if clash.any():
                 first = clash.argmax()
                 _refuse_overlap(parts, part, name, np.flatnonzero(seen)[first], flat[at[first]])
             flat[at] = new
@@ -121,10 +141,11 @@ def _join_variables(
 
 
 def _preamble_metadata(part: TableSeries) -> Metadata:
-    """The position, the height and the name, from the block above the table."""
-    ids, preamble = id_keys(part.ids), part.preamble
-    station_list = {unpadded(key): metadata for key, metadata in preamble.stations_by_id.items()}
-    rows = [station_list.get(unpadded(x), preamble.station if len(ids) == 1 else {}) for x in ids]
+    """Return each station's position, elevation and name from the lines above the table."""
+    ids = id_keys(part.ids)
+    preamble = part.preamble
+    by_id = {unpadded(key): fields for key, fields in preamble.stations_by_id.items()}
+    rows = [by_id.get(unpadded(x), preamble.station if len(ids) == 1 else {}) for x in ids]
     names = {"lat": "lat", "lon": "lon", "elevation": "elevation", "name": "station_name"}
     return {
         ours: np.array([row.get(key, "" if key == "name" else np.nan) for row in rows])
@@ -134,7 +155,7 @@ def _preamble_metadata(part: TableSeries) -> Metadata:
 
 
 def _check_preamble_positions(parts: Sequence[TableSeries]) -> None:
-    """About positions that only the lines above a table give."""
+    """Refuse or warn of doubtful positions that only the lines above a table give."""
     parts = [part for part in parts if "lon" not in part.metadata]
     for part in (x for x in parts if x.preamble.position_problem):
         raise InputError(
@@ -156,7 +177,7 @@ def _check_preamble_positions(parts: Sequence[TableSeries]) -> None:
 def _join_metadata(
     parts: Sequence[TableSeries], numbers: list[np.ndarray], ids: np.ndarray, placed: bool
 ) -> Metadata:
-    """Where the files of a station disagree, the latest holds."""
+    """Return the metadata of all the stations. Where files disagree, the latest is taken."""
     order = sorted(range(len(parts)), key=lambda i: parts[i].times.max()) if parts[1:] else [0]
     metadata: dict[str, np.ndarray] = {}
     moved = np.zeros(len(ids), bool)
@@ -166,7 +187,7 @@ def _join_metadata(
         )
         for name, values in (_preamble_metadata(part) | part.metadata).items():
             if name in ("lat", "lon") and values.dtype.kind == "U":
-                continue  # a column of words, with no partner to make a position
+                continue  # A column of words under this heading is not a position.
             column = metadata.setdefault(name, np.full(len(ids), None, object))
             known = values != "" if values.dtype.kind == "U" else ~np.isnan(values)
             if name in ("lat", "lon"):
@@ -186,10 +207,11 @@ def _join_metadata(
 
 
 def _constant_variables(tables: dict[str, np.ndarray]) -> Metadata:
-    """Numbers that never change at a station, and yet differ between stations."""
+    """Return the variables that are really metadata: constant at each station, but not overall."""
     metadata = {}
     for name, table in tables.items():
-        low, high = np.fmin.reduce(table, axis=1), np.fmax.reduce(table, axis=1)
+        low = np.fmin.reduce(table, axis=1)
+        high = np.fmax.reduce(table, axis=1)
         differs = describes_station(name) or len(np.unique(low[~np.isnan(low)])) > 1
         if differs and not is_flag(name) and np.array_equal(low, high, equal_nan=True):
             metadata[name.replace("/", "_")] = low
@@ -197,6 +219,7 @@ def _constant_variables(tables: dict[str, np.ndarray]) -> Metadata:
 
 
 def _listed_metadata(ids: np.ndarray, station_list: StationList) -> Metadata:
+    """Return the stations' metadata from the station list, which must have them all."""
     present, metadata = station_list.locate(ids)
     if not present.all():
         raise InputError(
@@ -210,8 +233,13 @@ def _listed_metadata(ids: np.ndarray, station_list: StationList) -> Metadata:
 def join_series(
     parts: Sequence[TableSeries], station_list: StationList | None, *, all_columns: bool
 ) -> xr.Dataset:
-    """With ``all_columns``, nobody chose the variables, and some may be facts about stations."""
-    (numbers, ids), axis = _merge_station_ids(parts), _time_axis(parts)
+    """Return the parts as one Dataset on (station, time).
+
+    With ``all_columns``, the user did not choose the variables, so those that are constant at each
+    station become coordinates.
+    """
+    numbers, ids = _merge_station_ids(parts)
+    axis = _time_axis(parts)
     tables = _join_variables(parts, numbers, len(ids), axis)
     metadata = _join_metadata(parts, numbers, ids, placed=station_list is not None)
     if all_columns:

@@ -27,10 +27,10 @@ Metadata = dict[str, np.ndarray]  # a value for each station: numbers, or text
 
 
 def number_stations(column: Column) -> tuple[np.ndarray, np.ndarray]:
-    """Each row's station number, and the ids in the order of their first rows."""
+    """Return each row's station number, and the ids in the order of their first rows."""
     codes, texts = column.distinct
     if "" in texts:
-        column.refuse(column.each(lambda x: not x), "is no station id. Fill it in.")
+        column.refuse(column.rows_matching(lambda x: not x), "is no station id. Fill it in.")
     if column.cells.dtype.kind in "iu":
         return codes, pd.unique(column.cells)
     numbers = {text: i for i, text in enumerate(dict.fromkeys(texts))}
@@ -41,7 +41,7 @@ def number_stations(column: Column) -> tuple[np.ndarray, np.ndarray]:
 def _station_ranges(
     values: np.ndarray, station: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each station's least and greatest value, without the gaps."""
+    """Return each station's least and greatest value, ignoring gaps."""
     if count == 1:
         return np.fmin.reduce(values, keepdims=True), np.fmax.reduce(values, keepdims=True)
     groups = pd.Series(values).groupby(station)
@@ -51,6 +51,7 @@ def _station_ranges(
 def station_positions(
     columns: Mapping[str, Column], station: np.ndarray, ids: np.ndarray, missing: Collection[object]
 ) -> Metadata:
+    """Return each station's "lat" and "lon", refusing a station that moves."""
     metadata = {}
     for role, column in columns.items():
         metadata[role], high = _station_ranges(parse_degrees(column, missing), station, len(ids))
@@ -59,12 +60,15 @@ def station_positions(
 
 
 def has_leading_zeros(column: Column) -> bool:
-    """Whether its digits are a label, whose leading zeros count."""
+    """Return whether the column has numbers such as "007", which are labels and not values."""
     return any(re.fullmatch(r"0\d+", cell) for cell in column.sample)
 
 
 def _constant_per_station(values: np.ndarray, station: np.ndarray, count: int) -> np.ndarray | None:
-    """Each station's one value. It must be there from the first row, or it may be a rare event."""
+    """Return each station's one value, or None if the column varies within a station.
+
+    The value must be there from the station's first row. Otherwise it may record a rare event.
+    """
     low, high = _station_ranges(values, station, count)
     first = values[np.unique(station, return_index=True)[1]] if count > 1 else values[:1]
     same = np.array_equal(low, high, equal_nan=True) and np.array_equal(low, first, equal_nan=True)
@@ -72,13 +76,13 @@ def _constant_per_station(values: np.ndarray, station: np.ndarray, count: int) -
 
 
 def metadata_name(column: Column) -> str:
-    return as_text(column.name).replace("/", "_") or "unnamed"  # NetCDF allows no slash
+    return as_text(column.name).replace("/", "_") or "unnamed"  # NetCDF names allow no slash.
 
 
 def constant_metadata(
     columns: Iterable[Column], station: np.ndarray, count: int, number_format: NumberFormat
 ) -> Metadata:
-    """Each column that is the same in all of a station's rows."""
+    """Return the columns that are constant for each station, with one value for each."""
     metadata = {}
     for column in columns:
         parsed = number_format.parse(column)
@@ -87,16 +91,18 @@ def constant_metadata(
             or any(re.match(r"0\d", x) for x in column.distinct[1])
         )
         if not labels and not (parsed.bad.any() or parsed.unit):
-            if (each := _constant_per_station(parsed.values, station, count)) is not None:
+            each = _constant_per_station(parsed.values, station, count)
+            if each is not None:
                 metadata[metadata_name(column)] = each
             continue
         codes, texts = column.distinct
-        places = {text: float(i) for i, text in enumerate(texts)} | {"": np.nan}
-        numbers = np.array([places[text] for text in texts])[codes]
-        if (each := _constant_per_station(numbers, station, count)) is not None:
-            metadata[metadata_name(column)] = np.array(
-                ["" if np.isnan(i) else texts[int(i)] for i in each]
-            )
+        # Texts are numbered, so that the same test of constancy serves them.
+        index_of = {text: float(i) for i, text in enumerate(texts)} | {"": np.nan}
+        indices = np.array([index_of[text] for text in texts])[codes]
+        each = _constant_per_station(indices, station, count)
+        if each is not None:
+            station_texts = ["" if np.isnan(i) else texts[int(i)] for i in each]
+            metadata[metadata_name(column)] = np.array(station_texts)
     return metadata
 
 
@@ -105,15 +111,16 @@ def as_coordinates(metadata: Metadata) -> dict[str, xr.Variable]:
 
 
 def unpadded(text: str) -> str:
-    """An id without its case or, if it is a number, its leading zeros."""
+    """Return an id without its case or, if it is a number, without its leading zeros."""
     return (text.lstrip("0") or "0") if text.isdecimal() else text.casefold()
 
 
 class _IdLookup:
-    """One column's texts, by their exact and their loose spelling."""
+    """Looks ids up in one column of a station list, exactly or without padding and case."""
 
     def __init__(self, column: Column) -> None:
-        self.column, self.exact = column, set(column.distinct[1]) - {""}
+        self.column = column
+        self.exact = set(column.distinct[1]) - {""}
 
     @cached_property
     def _loose(self) -> dict[str, list[str]]:
@@ -125,16 +132,25 @@ class _IdLookup:
     def find(self, text: str) -> str | None:
         if text in self.exact:
             return text
-        return found[0] if len(found := self._loose.get(unpadded(text), [])) == 1 else None
+        found = self._loose.get(unpadded(text), [])
+        return found[0] if len(found) == 1 else None
 
     def find_each(self, ids: Sequence[str]) -> list[str | None]:
-        """Two ids that the data keeps apart never share a row."""
+        """Return the list's spelling of each id, or None where it lacks one.
+
+        Two ids that the data keeps apart never share a row of the list.
+        """
         found = [self.find(text) for text in ids]
-        claims = pd.Series(found, dtype=object).duplicated(keep=False)
-        return [None if c and x != y else y for x, y, c in zip(ids, found, claims, strict=True)]
+        shared = pd.Series(found, dtype=object).duplicated(keep=False)
+        return [
+            None if is_shared and text != match else match
+            for text, match, is_shared in zip(ids, found, shared, strict=True)
+        ]
 
 
 class StationList:
+    """The user's table of stations, in which ids are found however they are padded."""
+
     def __init__(
         self,
         table: Table,
@@ -144,7 +160,8 @@ class StationList:
         decimal: str | None = None,
     ) -> None:
         table = with_hemispheres(table)
-        self.table, self.decimal = table, decimal
+        self.table = table
+        self.decimal = decimal
         self.position = position_columns(table, lat, lon)
         if not self.position:
             raise InputError(
@@ -158,14 +175,13 @@ class StationList:
         usual = sorted(
             (x for x in others if id_heading_rank(x.name) is not None), key=_id_column_rank
         )
-        if usual:  # row numbers and heights match numeric ids by chance
+        if usual:  # Row numbers and elevations are left out, as they match numeric ids by chance.
             others = usual + [x for x in others if x not in usual and _may_hold_ids(x)]
-        elif table.origin.word == "row" or not others:
+        elif table.origin.row_word == "row" or not others:
             others.append(Column(None, table.origin, np.asarray(table.origin.rows)))
         for pair in pairwise(usual if not given else ()):
-            if {id_heading_rank(x.name) for x in pair} == {
-                IdHeading.OTHER_ID
-            }:  # as USAF and WBAN make one id
+            if {id_heading_rank(x.name) for x in pair} == {IdHeading.OTHER_ID}:
+                # Two columns may make one id together, as USAF and WBAN do.
                 others.append(Column(None, table.origin, np.char.add(*(x.texts for x in pair))))
         self._lookups = [_IdLookup(column) for column in ([given] if given else others)]
 
@@ -187,10 +203,11 @@ class StationList:
         return self.spelling_of(str(text)) is not None
 
     def spelling_of(self, text: str) -> str | None:
+        """Return the id as the list spells it, or None if the list lacks it."""
         return next((found for lookup in self._lookups if (found := lookup.find(text))), None)
 
     def texts(self) -> set[str]:
-        """All that could be an id."""
+        """Return every text in the list that could be an id."""
         return set().union(*(lookup.exact for lookup in self._lookups))
 
     def first_id(self) -> str:
@@ -200,7 +217,7 @@ class StationList:
         return all(text in self for text in ids)
 
     def locate(self, ids: np.ndarray) -> tuple[np.ndarray, Metadata]:
-        """Which of the ids the list has, and what it says about those."""
+        """Return whether the list has each of the ids, and the metadata of those that it has."""
         texts = list(id_keys(ids))
         matches = ((lookup.column, lookup.find_each(texts)) for lookup in self._lookups)
         column, found = min(matches, key=lambda match: match[1].count(None))
@@ -211,7 +228,8 @@ class StationList:
         codes, listed = column.distinct
         station = np.array([numbers.get(text, -1) for text in listed])[codes]
         rows = self.table.without([column]).take(np.flatnonzero(station >= 0))
-        station, by_name = station[station >= 0], dict(zip(rows.names, rows, strict=True))
+        station = station[station >= 0]
+        by_name = dict(zip(rows.names, rows, strict=True))
         position = {role: by_name[x.name] for role, x in self.position.items()}
         number_format = NumberFormat(self.decimal).with_sampled_decimal(
             [*self.position.values()], []
@@ -228,7 +246,7 @@ def _id_column_rank(column: Column) -> int:
 
 
 def _may_hold_ids(column: Column) -> bool:
-    """Whether a column could hold ids: its words or codes differ from row to row."""
+    """Return whether a column could hold ids: it has words or codes that differ between rows."""
     texts = column.distinct[1]
     if mostly("word", column.sample) or any(x[:1] == "0" and x.isdecimal() for x in texts):
         return 2 * len(texts) > len(column.cells)

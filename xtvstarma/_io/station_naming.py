@@ -33,15 +33,20 @@ _DEFAULT_STATION_ID = "station"
 
 
 def _stem(path: str) -> str:
+    """Return a file's name without its folder, its extensions or a URL's query."""
     return _EXTENSION.sub("", re.split(r"[/\\]", path.partition("?")[0])[-1], count=1)
 
 
 def _without_period(text: str, times: pd.Index) -> str:
-    """Without the dates that the file covers, so that its neighbours in time share its name."""
+    """Return a name without the dates that the file covers.
+
+    The files of one station's successive periods then share a name.
+    """
     if not isinstance(times, pd.DatetimeIndex):
         return text
     margin = pd.Timedelta(days=2)
-    start, end = times.min(), times.max()
+    start = times.min()
+    end = times.max()
     first, last = sorted([(start + margin).year, (end - margin).year])
     years = [(x, int(x["last"] or x["first"])) for x in _DATE_STAMP.finditer(text)]
     near = [(x, year) for x, year in years if first - 1 <= year <= last + 1]
@@ -49,15 +54,15 @@ def _without_period(text: str, times: pd.Index) -> str:
     if len(near) >= 2 and near[-2][1] <= first + 1 and near[-1][1] >= last - 1:
         stamps = [x for x, _ in near[-2:]]
     else:
-        whole = last - first <= ((end - start).days < 367)
-        stamps = [x for x, year in near if whole and start.year <= year <= end.year][-1:]
+        in_one_year = last - first <= ((end - start).days < 367)
+        stamps = [x for x, year in near if in_one_year and start.year <= year <= end.year][-1:]
     for stamp in reversed(stamps):
         text = text[: stamp.start()] + text[stamp.end() :]
     return text
 
 
 def _station_part_of_name(text: str, part: TableSeries) -> str:
-    """The part of a name that is neither the file's period nor its variable."""
+    """Return the part of a name that is neither the file's period nor its variable."""
     variables = {plain_name(name) for name in part.headings}
     pieces = [*re.split(f"({_WORD_BREAK}+)", _without_period(text, part.times)), ""]
     pairs = zip(pieces[::2], pieces[1::2], strict=True)
@@ -68,7 +73,7 @@ def _station_part_of_name(text: str, part: TableSeries) -> str:
 def _listed_stations_in_name(
     path: str, station_list: StationList, stem: str | None = None
 ) -> list[str]:
-    """The listed stations that a file's name spells, in the longest runs of its words."""
+    """Return the listed stations that a file's name spells, by the longest runs of its words."""
     stem = _stem(path) if stem is None else stem
     words = list(re.finditer(r"[^\W_]+", stem))
     runs = sorted(combinations(range(len(words) + 1), 2), key=lambda x: x[0] - x[1])
@@ -76,21 +81,24 @@ def _listed_stations_in_name(
     for start, stop in runs:
         run = stem[words[start].start() : words[stop - 1].end()]
         for text in {run, re.sub(_WORD_BREAK, " ", run), re.sub(_WORD_BREAK, "", run)}:
-            if (match := station_list.spelling_of(text)) and stop - start >= max(
-                found.values(), default=0
-            ):
+            match = station_list.spelling_of(text)
+            if match and stop - start >= max(found.values(), default=0):
                 found[match] = stop - start
-    if not found and len(digits := re.findall(r"\d+", stem)) == 1:  # as in "dly532"
+    digits = re.findall(r"\d+", stem)
+    if not found and len(digits) == 1:  # The id may be joined to a word, as in "dly532".
         found = dict.fromkeys(filter(None, [station_list.spelling_of(digits[0])]), 1)
-    if not found and (bare := re.sub(r"(?i)_?(data|daily|hourly|monthly)$", "", stem)) != stem:
+    bare = re.sub(r"(?i)_?(data|daily|hourly|monthly)$", "", stem)
+    if not found and bare != stem:
         return _listed_stations_in_name(path, station_list, bare)
     return list(found)
 
 
 def _names_from_paths(parts: Sequence[TableSeries]) -> list[str]:
+    """Return a station name for each file, from its own name or else from its folder's."""
     names = [_station_part_of_name(_stem(part.where), part) for part in parts]
     folders = [os.path.dirname(os.path.abspath(part.where)) for part in parts]
-    if len(set(names)) == 1 and len(set(folders)) > 1:  # a folder for each station, or each year
+    if len(set(names)) == 1 and len(set(folders)) > 1:
+        # There is a folder for each station, or for each year.
         shared = len(os.path.commonpath(folders))
         own = [
             _station_part_of_name(x[shared:], part) for x, part in zip(folders, parts, strict=True)
@@ -103,7 +111,7 @@ def _names_from_paths(parts: Sequence[TableSeries]) -> list[str]:
 
 
 def _without_shared_words(names: list[str]) -> list[str]:
-    """Without the words that all the names have, which cannot be any one station's id."""
+    """Return the names without the words that all have, which cannot be one station's id."""
     if len(set(names)) == 1:
         return names
     shared = set.intersection(*(set(re.split(_WORD_BREAK, name)) for name in names))
@@ -117,10 +125,15 @@ def _find_in_station_list(
     distinctive_name: str,
     station_list: StationList,
 ) -> str | None:
-    """What the file says of itself outranks its name; a bare number may be anything's."""
+    """Return the listed station that a file belongs to, or None.
+
+    An id or a name above the table outranks the file's name. Bare numbers in the file come last,
+    because they may number anything.
+    """
     above = [str(part.preamble.station[x]) for x in ("id", "name") if x in part.preamble.station]
     for text in (*([] if part.preamble.rival_ids else above), re.sub(_WORD_BREAK, "", name)):
-        if found := station_list.spelling_of(text):
+        found = station_list.spelling_of(text)
+        if found:
             return found
     matches = _listed_stations_in_name(part.where, station_list, distinctive_name)
     labelled = list(filter(None, map(station_list.spelling_of, labels)))
@@ -141,6 +154,7 @@ def _find_in_station_list(
 def _infer_station_ids(
     parts: Sequence[TableSeries], station_list: StationList | None, from_file: bool
 ) -> list[str]:
+    """Return an id for each table that holds a single station."""
     names = _names_from_paths(parts) if from_file else [_DEFAULT_STATION_ID]
     # A number that all the files share is a product's or a level's, and not a station's.
     shared = set.intersection(*(set(x.labels) for x in parts)) if len(set(names)) > 1 else set()
@@ -158,7 +172,8 @@ def _infer_station_ids(
         )
         if found is None and station_list is not None and len(station_list) == len(set(names)) == 1:
             found = station_list.first_id()
-        if found is None and (rivals := part.preamble.rival_ids):
+        rivals = part.preamble.rival_ids
+        if found is None and rivals:
             part.rivals["id"] = (
                 f"In {part.where}, the id could be under any of {listing(rivals)}. The first was "
                 f"taken. Say which, as in station={rivals[1]!r}."
@@ -185,7 +200,7 @@ _IS_UNIT = re.compile(
 
 
 def _headings_are_variables(headings: Mapping[Hashable, str]) -> bool:
-    """Whether the headings differ in their units or in the weather that they speak of."""
+    """Return whether the headings name weather variables, by their words or their units."""
     units = {x for name, unit in headings.items() for x in (unit, *bracketed(name))}
     if sum(bool(_IS_UNIT.search(unit)) for unit in units) > 1:
         return True
@@ -200,6 +215,7 @@ def _headings_are_variables(headings: Mapping[Hashable, str]) -> bool:
 
 
 def _look_like_ids(headings: Collection[Hashable]) -> bool:
+    """Return whether the headings are numbers with a shared prefix, or long numbers."""
     found = [re.fullmatch(r"(\D*\d?[A-Z]*)(\d[\d-]*)", as_text(name)) for name in headings]
     if not found or not all(found):
         return False
@@ -209,9 +225,10 @@ def _look_like_ids(headings: Collection[Hashable]) -> bool:
 
 
 def _shows_one_station(part: TableSeries, station_list: StationList | None) -> bool:
-    said = not {"id", "name", "lat"}.isdisjoint(part.preamble.station)
+    """Return whether the file's preamble, labels or name say that it holds one station."""
+    in_preamble = not {"id", "name", "lat"}.isdisjoint(part.preamble.station)
     in_name = station_list is not None and bool(_listed_stations_in_name(part.where, station_list))
-    return said or bool(part.labels) or in_name
+    return in_preamble or bool(part.labels) or in_name
 
 
 def _warn_read_as_variables(where: str, names: Collection[Hashable]) -> None:
@@ -228,7 +245,10 @@ def _columns_are_stations(
     station_list: StationList | None,
     from_file: bool,
 ) -> bool:
-    """The evidence, from the strongest to the weakest."""
+    """Return whether the columns are stations, and not the variables of one station.
+
+    The evidence is weighed from the strongest to the weakest.
+    """
     headings = {name: unit for part in parts for name, unit in part.headings.items()}
     read = {as_text(name) for part in parts for name in part.values if name in headings}
     known = [name for name in read if station_list is not None and name in station_list]
@@ -236,9 +256,11 @@ def _columns_are_stations(
         return False
     if read and len(known) == len(read):
         return True
-    said = from_file and any(_shows_one_station(part, station_list) for part in parts)
-    # The name may also be meant for the one variable of each station's file.
-    renames = all(len(part.values) == 1 for part in parts) and (options.several_files or said)
+    names_its_station = from_file and any(_shows_one_station(part, station_list) for part in parts)
+    # name= usually confirms a wide table, but may instead rename each file's one variable.
+    renames = all(len(part.values) == 1 for part in parts) and (
+        options.several_files or names_its_station
+    )
     if options.name != DEFAULT_NAME and not renames:
         return True
     if _headings_are_variables(headings):
@@ -247,7 +269,7 @@ def _columns_are_stations(
     lone = options.values is not None and len(read) == 1 and not re.search(r"^\d|\d{4}", min(read))
     if _look_like_ids(headings) and not lone:
         return True
-    if said or (options.renamed and not known):
+    if names_its_station or (options.renamed and not known):
         return False
     if options.values is not None and not known and (lone or not options.several_files):
         if len(read) > 1:
@@ -271,6 +293,7 @@ def _columns_are_stations(
 def _split_by_station(
     part: TableSeries, name: str, station_list: StationList | None
 ) -> list[TableSeries]:
+    """Return one series for each column of a wide table, with the heading as its id."""
     if part.repeated:
         raise part.repeated
     names = [
@@ -279,7 +302,8 @@ def _split_by_station(
         if x in part.headings or (station_list is not None and x in station_list)
     ]
     station, ids = number_stations(Column.of("header", names, part.where))
-    if (repeated := np.bincount(station) > 1).any():
+    repeated = np.bincount(station) > 1
+    if repeated.any():
         raise InputError(
             f"{part.where} has the duplicate stations {listing(ids[repeated])}. Give each once."
         )
@@ -296,12 +320,14 @@ def _split_by_station(
 def _warn_if_years_of_a_wide_table(
     parts: Sequence[TableSeries], station_list: StationList | None
 ) -> None:
+    """Warn if several files that were read as one station may be periods of a wide table."""
     first = parts[0]
     alone = len(pd.unique(np.concatenate([part.ids for part in parts]))) == 1
     sure = first.one_station or _shows_one_station(first, station_list)
+    several_files_and_columns = min(len(parts), len(first.headings)) > 1
     if (
         alone
-        and min(len(parts), len(first.headings)) > 1
+        and several_files_and_columns
         and not (sure or _headings_are_variables(first.headings))
     ):
         _warn_read_as_variables(first.where, first.headings)
@@ -313,8 +339,9 @@ def with_station_ids(
     station_list: StationList | None,
     from_file: bool,
 ) -> list[TableSeries]:
-    """The same series, each with its ids."""
-    if not (nameless := [part for part in parts if not len(part.ids)]):
+    """Return the series, each with its ids. A wide table becomes one series for each station."""
+    nameless = [part for part in parts if not len(part.ids)]
+    if not nameless:
         return list(parts)
     if _columns_are_stations(nameless, options, station_list, from_file):
         split = (

@@ -27,6 +27,8 @@ from .text_tables import TableParser
 
 
 class _FailedFile(NamedTuple):
+    """A file that could not be read, which may be only a note or a list among the data."""
+
     name: str
     error: InputError
     headings: Sequence[Hashable] | None  # None if the file could not be read as far as those
@@ -36,7 +38,7 @@ class _FailedFile(NamedTuple):
         return any(is_key_heading(str(x)) for x in self.headings or ())
 
     def loses_data(self, variables: Collection[Hashable]) -> bool:
-        """Whether it is a damaged file of these variables, and not one about something else."""
+        """Return whether it is a damaged file of these variables, and not about something else."""
         if isinstance(self.error, NoSeriesError):
             return False
         return self.headings is None or any(
@@ -51,7 +53,10 @@ def _read_files(
     options: ReadOptions,
     station_list: StationList | None,
 ) -> list[TableSeries]:
-    parts, failures, variables = [], [], set(options.values or ())
+    """Return the series of each file, leaving out with a warning those that hold no data."""
+    parts = []
+    failures = []
+    variables = set(options.values or ())
     with Progress(None, unit="files") as bar:
         bar.begin("reading", len(sources))
         for source in sources:
@@ -61,13 +66,14 @@ def _read_files(
                 headings = layout.names
                 parts.append(read_series(layout.whole_table(data), options, station_list))
                 if parts[1:] and parts[-1].times.identical(parts[-2].times):
-                    parts[-1].times = parts[-2].times  # to be held and placed only once
+                    # Files that share one index object save memory, and are aligned only once.
+                    parts[-1].times = parts[-2].times
                 variables.update(parts[-1].columns if parts[-1].melted else parts[-1].values)
             except InputError as error:
                 failures.append(_FailedFile(source.name, error, headings))
                 if len(sources) == 1 or failures[-1].loses_data(variables):
                     raise
-                error.__traceback__ = None  # which would hold on to the file's text
+                error.__traceback__ = None  # The traceback would keep the file's text in memory.
             bar.advance()
     if not failures:
         return parts
@@ -105,6 +111,7 @@ def _build_dataset(
 
 
 def _has_non_ascii_text(ds: xr.Dataset) -> bool:
+    """Return whether any name or text in the result could have been spoilt by a wrong encoding."""
     texts = [x.values.tolist() for x in ds.coords.values() if x.dtype.kind == "U"]
     return not repr([list(ds.variables), texts]).isascii()
 
@@ -173,10 +180,8 @@ def from_table(
     array([53., 52.])
     """
     options = ReadOptions.of(locals())
-    table, station_list = (
-        frame_table(frame, "The table"),
-        _read_station_list(stations, options, Decoder()),
-    )
+    table = frame_table(frame, "The table")
+    station_list = _read_station_list(stations, options, Decoder())
     return _build_dataset(
         [read_series(table, options, station_list)], options, station_list, from_file=False
     )
@@ -246,10 +251,12 @@ def read_csv(
     >>> ds.Rain.sel(station="shore").values, ds.lat.values
     (array([1.5, 0. ]), array([52.5, 53. ]))
     """
-    options, skip = ReadOptions.of(locals()), checks.whole_number("skiprows", skiprows)
+    options = ReadOptions.of(locals())
+    skip = checks.whole_number("skiprows", skiprows)
     names = None if columns is None else one_or_more(columns)
     stated = StatedLayout(sep, names, options.time or (), options.values or (), date_format)
-    decoder, parser = Decoder(encoding), TableParser(stated, skip)
+    decoder = Decoder(encoding)
+    parser = TableParser(stated, skip)
     with Archives() as archives:
         found = find_files(path, archives)
         sources = [x for x in found if not x.is_file(stations)] or found

@@ -48,41 +48,44 @@ from .time_columns import parse_minutes, shows_am_pm, shows_zones
 
 @dataclass
 class TableSeries:
-    """The rows of one table. Without ``ids``, its shape and its station are still to be settled."""
+    """The times and values of one table's rows, and what it says about its stations.
 
-    where: str
+    While ``ids`` is empty, it is not yet known whether the columns are stations or one station's
+    variables.
+    """
+
+    where: str  # what messages call the table, such as the path of its file
     times: pd.Index
     values: dict[Hashable, np.ndarray]
     preamble: Preamble
-    station: np.ndarray | None = None  # each row's place in the ids; None if there is only one
+    station: np.ndarray | None = None  # each row's index in ``ids``; None for a single station
     ids: np.ndarray = field(default_factory=lambda: np.empty(0, str))
     metadata: Metadata = field(default_factory=dict)
     accepted: np.ndarray | None = None  # the rows that where= lets through
-    headings: dict[Hashable, str] = field(default_factory=dict)  # of all numbers, with their units
-    labels: list[str] = field(default_factory=list)  # constant numbers ahead of the time
-    where_cells: dict[Hashable, list[str]] = field(
-        default_factory=dict
-    )  # what where='s columns hold
+    headings: dict[Hashable, str] = field(default_factory=dict)  # each numeric column's units
+    labels: list[str] = field(default_factory=list)  # constant numbers left of the time column
+    where_cells: dict[Hashable, list[str]] = field(default_factory=dict)  # examples, for messages
     columns: list[Hashable] = field(default_factory=list)
     text: list[Hashable] = field(default_factory=list)  # columns that hold no numbers
-    flagged: dict[Hashable, str] = field(default_factory=dict)  # a cell such as "45s"
-    units: dict[Hashable, str] = field(default_factory=dict)  # of each value; "" if none is stated
-    zones: dict[str, str] = field(default_factory=dict)  # each that it names, and its standard
-    rivals: dict[str, str] = field(default_factory=dict)  # a warning for each contested choice
-    melted: bool = False
-    one_station: bool = False  # for certain
-    repeated: InputError | None = None  # to raise, should its columns be stations
+    flagged: dict[Hashable, str] = field(default_factory=dict)  # an example cell, such as "45s"
+    units: dict[Hashable, str] = field(default_factory=dict)  # each variable's; "" if not stated
+    zones: dict[str, str] = field(default_factory=dict)  # each time zone's standard zone
+    rivals: dict[str, str] = field(default_factory=dict)  # a warning for each doubtful choice
+    melted: bool = False  # True if the table had a column for each month, day, hour or date
+    one_station: bool = False  # True if the columns are surely not stations
+    repeated: InputError | None = None  # about duplicate headings; raised if those are stations
 
 
 def _accepted_rows(column: Column, accepted: Collection[object]) -> np.ndarray:
+    """Return whether each row holds one of the accepted values, as text or as a number."""
     texts = {as_text(x) for x in accepted}
     numbers = {parse_number(x) for x in texts if x} - {None}
-    return column.each(lambda x: x in texts or (bool(x) and parse_number(x) in numbers))
+    return column.rows_matching(lambda x: x in texts or (bool(x) and parse_number(x) in numbers))
 
 
 def _with_preamble_columns(table: Table, preamble: Preamble, names: Iterable[Hashable]) -> Table:
-    """With a column for each label above the table that the caller named."""
-    table = table.without([])
+    """Return the table with a constant column for each preamble label that the user named."""
+    table = table.without([])  # This makes a copy, so the caller's table is unchanged.
     for name in names:
         texts = [text for label, text in preamble.labels.items() if matches_heading(name, label)]
         if name is not None and texts and find_column(table, "station", name) is None:
@@ -92,27 +95,35 @@ def _with_preamble_columns(table: Table, preamble: Preamble, names: Iterable[Has
 
 
 def _reassign_stationless_rows(roles: Roles, number_format: NumberFormat) -> Roles:
-    """A row with a mark of a gap for its station, and no values, is a gap of another station."""
-    if (key := roles.station or roles.position.get("lat")) is None:
+    """Return the roles, having given rows with no station to the first station in the table.
+
+    Such rows normally have no values, so they only add gaps. One that has values is refused, unless
+    its station is clear.
+    """
+    key = roles.station or roles.position.get("lat")
+    if key is None:
         return roles
     marks = {"?", "unknown", *(as_text(x).lower() for x in number_format.missing)}
     codes, texts = key.distinct
-    if not any(blank := [kind_of(text) == "gap" or text.lower() in marks for text in texts]):
+    blank = [kind_of(text) == "gap" or text.lower() in marks for text in texts]
+    if not any(blank):
         return roles
     nameless = np.array(blank)[codes]
     values = [
         x for x in roles.values if x not in roles.metadata and x not in roles.time_columns.needed
     ]
-    valued = np.isfinite([number_format.parse(x).values for x in values]).any(axis=0)
+    has_values = np.isfinite([number_format.parse(x).values for x in values]).any(axis=0)
     if nameless.all():
         return replace(roles, position={}) if roles.station is None else roles
-    # With values, "NA" or "Nan" is a name; and one position serves a file that has no other.
     if roles.station is not None:
-        if (lost := nameless & valued & ~key.each(re.compile(r"[A-Za-z]+").fullmatch)).any():
+        # In rows that have values, "NA" or "Nan" is a station's name and not a gap.
+        lost = nameless & has_values & ~key.rows_matching(re.compile(r"[A-Za-z]+").fullmatch)
+        if lost.any():
             key.refuse(lost, "is no station id, yet the row has values. Fill it in.")
-        nameless &= ~np.isin(codes, codes[valued])
-    elif (nameless & valued).any() and len(set(codes[~nameless])) > 1:
-        key.refuse(nameless & valued, "is no position, yet the row has values. Fill it in.")
+        nameless &= ~np.isin(codes, codes[has_values])
+    elif (nameless & has_values).any() and len(set(codes[~nameless])) > 1:
+        # A row may lack its position only if the file has a single one.
+        key.refuse(nameless & has_values, "is no position, yet the row has values. Fill it in.")
     rows = np.where(nameless, nameless.argmin(), np.arange(len(nameless)))
     return replace(
         roles,
@@ -123,7 +134,11 @@ def _reassign_stationless_rows(roles: Roles, number_format: NumberFormat) -> Rol
 
 
 def _row_stations(roles: Roles, alone: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """Each row's station number and the ids, by an id or else by the position."""
+    """Return each row's station number and the ids, or None if the table does not give them.
+
+    Without an id column, each distinct position is a station. A single position serves as an id
+    only if the table is read ``alone``, with no other files and no station list.
+    """
     if roles.station is not None:
         return number_stations(roles.station)
     if not roles.position:
@@ -135,17 +150,18 @@ def _row_stations(roles: Roles, alone: bool) -> tuple[np.ndarray, np.ndarray] | 
 
 
 def _unit_in_rows(column: Column, values: np.ndarray, roles: Roles, options: ReadOptions) -> str:
-    """What a column of units says of the values, if it is theirs."""
-    theirs = [x.position for x in columns_called(roles.table, {"value"})]
+    """Return the unit that a separate column of units gives for these values, or ""."""
+    value_positions = [x.position for x in columns_called(roles.table, {"value"})]
     for units in columns_called(roles.rest, {"unit", "units", "uom", "units_of_measure"}):
-        if column.position not in (theirs or [units.position - 1, units.position + 1]):
+        if column.position not in (value_positions or [units.position - 1, units.position + 1]):
             continue
         codes, texts = units.distinct
-        first, *others = [texts[i] for i in pd.unique(codes[~np.isnan(values)]) if texts[i]] or [""]
+        units_in_use = [texts[i] for i in pd.unique(codes[~np.isnan(values)]) if texts[i]]
+        first, *others = units_in_use or [""]
         for other in (x for x in others if not same_unit(x, first)):
             spellings = [x for x in (first, *others) if same_unit(x, first)]
             units.refuse(
-                units.each(other.__eq__) & ~np.isnan(values),
+                units.rows_matching(other.__eq__) & ~np.isnan(values),
                 f"is not the {first!r} of the other values of {column.name!r}. Read each unit "
                 f"apart, as with where={ {**options.where, units.name: spellings}!r}.",
             )
@@ -156,19 +172,23 @@ def _unit_in_rows(column: Column, values: np.ndarray, roles: Roles, options: Rea
 def _read_values(
     series: TableSeries, roles: Roles, options: ReadOptions, number_format: NumberFormat
 ) -> None:
+    """Parse the value columns into ``series``, with their units and any dropped flags."""
+    without_flags = replace(number_format, drops_flags=True)
     for column in roles.values:
         if metadata_name(column) in series.metadata:
             continue
-        parsed = options.spelling_of(column.name, replace(number_format, drops_flags=True)).parse(
-            column
-        )
+        column_format = options.number_format_of(column.name, without_flags)
+        parsed = column_format.parse(column)
         if options.values is None and not roles.melted and parsed.is_text:
             series.text.append(column.name)
             continue
         values = series.values[column.name] = parsed.checked(series.accepted)
         unit = parsed.unit or _unit_in_rows(column, values, roles, options)
         series.units[column.name] = unit or stated_unit(column.units)
-        if parsed.flagged is not None and (kept := parsed.flagged & ~np.isnan(values)).any():
+        if parsed.flagged is None:
+            continue
+        kept = parsed.flagged & ~np.isnan(values)
+        if kept.any():
             series.flagged[column.name] = as_text(column.cells[kept.argmax()])
     if not series.values:
         raise NoSeriesError(
@@ -182,7 +202,7 @@ def _shows_numbers(column: Column) -> bool:
 
 
 def _record_headings(series: TableSeries, roles: Roles) -> None:
-    """Keep what a table with no ids shows of its shape."""
+    """Record the numeric headings of a table with no ids, which may prove to be its stations."""
     series.one_station = roles.melted or bool(roles.position)
     names = tuple(column.name for column in roles.rest)
     for column in roles.rest:
@@ -197,7 +217,7 @@ def _record_headings(series: TableSeries, roles: Roles) -> None:
 
 
 def _load_columns(roles: Roles, options: ReadOptions, number_format: NumberFormat) -> NumberFormat:
-    """Read all the columns that have a part in one pass, and settle their decimal mark."""
+    """Read all the needed columns in one pass, and return the format with its decimal mark."""
     others = [*roles.position.values(), *roles.rest]
     number_format.require_no_flags(roles.values, others)
     number_format = number_format.with_sampled_decimal(roles.values, others)
@@ -216,6 +236,7 @@ def _load_columns(roles: Roles, options: ReadOptions, number_format: NumberForma
 def read_series(
     table: Table, options: ReadOptions, station_list: StationList | None
 ) -> TableSeries:
+    """Return a table's times, values and station metadata."""
     preamble = read_preamble(table.above)
     stated = (
         [options.station, options.lat, options.lon] if station_list is None else [options.station]
@@ -231,6 +252,7 @@ def read_series(
     row_stations = _row_stations(roles, alone=station_list is None and not options.several_files)
     station, ids = row_stations or (np.zeros(len(roles.table), int), np.array([table.where]))
     times = roles.time_columns.times(options.date_parser, station)
+    # Only now is it known which of the doubtful columns belong to the time of day.
     roles = replace(
         roles,
         time_columns=replace(roles.time_columns, clock=times.clock),
@@ -246,12 +268,11 @@ def read_series(
             f"Say which, as in time={dates[0]!r}."
         )
     if row_stations:
-        series.station, series.ids = station if len(ids) > 1 else None, ids
+        series.station = station if len(ids) > 1 else None
+        series.ids = ids
     for name, column in roles.where.items():
-        passing, series.where_cells[name] = (
-            _accepted_rows(column, options.where[name]),
-            column.distinct[1][:20],
-        )
+        passing = _accepted_rows(column, options.where[name])
+        series.where_cells[name] = column.distinct[1][:20]
         series.accepted = passing if series.accepted is None else series.accepted & passing
     labels = [x for x in roles.labels if len(x.distinct[1]) == 1]
     series.labels = [x.sample[0] for x in labels]
@@ -262,13 +283,18 @@ def read_series(
         series.metadata |= station_positions(roles.position, station, ids, number_format.missing)
     _read_values(series, roles, options, number_format)
     _require_no_duplicates(roles, options, row_stations, series.times, series.values)
-    series.columns, series.melted = table.names, roles.melted
+    series.columns = table.names
+    series.melted = roles.melted
     if row_stations is None:
         _record_headings(series, roles)
     return series
 
 
 def _first_conflict(slot: np.ndarray, values: np.ndarray) -> tuple[int, int] | None:
+    """Return the first two rows that have the same slot and different values, or None.
+
+    A slot is a number for one station at one time.
+    """
     rows = np.flatnonzero(~np.isnan(values))
     _, first, group = np.unique(slot[rows], return_index=True, return_inverse=True)
     earlier = rows[first][group]
@@ -277,32 +303,38 @@ def _first_conflict(slot: np.ndarray, values: np.ndarray) -> tuple[int, int] | N
 
 
 def _distinguishing_column(roles: Roles, slot: np.ndarray, pair: tuple[int, int]) -> Column | None:
-    """A column of few labels that differs between the two rows, as an instrument's number does."""
+    """Return a column of few labels that differs between the two rows, or None.
+
+    An instrument's number is such a column.
+    """
     roles.table.origin.load(roles.rest)
-    most, ranked = np.unique(slot, return_counts=True)[1].max(), []
+    max_repeats = np.unique(slot, return_counts=True)[1].max()
+    ranked = []
     for column in roles.rest:
         codes, texts = column.distinct
         a, b = (texts[codes[row]] for row in pair)
         if a == b or roles.values == [column]:
             continue
-        parts = not pd.DataFrame({"slot": slot, "label": codes}).duplicated().any()
+        separates_all = not pd.DataFrame({"slot": slot, "label": codes}).duplicated().any()
         if "word" in (kind_of(a), kind_of(b)):
-            suits = parts or 2 * len(texts) <= len(slot)
+            suits = separates_all or 2 * len(texts) <= len(slot)
         else:
             suits = (
-                parts
-                and len(texts) <= 3 * most
+                separates_all
+                and len(texts) <= 3 * max_repeats
                 and all(x.replace(":", "").isdecimal() for x in texts)
             )
         if suits:
-            ranked.append((not parts, len(texts), column.position, column))
+            ranked.append((not separates_all, len(texts), column.position, column))
     return min(ranked, key=lambda x: x[:3])[3] if ranked else None
 
 
 def _duplicate_remedy(
     roles: Roles, options: ReadOptions, times: pd.Index, slot: np.ndarray, pair: tuple[int, int]
 ) -> str:
-    if (column := _distinguishing_column(roles, slot, pair)) is None:
+    """Return the sentences that tell the user how to resolve two conflicting rows."""
+    column = _distinguishing_column(roles, slot, pair)
+    if column is None:
         return "No one column of labels tells them apart. Remove one of the rows."
     codes, texts = column.distinct
     commoner = max((codes[row] for row in pair), key=np.bincount(codes).__getitem__)
@@ -311,7 +343,8 @@ def _duplicate_remedy(
     if roles.station is None:
         choice = f"if it names the stations, pass station={column.name!r}; else {choice}"
     numbered = all(re.fullmatch(r"[\d:]+", text) for text in texts)
-    time_columns, dated = roles.time_columns, isinstance(times, pd.DatetimeIndex)
+    time_columns = roles.time_columns
+    dated = isinstance(times, pd.DatetimeIndex)
     time = [x.name for x in (*time_columns.parts.values(), *time_columns.clock, column)]
     if dated and not times.is_normalized and (shows_am_pm(column) or shows_zones(column)):
         choice = f"if it belongs to the clock, pass time={time!r}; else {choice}"
@@ -330,7 +363,10 @@ def _require_no_duplicates(
     times: pd.Index,
     values: Mapping[Hashable, np.ndarray],
 ) -> None:
-    """``row_stations`` is each row's station number and the ids, if the table has them."""
+    """Refuse rows that give one station two different values at one time.
+
+    ``row_stations`` is each row's station number and the ids, if the table has them.
+    """
     if times.is_monotonic_increasing and times.is_unique:
         return
     step, axis = times.factorize()
@@ -339,13 +375,14 @@ def _require_no_duplicates(
         return
     # Labels are parsed as numbers too, so the last column to clash is the likeliest measurement.
     for name, column in reversed(list(values.items())):
-        if pair := _first_conflict(slot, column):
+        pair = _first_conflict(slot, column)
+        if pair:
             first, second = pair
-            who = (
-                f"{name!r}"
-                if row_stations is None
-                else f"station {str(row_stations[1][row_stations[0][first]])!r}"
-            )
+            if row_stations is None:
+                who = f"{name!r}"
+            else:
+                station, ids = row_stations
+                who = f"station {str(ids[station[first]])!r}"
             origin = roles.table.origin
             raise InputError(
                 f"In {origin.where}, {who} has duplicate records for {show_time(times[first])}, "

@@ -27,33 +27,32 @@ from .raw_table import NUMERIC_KINDS, Column, Table, TableOrigin, clean_text, ki
 from .row_splitting import TableBody, split_aligned_rows
 
 _INTERNAL_DELIMITER = "\x1f"
-_HEADER_SEARCH_BYTES = (
-    2**16
-)  # how far to look for an earlier file's header; only the speed depends on it
+_HEADER_SEARCH_BYTES = 2**16  # This limit affects only the speed, and not the result.
 _NO_BREAK_SPACE = "\u00a0".encode()
 
 
 def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
-    """Where the footnotes begin."""
-    end, words_only = len(data), True
+    """Return the offset at which the footnotes begin, or the length of the text if it has none."""
+    end = len(data)
+    words_only = True
     for offset, line in lines_backwards(data, start):
         cells = [cell for cell in split_line(line, pattern.sep) if cell.strip()]
         if pattern.is_footnote and pattern.is_footnote(line):
-            end, words_only = offset, True
+            end = offset
+            words_only = True
             continue
         if pattern.fits(line) or not pattern.kinds:
             break
+        n_numeric = sum(kind_of(cell) in NUMERIC_KINDS for cell in cells)
         if not re.search(r"\w", line) or is_comment(line):
-            end, words_only = offset, True
-        elif (
-            sum(kind_of(cell) in NUMERIC_KINDS for cell in cells) > (len(cells) - 1) / 2
-            and len(cells) > 1
-        ):
+            end = offset
+            words_only = True
+        elif n_numeric > (len(cells) - 1) / 2 and len(cells) > 1:
             break
         elif words_only and re.search(r"[^\W\d] +[^\W\d]", line) and kind_of(cells[0]) == "word":
             words_only = len(cells) == 1 or pattern.sep == BLANKS
             end = offset if words_only else end
-        else:  # it may be a row that is cut off, unless a blank line sets it apart
+        else:  # The line may be a row that is cut off, unless a blank line sets it apart.
             words_only = False
     return end
 
@@ -68,7 +67,11 @@ def _header_names(header: Header, sep: str) -> list[str]:
 def _guess_layout(
     data: bytes, sep: str | None, like: FileLayout | None
 ) -> tuple[RowPattern, Header]:
-    """A file with the same header as an earlier one is ``like`` it, which saves a search."""
+    """Return the row pattern and the header, guessed from the text.
+
+    If the file has the same header as the earlier file ``like``, that one's pattern is reused,
+    which saves a search.
+    """
     if (
         like
         and like.header.line
@@ -82,6 +85,7 @@ def _guess_layout(
 
 
 def _unique_names(names: Sequence[Hashable]) -> list[Hashable]:
+    """Return the names with ".1", ".2" and so on added to those that repeat."""
     seen: Counter[Hashable] = Counter()
     result = []
     for name in names:
@@ -103,7 +107,11 @@ class FileLayout:
     def of(
         cls, data: bytes, where: str, stated: StatedLayout, like: FileLayout | None = None
     ) -> FileLayout:
-        """What is stated outranks the file's looks, and in part is used where those fail."""
+        """Find the layout from the user's arguments, and guess what they leave open.
+
+        With both ``sep`` and ``time`` stated, those come first. With ``time`` alone, it is used
+        only if the guessed header lacks that column.
+        """
         if not re.search(rb"\S", data):
             raise NoSeriesError(f"{where} is empty.")
         declared = re.match(rb'\s*"?sep=(.)"?\n', data, re.IGNORECASE)
@@ -117,7 +125,7 @@ class FileLayout:
         return cls(where, pattern, header, _header_names(header, pattern.sep))
 
     def named(self, columns: Sequence[Hashable]) -> FileLayout:
-        """With the user's names in place of the file's."""
+        """Return this layout with the user's column names in place of the file's."""
         kinds = self.pattern.kinds
         least = max((i + 1 for i, kind in enumerate(kinds) if kind != "gap"), default=0)
         counts = range(least, max(len(kinds), len(self.names)) + 1)
@@ -129,17 +137,22 @@ class FileLayout:
         return replace(self, names=list(columns), header=replace(self.header, below=[]))
 
     def _realigned(self, body: TableBody, own_names: bool) -> tuple[Sequence[Hashable], TableBody]:
+        """Return the names and the rows of a space-aligned table, split again by position."""
         lines = [body.text(row) for row in range(len(body.lines))]
         header = self.header.line if own_names else ""
-        if (found := split_aligned_rows(lines, header, [str(x) for x in self.names])) is None:
+        found = split_aligned_rows(lines, header, [str(x) for x in self.names])
+        if found is None:
             return self.names, body
         text = "".join(_INTERNAL_DELIMITER.join(row).replace('"', "″") + "\n" for row in found[1])
         tidy = TableBody.scan(text.encode(), _INTERNAL_DELIMITER, self.where, 0)
-        return found[0] if own_names else self.names, replace(tidy, lines=body.lines[tidy.lines])
+        names = found[0] if own_names else self.names
+        return names, replace(tidy, lines=body.lines[tidy.lines])
 
     def table(self, data: bytes, first_line: int = 1, *, trimmed: bool = True) -> Table:
-        """The rows in the file's first block of lines, or in a later one."""
-        header, names, sep = self.header, self.names, self.pattern.sep
+        """Return the table in one block of the file's lines, which begins at ``first_line``."""
+        header = self.header
+        names = self.names
+        sep = self.pattern.sep
         start = header.start if first_line == 1 else 0
         first_line += data.count(b"\n", 0, start)
         rows = data[start : _end_of_rows(without_quoted_newlines(data), start, self.pattern)]
@@ -151,16 +164,22 @@ class FileLayout:
             own = bool(header.line) and len(heading_cells(header.line, sep)) == len(names)
             names, body = self._realigned(body, own and list(names) == column_names(header, sep))
         body.require_width(len(names), trimmed=trimmed)
-        origin.rows, origin.read, origin.decimal_comma_likely = body.lines, body.read, sep == ";"
+        origin.rows = body.lines
+        origin.read = body.read
+        origin.decimal_comma_likely = sep == ";"
         sampled = [body.text(row) for row in sample_rows(len(body.lines))]
         samples = list(zip_longest(*(split_line(line, body.sep) for line in sampled), fillvalue=""))
+        # Most samples need only stripping, which is faster than `clean_text`.
         clean = clean_text if re.search("[='\x80-\U0010ffff]", "".join(sampled)) else str.strip
         units = heading_cells(header.below[0], sep) if header.below else []
-        units = [""] * (len(names) - len(units)) * (sep == BLANKS) + units
-        columns, origin.names = [], _unique_names(names)
+        if sep == BLANKS:  # The first columns, such as the date, often have no unit under them.
+            units = [""] * (len(names) - len(units)) + units
+        columns = []
+        origin.names = _unique_names(names)
         for at, (heading, name) in enumerate(zip(names, origin.names, strict=True)):
             column = Column(name, origin, position=at)
-            column.heading, column.units = heading, units[at] if at < len(units) else ""
+            column.heading = heading
+            column.units = units[at] if at < len(units) else ""
             cells = samples[at] if at < len(samples) else [""] * len(samples[0])
             column.sample = list(map(clean, cells))
             if heading != "" or any(column.sample):
@@ -168,7 +187,8 @@ class FileLayout:
         return Table(columns, origin, header.above)
 
     def whole_table(self, data: bytes) -> Table:
-        if not (table := self.table(data)).columns:
+        table = self.table(data)
+        if not table.columns:
             raise NoSeriesError(f"{self.where} has no rows below its header.")
         return table
 
@@ -194,15 +214,16 @@ class TableParser:
         raise NoSeriesError(f"{layout.where} has no header above line {line}. {remedy}")
 
     def layout(self, data: bytes, where: str) -> tuple[FileLayout, bytes]:
-        """And the text, as the layout needs it."""
+        """Return the file's layout, and its text as rewritten to suit that layout."""
         sep = BLANKS if self.stated.sep == r"\s+" else self.stated.sep
         if self.skip:
+            # The skipped lines are emptied and not removed, so that messages keep the file's line
+            # numbers.
             data = b"\n" * self.skip + b"".join(data.split(b"\n", self.skip)[self.skip :])
         if sep and len(sep.encode()) > 1:
-            data, sep = (
-                data.replace(sep.encode(), _INTERNAL_DELIMITER.encode()),
-                _INTERNAL_DELIMITER,
-            )
+            data = data.replace(sep.encode(), _INTERNAL_DELIMITER.encode())
+            sep = _INTERNAL_DELIMITER
+        # A table that was copied from a web page may be aligned with no-break spaces.
         from_web = not data.isascii() and _NO_BREAK_SPACE in data
         if from_web and RowPattern.of(data, sep).sep == BLANKS:
             data = data.replace(_NO_BREAK_SPACE, b" ")

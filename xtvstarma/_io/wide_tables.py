@@ -31,7 +31,7 @@ _SUMMARY_HEADING = re.compile(
 
 
 def dated_headings(table: Table) -> list[Column]:
-    """The columns of a table that has one for each time; else none."""
+    """Return the columns whose headings are times, if the table has one for each time."""
     dated = [x for x in table if kind_of(as_text(x.name)) in ("date", "number")]
     return dated if 2 <= len(dated) < len(table.columns) else []
 
@@ -39,10 +39,14 @@ def dated_headings(table: Table) -> list[Column]:
 def melt_columns(
     table: Table, melted: Sequence[Column], options: ReadOptions
 ) -> tuple[Table, np.ndarray]:
-    """A row for each cell of the folded columns, and the column that each came from."""
+    """Return a table with a row for each cell of the given columns.
+
+    The second result is, for each new row, the index of the column that it came from.
+    """
     table.origin.load(table)
     rows, which = np.divmod(np.arange(len(table) * len(melted)), len(melted))
-    rest, each = table.without(melted).take(rows), [np.asarray(x.cells) for x in melted]
+    rest = table.without(melted).take(rows)
+    each = [np.asarray(x.cells) for x in melted]
     if len({x.dtype.kind in "biuf" for x in each}) > 1:
         mark = options.number_format.with_sampled_decimal(melted, table.columns).decimal or "."
         each = [
@@ -55,16 +59,17 @@ def melt_columns(
 
 
 def _month_columns(table: Table) -> list[Column]:
+    """Return twelve adjacent columns that are headed by the months' names, or none."""
     for i in range(len(table.columns) - 11):
         run = table.columns[i : i + 12]
-        # Most European languages share enough of the names.
+        # Most European languages begin at least five of the months' names as English does.
         if sum(plain_name(x.name).startswith(m) for x, m in zip(run, MONTHS, strict=True)) >= 5:
             return run
     return []
 
 
 def _numbered_columns(table: Table) -> dict[str, dict[int, Column]]:
-    """The columns whose headings differ only by a number, by the rest of the heading."""
+    """Return the columns whose headings differ only by a number, as {rest: {number: column}}."""
     groups: dict[str, dict[int, Column]] = {}
     for column in table:
         if found := re.fullmatch(r"(\D*)(\d\d?)(?:\.|( ?h))?", as_text(column.name)):
@@ -80,16 +85,15 @@ def _day_columns(table: Table) -> list[Column]:
 
 
 def _hour_columns(table: Table, stations_confirmed: bool) -> dict[str, Column]:
-    """By their times of day."""
+    """Return the columns that are headed by times of day, keyed by those times."""
     clocks = {as_text(x.name): x for x in table if _CLOCK.fullmatch(as_text(x.name))}
     if len(clocks) > 1 or len(table.columns) < 25:
         return clocks if len(clocks) > 1 else {}
     for word, hours in _numbered_columns(table).items():
         if list(hours) not in (list(range(24)), list(range(1, 25))):
             continue
-        if not columns_called(
-            table, CALENDAR_HEADINGS["day"] | CALENDAR_HEADINGS["doy"]
-        ) and not any(map(_has_days, table)):
+        has_day_column = columns_called(table, CALENDAR_HEADINGS["day"] | CALENDAR_HEADINGS["doy"])
+        if not has_day_column and not any(map(_has_days, table)):
             break
         if word or any(id_heading_rank(x.name) is not None for x in table):
             if plain_name(word) in {"", "h", "he", *HOUR_HEADINGS}:
@@ -104,13 +108,17 @@ def _hour_columns(table: Table, stations_confirmed: bool) -> dict[str, Column]:
 
 
 def _has_days(column: Column) -> bool:
+    """Return whether a column holds dates with no time of day other than midnight."""
     return looks_dated(column) and not re.search(r"[1-9]0?:|:\d?[1-9]", " ".join(column.sample))
 
 
 def melt_hours(table: Table, options: ReadOptions, stations: Container[str]) -> Table | None:
-    """From a row for each day and a column for each time of day."""
-    said = options.name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
-    hours = _hour_columns(table, said)
+    """Return the long form of a table with a row for each day and a column for each hour.
+
+    The result is None for any other table.
+    """
+    stations_confirmed = options.name != DEFAULT_NAME or as_text(table.columns[-1].name) in stations
+    hours = _hour_columns(table, stations_confirmed)
     if all(as_text(x.name) in stations for x in hours.values()):
         return None
     asked = {k: x for k, x in hours.items() if x.name in (options.values or ())} or hours
@@ -122,13 +130,17 @@ def melt_hours(table: Table, options: ReadOptions, stations: Container[str]) -> 
 
 
 def _summary_columns(table: Table, melted: Sequence[Column]) -> list[Column]:
+    """Return the columns of totals and means, such as "Annual", that follow the given ones."""
     after = table.columns[table.columns.index(melted[-1]) + 1 :]
     year = columns_called(table, CALENDAR_HEADINGS["year"])[:1]
     return [x for x in after if _SUMMARY_HEADING.fullmatch(plain_name(x.name)) and x not in year]
 
 
 def melt_calendar(table: Table, options: ReadOptions) -> Table | None:
-    """From a row for each year and a column for each month, or likewise for months and days."""
+    """Return the long form of a table of years by months, or of months by days.
+
+    The result is None for any other table.
+    """
     if len(table.columns) < 13 or not columns_called(table, CALENDAR_HEADINGS["year"]):
         return None
     months = columns_called(table, CALENDAR_HEADINGS["month"])
@@ -148,7 +160,10 @@ def melt_calendar(table: Table, options: ReadOptions) -> Table | None:
 
 
 def pivot_variables(table: Table, asked: Container[Column]) -> Table:
-    """A column for each variable, where one column names the variable and another holds it."""
+    """Return the table with a column for each variable, if its rows name their variable.
+
+    That is so when it has one column such as "element" and another called "value".
+    """
     kinds = columns_called(table, {"variable", "element", "parameter"})
     values = columns_called(table, {"value"})
     if len(kinds) != 1 or len(values) != 1 or "word" not in map(kind_of, kinds[0].sample):
@@ -156,11 +171,12 @@ def pivot_variables(table: Table, asked: Container[Column]) -> Table:
     if kinds[0] in asked or values[0] in asked:
         return table
     table.origin.load(kinds + values)
-    if "" in (names := kinds[0].distinct[1]):
-        kinds[0].refuse(kinds[0].each(lambda x: not x), "names no variable. Fill it in.")
+    names = kinds[0].distinct[1]
+    if "" in names:
+        kinds[0].refuse(kinds[0].rows_matching(lambda x: not x), "names no variable. Fill it in.")
     result = table.without(kinds + values)
     blank = b"" if values[0].cells.dtype.kind == "S" else np.nan
     for name in dict.fromkeys(names):
-        cells = np.where(kinds[0].each(name.__eq__), values[0].cells, blank)
+        cells = np.where(kinds[0].rows_matching(name.__eq__), values[0].cells, blank)
         result.columns.append(Column(name, table.origin, cells, values[0].position))
     return result
