@@ -44,25 +44,29 @@ class MapPanel(NamedTuple):
 
     @property
     def title(self) -> str:
-        word = {"year": "annual", "day": "daily"}.get(
-            self.cycle, f"{self.cycle.removesuffix(' steps')}-step"
-        )
+        named_cycles = {"year": "annual", "day": "daily"}
+        word = named_cycles.get(self.cycle, f"{self.cycle.removesuffix(' steps')}-step")
         return _TITLES[self.name].format(word)
 
     def values(self, places: MappedStations, name: str | None = None) -> np.ndarray:
         return places.stations.flat(self.table[name or self.name].variable)[places.keep]
 
     def noise(self, places: MappedStations) -> float:
-        """Three typical standard errors. On a scale that reaches so far, noise looks pale."""
+        """Return three typical standard errors, or 0 if there are none.
+
+        On a colour scale that reaches at least so far, noise looks pale.
+        """
         if f"{self.name}_se" not in self.table:
             return 0.0
         return 3 * float(np.nanmedian(self.values(places, f"{self.name}_se")))
 
 
 def _draw_change(panel: MapPanel, station_map: StationMap) -> str:
-    """It returns a note on how to read the marks, as do the next two."""
+    """Map the change in colours centred on zero, and return a note on the significance marks."""
     values = panel.values(station_map.places)
-    low, high, extend = colour_limits(values, centred=True, least=panel.noise(station_map.places))
+    low, high, extend = colour_limits(
+        values, centred=True, min_high=panel.noise(station_map.places)
+    )
     station_map.add_colour_bar(
         station_map.colour(values, cmap="RdBu_r", clim=(low, high)), extend=extend
     )
@@ -78,7 +82,11 @@ def _draw_change(panel: MapPanel, station_map: StationMap) -> str:
 
 
 def _draw_peak(panel: MapPanel, station_map: StationMap) -> str:
-    """The time of a peak means little where the range is within two standard errors of zero."""
+    """Map the time of a cycle's peak, and return a note on the faint marks.
+
+    The time means little where the cycle's range is within two standard errors of zero, so those
+    places are drawn faint.
+    """
     faint = None
     if {"cycle_range", "cycle_range_se"} <= set(panel.table.data_vars):
         size, error = (
@@ -101,14 +109,18 @@ def _draw_peak(panel: MapPanel, station_map: StationMap) -> str:
 
 
 def _draw_magnitude(panel: MapPanel, station_map: StationMap) -> str:
+    """Map an average, a range, a standard error or a p-value, and return an empty note."""
     values = panel.values(station_map.places)
     noise = panel.noise(station_map.places) if panel.name == "cycle_range" else -np.inf
-    low, high, extend = colour_limits(values, least=noise)
+    low, high, extend = colour_limits(values, min_high=noise)
     colours = "magma_r" if panel.name == "cycle_range" else COLOUR_MAP
     if panel.name == "pvalue":
-        low, high, extend = 0, 1, "neither"
-    elif panel.name != "average":  # ranges and errors are measured from zero
-        low, extend = 0, "max" if np.nanmax(values) > high else "neither"
+        low = 0
+        high = 1
+        extend = "neither"
+    elif panel.name != "average":  # Ranges and errors are measured from zero.
+        low = 0
+        extend = "max" if np.nanmax(values) > high else "neither"
     station_map.add_colour_bar(
         station_map.colour(values, cmap=colours, clim=(low, high)), extend=extend
     )
@@ -116,7 +128,7 @@ def _draw_magnitude(panel: MapPanel, station_map: StationMap) -> str:
 
 
 def _cyclic_colours() -> Any:
-    """Blue at the turn of the cycle, then green, amber and magenta: none as pale as the land."""
+    """Return a cyclic colour map of blue, green, amber and magenta, none as pale as the land."""
     from matplotlib.colors import LinearSegmentedColormap
 
     colours = ["#2B5FB4", "#2FA58C", "#F0B429", "#C8437E", "#2B5FB4"]
@@ -124,20 +136,23 @@ def _cyclic_colours() -> Any:
 
 
 def draw_panel(panel: MapPanel, places: MappedStations, ax: Any, coasts: bool = True) -> None:
+    """Draw one map, with its colour bar, its title and a note on how to read it."""
     station_map = places.on(ax, coasts)
     draw = {"change": _draw_change, "cycle_peak": _draw_peak}.get(panel.name, _draw_magnitude)
     note = draw(panel, station_map)
     station_map.add_names()
     station_map.ax.set_xlabel(
-        plain_text(note, 30 if places.view.shape > 0.9 else 60), fontsize="small"
+        plain_text(note, 30 if places.view.aspect > 0.9 else 60), fontsize="small"
     )
     station_map.ax.set_ylabel("")
     if hasattr(station_map.ax, "projection") and not station_map.ax.xaxis.get_visible():
-        station_map.ax.xaxis.set(visible=True, ticks=[])  # cartopy hides the axis, and so its label
+        # cartopy hides the x axis, and with it the note in its label.
+        station_map.ax.xaxis.set(visible=True, ticks=[])
     set_title(station_map.ax, panel.title)
 
 
 def select_term(table: xr.Dataset, term: str | None) -> xr.Dataset:
+    """Return the maps of one term: by default the persistence, or else the first."""
     names = [str(name) for name in np.ravel(table["term"])]
     if term is None:
         term = describing.PERSISTENCE if describing.PERSISTENCE in names else names[0]
@@ -146,7 +161,10 @@ def select_term(table: xr.Dataset, term: str | None) -> xr.Dataset:
 
 
 def map_panels(table: xr.Dataset, variables: str | Sequence[str] | None) -> list[MapPanel]:
-    """By default all the estimates, but no change for curves that were not free to drift."""
+    """Return a panel for each variable and, where it applies, for each cycle.
+
+    By default those are all the estimates, except the change of curves that were not free to drift.
+    """
     held = [name for name in _TITLES if name in table.data_vars]
     if variables is None:
         fixed = "change" in held and not (np.abs(table["change"]) > 0).any()
@@ -163,10 +181,13 @@ def map_panels(table: xr.Dataset, variables: str | Sequence[str] | None) -> list
 
 
 def mapped_places(panels: list[MapPanel], stations: Stations) -> MappedStations:
+    """Return the stations that have a position, and a value in the first panel."""
     values = panels[0].table[panels[0].name].variable
-    yielded = {dim: f"{dim}_input" for dim in stations.dims if f"{dim}_input" in values.dims}
-    stations = stations.renamed(yielded)  # the maps needed their names
-    if extra := [dim for dim in values.dims if dim not in stations.dims]:
+    # A station dimension gets the suffix "_input" where the maps need its name for their own.
+    renamed = {dim: f"{dim}_input" for dim in stations.dims if f"{dim}_input" in values.dims}
+    stations = stations.renamed(renamed)
+    extra = [dim for dim in values.dims if dim not in stations.dims]
+    if extra:
         raise InputError(
             f"These maps have the dimension {extra[0]!r} beside their stations. Select one, as in "
             f"isel({extra[0]}=0)."
@@ -185,10 +206,17 @@ def term_title(term: str) -> str:
     return f"The curve {plain_text(term)}"
 
 
-def _new_axes(count: int, shape: float, heading: str) -> np.ndarray:
-    columns = 1 if shape < 0.3 else min(count, 4) if shape > 0.9 else min(count, 2)
-    rows, width = -(-count // columns), min(4.7 if columns > 1 else 6.5, 4 / shape)
-    size = (columns * (width + 1.2), rows * (width * shape + 0.7) + 0.4)
+def _new_axes(count: int, aspect: float, heading: str) -> np.ndarray:
+    """Return the axes of a new figure for ``count`` maps, whose height over width is ``aspect``."""
+    if aspect < 0.3:
+        columns = 1
+    elif aspect > 0.9:
+        columns = min(count, 4)
+    else:
+        columns = min(count, 2)
+    rows = -(-count // columns)
+    width = min(4.7 if columns > 1 else 6.5, 4 / aspect)
+    size = (columns * (width + 1.2), rows * (width * aspect + 0.7) + 0.4)
     figure = pyplot().figure(figsize=size, layout="compressed")
     figure.suptitle(heading)
     return np.array([figure.add_subplot(rows, columns, k + 1) for k in range(count)])
@@ -246,18 +274,21 @@ def maps(
     ):
         if level is not None:
             raise InputError("These maps have their level already. Call fit.tvstarma.maps(level).")
-        stations, table = read_sites(source, lat=lat, lon=lon), source
+        stations = read_sites(source, lat=lat, lon=lon)
+        table = source
     else:
         raise InputError(
             f"This draws a fit or its maps, and the object has none of {listing(_DEFAULT_MAPS)} "
             "over 'term'. Call ds.tvstarma.fit(local=True).tvstarma.plot.maps()."
         )
     table = select_term(table, term)
-    panels, coasts = map_panels(table, variables), flag("coasts", coasts)
+    panels = map_panels(table, variables)
+    coasts = flag("coasts", coasts)
     places = mapped_places(panels, stations)
     if ax is None:
-        ax = _new_axes(len(panels), places.view.shape, term_title(str(table["term"].item())))
-    if len(axes := np.ravel(ax)) != len(panels):
+        ax = _new_axes(len(panels), places.view.aspect, term_title(str(table["term"].item())))
+    axes = np.ravel(ax)
+    if len(axes) != len(panels):
         raise InputError(
             f"Give one ax for each of the {len(panels)} maps, not {len(axes)}; or name fewer, as "
             f"in variables={panels[0].name!r}."

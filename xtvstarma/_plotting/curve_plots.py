@@ -38,20 +38,21 @@ if TYPE_CHECKING:
     from matplotlib.gridspec import SubplotSpec
 
 
-_MAX_LINE_POINTS = 2000  # along a line, which is more than a figure has pixels
+_MAX_LINE_POINTS = 2000  # This is more than a figure has pixels across.
 
 
 class PanelRow(NamedTuple):
     """Curves that share their panels, one panel for each piece."""
 
-    part: str
-    labels: dict[int, str]  # by the curve's number
-    pieces: list[Piece]
-    quantity: str = ""  # the curve, where the labels name its regions
-    jumps: Sequence[tuple[int, Break]] = ()  # each with its curve's number
+    part: str  # "phi", "theta", "beta" or "variance"
+    labels: dict[int, str]  # keyed by the curve's number
+    pieces: list[Piece]  # the slow part and each cycle, or else the whole curve
+    quantity: str = ""  # the curve's label, if ``labels`` names its regions
+    jumps: Sequence[tuple[int, Break]] = ()  # each jump with its curve's number
 
 
 def curve_labels(saved: SavedFit) -> list[str]:
+    """Return each curve's label, in matplotlib's notation for mathematics."""
     terms = saved.terms
     lags = [(r"\phi", terms.ar), (r"\theta", terms.ma)]
     labels = [f"${symbol}_{{{s},{k}}}$" for symbol, pairs in lags for s, k in pairs]
@@ -59,7 +60,7 @@ def curve_labels(saved: SavedFit) -> list[str]:
 
 
 def _pieces_to_draw(saved: SavedFit, found: list[Piece], whole: Piece) -> list[Piece]:
-    """A period's curves are drawn whole, over one cycle."""
+    """Return the separate pieces or, for a fit with a period, the whole curve as one piece."""
     return found if saved.record["period"] is None else [whole]
 
 
@@ -69,15 +70,14 @@ def _unsplit_piece(expansion: Expansion) -> Piece:
 
 
 def variance_rows(saved: SavedFit) -> list[PanelRow]:
-    if not saved.has_variance or len((expansion := saved.variance_expansion).components) == 1:
+    """Return the row for the shocks' variance, or no row if that is constant."""
+    if not saved.has_variance:
         return []
-    return [
-        PanelRow(
-            "variance",
-            {0: "$v$"},
-            _pieces_to_draw(saved, pieces(saved, expansion), _unsplit_piece(expansion)),
-        )
-    ]
+    expansion = saved.variance_expansion
+    if len(expansion.components) == 1:
+        return []
+    shown = _pieces_to_draw(saved, pieces(saved, expansion), _unsplit_piece(expansion))
+    return [PanelRow("variance", {0: "$v$"}, shown)]
 
 
 def compares_regions(saved: SavedFit) -> bool:
@@ -85,17 +85,20 @@ def compares_regions(saved: SavedFit) -> bool:
 
 
 def _station_expansion(saved: SavedFit, local: LocalDepartures, station: int) -> Expansion:
-    """The network's curves with one station's departures, and the errors of both."""
-    network, own = saved.expansion, local.components
-    weights, blocks = network.weights.copy(), network.blocks.copy()
+    """Return the network's curves plus one station's departures, with the errors of both."""
+    network = saved.expansion
+    own = local.components
+    weights = network.weights.copy()
+    blocks = network.blocks.copy()
     weights[:, own] += local.weights[..., station]
     blocks[:, own, own] += np.einsum("pkk->kp", local.covariance[..., station])
     return replace(network, weights=weights, blocks=blocks)
 
 
 def _rows_by_term(saved: SavedFit, found: list[Piece]) -> list[PanelRow]:
-    """A row for each term, with a line for each region."""
-    terms, rows = saved.terms, []
+    """Return a row for each term, with a line for each region."""
+    terms = saved.terms
+    rows = []
     parts = ["phi"] * len(terms.ar) + ["theta"] * len(terms.ma) + ["beta"] * terms.n_exog
     for term, (part, label) in enumerate(zip(parts, curve_labels(saved), strict=True)):
         names = (plain_text(name, 20) for name in saved.region_names)
@@ -104,7 +107,9 @@ def _rows_by_term(saved: SavedFit, found: list[Piece]) -> list[PanelRow]:
 
 
 def curve_rows(saved: SavedFit, split: bool = True, station: int | None = None) -> list[PanelRow]:
-    terms, labels = saved.terms, list(enumerate(curve_labels(saved)))
+    """Return the rows of panels for the coefficients. With ``split``, cycles get their own."""
+    terms = saved.terms
+    labels = list(enumerate(curve_labels(saved)))
     if station is not None and isinstance(saved.places, LocalDepartures):
         expansion = _station_expansion(saved, saved.places, station)
         whole = _unsplit_piece(expansion)
@@ -125,9 +130,8 @@ def curve_rows(saved: SavedFit, split: bool = True, station: int | None = None) 
 
 def _phase_axis(ax: Axes, cycle: Cycle) -> float:
     """Label the x axis for one cycle, and return its length."""
-    length, unit = {"year": (12, "month"), "day": (24, "hour")}.get(
-        str(cycle), (cycle, "step of the cycle")
-    )
+    named_cycles = {"year": (12, "month"), "day": (24, "hour")}
+    length, unit = named_cycles.get(str(cycle), (cycle, "step of the cycle"))
     if cycle == "year":
         ax.set_xticks(np.arange(12) + 0.5, list("JFMAMJJASOND"))
     elif cycle == "day":
@@ -137,8 +141,12 @@ def _phase_axis(ax: Axes, cycle: Cycle) -> float:
 
 
 def record_or_cycle_axis(ax: Axes, saved: SavedFit) -> tuple[np.ndarray, np.ndarray]:
-    """The positions to draw, and where: the whole record, or one cycle of a period."""
-    axis, period = saved.layout.axis, saved.record["period"]
+    """Label the x axis for the whole record or, with a period, for one cycle.
+
+    Return the time steps to draw, and their x coordinates.
+    """
+    axis = saved.layout.axis
+    period = saved.record["period"]
     if period is None:
         positions = np.unique(np.linspace(0, len(axis) - 1, _MAX_LINE_POINTS).astype(int))
         return positions, time_axis(ax, axis.values[positions])
@@ -147,7 +155,7 @@ def record_or_cycle_axis(ax: Axes, saved: SavedFit) -> tuple[np.ndarray, np.ndar
 
 
 def add_axes(figure: Figure, places: list[SubplotSpec], rows: list[PanelRow]) -> list[Axes]:
-    """Each row's panels in its place, with time twice as wide as a cycle."""
+    """Add each row's panels to the figure and return them. Time is twice as wide as a cycle."""
     axes = []
     for place, row in zip(places, rows, strict=True):
         widths = [2] + [1] * (len(row.pieces) - 1)
@@ -157,11 +165,13 @@ def add_axes(figure: Figure, places: list[SubplotSpec], rows: list[PanelRow]) ->
 
 
 class Bands(NamedTuple):
+    """The confidence bands to draw around the curves."""
+
     coverage: float = 0.95
     simultaneous: bool = False
 
     def factor(self, piece: Piece, curve: int) -> float:
-        """How many standard errors the band reaches to each side."""
+        """Return how many standard errors the band reaches to each side."""
         pointwise = normal_factor(self.coverage)
         if not self.simultaneous:
             return pointwise
@@ -176,11 +186,13 @@ class Bands(NamedTuple):
 def _draw_lines(
     ax: Axes, saved: SavedFit, row: PanelRow, piece: Piece, bands: Bands, first_colour: int
 ) -> None:
+    """Draw one panel's curves, with their bands and jumps."""
     if piece.cycle is None:
         positions, x = record_or_cycle_axis(ax, saved)
     else:
-        positions, x = np.arange(len(PHASES)), PHASES * _phase_axis(ax, piece.cycle)
-    if len(row.labels) > len(COLOURS):  # too many regions to tell apart
+        positions = np.arange(len(PHASES))
+        x = PHASES * _phase_axis(ax, piece.cycle)
+    if len(row.labels) > len(COLOURS):  # There are too many regions to tell apart by colour.
         lines = piece.values[list(row.labels)][:, positions]
         ax.plot(x, lines.T, color=COLOURS[0], linewidth=0.7, alpha=0.6)
         return
@@ -203,8 +215,10 @@ def _mark_jump(ax: Axes, saved: SavedFit, jump: Break, colour: str) -> None:
 
 
 def _label_panel(ax: Axes, saved: SavedFit, row: PanelRow, piece: Piece, shared: bool) -> None:
+    """Add a panel's reference line, y label and legend. A ``shared`` one holds all the rows."""
     is_variance = row.part == "variance"
-    if not row.quantity or piece.cycle is not None:  # regions are compared with each other
+    # Regions are compared with each other, so their slow parts need no reference line.
+    if not row.quantity or piece.cycle is not None:
         ax.axhline(is_variance, color=GREY, linewidth=0.6, zorder=0)
     ax.margins(x=0)
     if piece.cycle is not None:
@@ -228,6 +242,7 @@ def _label_panel(ax: Axes, saved: SavedFit, row: PanelRow, piece: Piece, shared:
 def draw_rows(
     saved: SavedFit, rows: list[PanelRow], axes: list[Axes], bands: Bands, breaks: bool
 ) -> None:
+    """Draw the rows on an axes for each panel, or all on the first if there are fewer."""
     panels = [(row, piece) for row in rows for piece in row.pieces]
     shared = len(axes) < len(panels)
     jumps = curve_breaks(saved, LEVEL) if breaks and saved.record["period"] is None else []
@@ -239,7 +254,7 @@ def draw_rows(
 
 
 def curves_heading(saved: SavedFit, bands: Bands, station: int | None = None) -> str:
-    """Whose curves are drawn, and with which bands."""
+    """Return a title that says whose curves are drawn, and with which bands."""
     if compares_regions(saved) and saved.width > len(COLOURS):
         return f"{saved.width} regions"
     if saved.region is not None:
@@ -252,12 +267,13 @@ def curves_heading(saved: SavedFit, bands: Bands, station: int | None = None) ->
 
 
 def _chosen_place(saved: SavedFit, station: Any, region: Any) -> tuple[SavedFit, int | None]:
-    """The fit as that place sees it, and the station's position among the fitted ones."""
+    """Return the fit restricted to the chosen region, and the station's index in the fit."""
     if station is None:
         return saved if region is None else saved.in_region(region), None
     if region is not None:
         raise InputError(f"Give station={station!r:.40} or region={region!r:.40}, but not both.")
-    if len(picked := saved.pick(station)) > 1:
+    picked = saved.pick(station)
+    if len(picked) > 1:
         raise InputError(f"Give one station to draw, not {station!r:.60}.")
     if isinstance(saved.places, Regions):
         saved = saved.in_region(saved.region_names[saved.places.member[picked[0]]])
@@ -312,12 +328,13 @@ def curves(
         )
     rows = curve_rows(saved, station=place) + variance_rows(saved)
     if ax is None:
-        normal_factor(coverage)  # before a figure is opened
+        normal_factor(coverage)  # This refuses a bad coverage before a figure is opened.
         width = 4.5 + 2.5 * max(len(row.pieces) for row in rows)
         figure = pyplot().figure(figsize=(width, 0.6 + 2.4 * len(rows)), layout="constrained")
         grid = figure.add_gridspec(len(rows), 1)
         ax = add_axes(figure, [grid[k] for k in range(len(rows))], rows)
-    axes, panels = np.ravel(ax), sum(len(row.pieces) for row in rows)
+    axes = np.ravel(ax)
+    panels = sum(len(row.pieces) for row in rows)
     if len(axes) != panels and compares_regions(saved):
         raise InputError(f"Give an ax for each of the {panels} panels, or choose one region=.")
     if len(axes) not in (1, panels):

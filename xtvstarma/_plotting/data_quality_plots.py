@@ -46,6 +46,7 @@ def _read_panels(result: xr.Dataset, *names: str) -> list[Panel]:
 
 
 def _is_result(data: Data, names: tuple[str, ...], options: dict[str, Any]) -> bool:
+    """Return whether ``data`` is a result already. If it is, no options may be given."""
     found = isinstance(data, xr.Dataset) and set(names) <= set(data.data_vars)
     if found and options:
         raise TypeError(f"This is a result already, so {next(iter(options))!r} cannot be set.")
@@ -54,7 +55,8 @@ def _is_result(data: Data, names: tuple[str, ...], options: dict[str, Any]) -> b
 
 def _label_station_rows(ax: Axes, stations: Stations) -> None:
     """Give each station a row of the y axis, with its name if there is room."""
-    if (size := len(stations)) <= _MAX_NAMED_ROWS:
+    size = len(stations)
+    if size <= _MAX_NAMED_ROWS:
         names = [plain_text(name, 24) for name in stations.names(np.arange(size))]
         ax.set_yticks(np.arange(size), names, fontsize="x-small")
         ax.grid(axis="y", color=GREY, alpha=0.2, linewidth=0.5)
@@ -62,13 +64,17 @@ def _label_station_rows(ax: Axes, stations: Stations) -> None:
 
 
 def _window_around_gaps(missing: np.ndarray) -> slice:
-    """A stretch that shows gaps with the values around them."""
+    """Return a window of time that shows gaps together with the values around them."""
     if len(missing) <= _FILL_WINDOW_STEPS:
         return slice(None)
     counts = np.convolve(missing, np.ones(_FILL_WINDOW_STEPS), "valid")
-    best = np.flatnonzero((merit := counts * (2 * _FILL_WINDOW_STEPS / 3 - counts)) == merit.max())
+    # This score is highest where a third of the window is missing.
+    score = counts * (2 * _FILL_WINDOW_STEPS / 3 - counts)
+    best = np.flatnonzero(score == score.max())
+    # The middle of the first run of best windows puts the gaps in the centre.
     run = best[best - np.arange(len(best)) == best[0]]
-    return slice(first := run[len(run) // 2], first + _FILL_WINDOW_STEPS)
+    first = run[len(run) // 2]
+    return slice(first, first + _FILL_WINDOW_STEPS)
 
 
 def fill(
@@ -108,17 +114,24 @@ def fill(
     done = _is_result(source, _FILL_VARIABLES, options)
     result = source if isinstance(source, xr.Dataset) and done else filling.fill(source, **options)
     panels = _read_panels(result, *_FILL_VARIABLES)
-    layout, filled = panels[0].layout, panels[3].values * ~np.isnan(panels[0].values)
+    layout = panels[0].layout
+    filled = panels[3].values * ~np.isnan(panels[0].values)
     pick = int(filled.sum(axis=0).argmax()) if station is None else layout.stations.pick(station)[0]
     line, lower, upper, missing = (np.asarray(panel.values[:, pick]) for panel in panels)
     shown = _window_around_gaps(missing)
     if time is not None:
         index = xr.IndexVariable("time", layout.axis.values).to_index()
         shown = index.slice_indexer(time.start, time.stop)
-    if not len(times := layout.axis.values[shown]):
+    times = layout.axis.values[shown]
+    if not len(times):
         raise InputError(f"time={time!r} holds none of the record's times. Choose others.")
-    line, lower, upper, missing = line[shown], lower[shown], upper[shown], missing[shown] > 0
-    x = time_axis(ax := prepare_axes(ax), times)
+    line = line[shown]
+    lower = lower[shown]
+    upper = upper[shown]
+    missing = missing[shown] > 0
+    ax = prepare_axes(ax)
+    x = time_axis(ax, times)
+    # Each gap is widened by one step, so that its line joins the observed values on both sides.
     joined = np.convolve(missing, np.ones(3), "full")[1:-1] > 0
     ax.plot(
         x,
@@ -149,6 +162,7 @@ def fill(
 
 
 def _draw_spikes(ax: Axes, x: np.ndarray, scores: np.ndarray) -> None:
+    """Mark the spikes. ``scores`` is (time, station), and NaN where there is no spike."""
     least = np.nanmin(np.abs(scores), initial=np.inf)
     smallest = np.clip(10_000 / max(np.isfinite(scores).sum(), 1), 10, 30)
     for sign, mark, label in ((1, "^", "spike, too high"), (-1, "v", "spike, too low")):
@@ -162,6 +176,7 @@ def _draw_spikes(ax: Axes, x: np.ndarray, scores: np.ndarray) -> None:
 
 
 def _draw_faults(ax: Axes, x: np.ndarray, reasons: np.ndarray) -> None:
+    """Draw each lasting fault as a bar in its reason's colour. ``reasons`` is (time, station)."""
     n_stations = reasons.shape[1]
     runs = Findings.of(np.nan_to_num(reasons.T).astype(np.int8), np.arange(n_stations)).runs
     width = float(np.clip(150 / n_stations, 2, 6))
@@ -202,12 +217,13 @@ def outliers(source: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
     result = (
         source if isinstance(source, xr.Dataset) and done else scoring.outliers(source, **options)
     )
-    if "reason" not in result:  # it was saved before values had reasons
+    if "reason" not in result:  # Results saved by earlier versions have no reasons.
         result = result.assign(reason=result.score.isnull() + Reason.SPIKE * result.suspect)
     panels = _read_panels(result, "score", "reason")
     # Lazy results share their work, so they are computed together.
     scores, reasons = np.asarray(np.stack([panel.values for panel in panels]))
-    x = time_axis(ax := prepare_axes(ax, (8, 4)), panels[0].layout.axis.values)
+    ax = prepare_axes(ax, (8, 4))
+    x = time_axis(ax, panels[0].layout.axis.values)
     _draw_spikes(ax, x, np.where(reasons == Reason.SPIKE, scores, np.nan))
     _draw_faults(ax, x, reasons)
     _label_station_rows(ax, panels[0].layout.stations)
@@ -236,7 +252,10 @@ def _result_transform(result: xr.Dataset) -> str | None:
 
 
 def _selected_steps(result: xr.Dataset, panel: Panel) -> tuple[np.ndarray, xr.Dataset]:
-    """The steps that belong to the result's stations, which may have been selected, by number."""
+    """Return the station number of each step, and the steps.
+
+    The steps of stations that the user has since dropped from the result are left out.
+    """
     stations = panel.layout.stations
     numbers = id_keys(stations.labels).get_indexer(id_keys(result.step_station.values))
     return numbers[numbers >= 0], result[list(_HOMOGENIZE_VARIABLES[2:])].isel(step=numbers >= 0)
@@ -249,9 +268,13 @@ def _step_dates(steps: xr.Dataset, name: str) -> np.ndarray:
 def _differences_from_neighbours(
     result: xr.Dataset, panel: Panel, station: int
 ) -> tuple[Periods, pd.DataFrame]:
-    """The station's period means less its adjusted neighbours', before and after."""
-    layout, transform = panel.layout, _result_transform(result)
-    with own_model(trial=True):  # homogenize has warned of this data already
+    """Return the periods, and the station's mean in each less its adjusted neighbours'.
+
+    The DataFrame has the columns "before" and "after" the adjustment.
+    """
+    layout = panel.layout
+    transform = _result_transform(result)
+    with own_model(trial=True):  # homogenize has already given the warnings about this data.
         means = read_means(layout, panel.values, transform, Progress(False))
     if station not in means.keep:
         name = layout.stations.names(np.array([station]))[0]
@@ -270,7 +293,8 @@ def _differences_from_neighbours(
 
 
 def _draw_station_differences(ax: Axes, result: xr.Dataset, panel: Panel, station: int) -> None:
-    layout, transform = panel.layout, _result_transform(result)
+    layout = panel.layout
+    transform = _result_transform(result)
     periods, differences = _differences_from_neighbours(result, panel, station)
     x = time_axis(ax, layout.axis.values)[periods.starts]
     window = max(min(round(periods.seasons.per_year), len(x) // 8), 1)
@@ -285,10 +309,12 @@ def _draw_station_differences(ax: Axes, result: xr.Dataset, panel: Panel, statio
     ):
         ax.axvline(date, color=GREY, linewidth=0.8)
         ax.axvspan(earliest, latest, color=GREY, alpha=0.15, linewidth=0)
-    label, units = result.attrs.get("variable", layout.label), layout.units
+    label = result.attrs.get("variable", layout.label)
+    units = layout.units
     if transform is not None:
         formula = "log({})" if steps_are_factors(transform) else TRANSFORMS[transform].formula
-        label, units = formula.format(label), "1"
+        label = formula.format(label)
+        units = "1"
     ax.axhline(0, color=GREY, linewidth=0.5)
     ax.set_ylabel(with_units(f"{label} less the neighbours'", units))
     ax.set_xlim(x[0], x[-1])
@@ -296,8 +322,11 @@ def _draw_station_differences(ax: Axes, result: xr.Dataset, panel: Panel, statio
 
 
 def _draw_network_steps(ax: Axes, result: xr.Dataset, panel: Panel) -> None:
-    (numbers, steps), stations = _selected_steps(result, panel), panel.layout.stations
-    x, sizes = time_axis(ax, panel.layout.axis.values), steps["size"].values
+    """Mark each step by date and station, with a size that grows with the step's."""
+    numbers, steps = _selected_steps(result, panel)
+    stations = panel.layout.stations
+    x = time_axis(ax, panel.layout.axis.values)
+    sizes = steps["size"].values
     sizes = np.log(sizes) if steps_are_factors(_result_transform(result)) else sizes
     typical = np.median(np.abs(sizes)) if len(sizes) else 1.0
     areas = np.minimum(np.abs(sizes) / typical, 4) * np.clip(10_000 / max(len(sizes), 1), 3, 45)
@@ -348,9 +377,11 @@ def homogenize(
         result = adjusting.homogenize(source, **options)
     panel = read_panel(result.adjusted)
     if station is None:
-        _draw_network_steps(ax := prepare_axes(ax, (7, 4)), result, panel)
+        ax = prepare_axes(ax, (7, 4))
+        _draw_network_steps(ax, result, panel)
     else:
         number = int(panel.layout.stations.pick(station)[0])
-        _draw_station_differences(ax := prepare_axes(ax), result, panel, number)
+        ax = prepare_axes(ax)
+        _draw_station_differences(ax, result, panel, number)
     add_legend(ax)
     return ax

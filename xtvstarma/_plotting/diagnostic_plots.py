@@ -32,12 +32,15 @@ if TYPE_CHECKING:
 
 
 def _draw_correlogram(table: xr.Dataset, kind: str, residual: bool, ax: Axes | None) -> Axes:
-    ax, lags = prepare_axes(ax), table.time_lag.values
+    """Draw the "acf" or the "pacf" as a bar for each space lag, over the bounds for noise."""
+    ax = prepare_axes(ax)
+    lags = table.time_lag.values
     from matplotlib.ticker import MaxNLocator
 
     width = 0.8 / table.sizes["space_lag"]
     for lag in table.space_lag.values:
-        one, x = table.sel(space_lag=lag), lags - 0.4 + width * (lag + 0.5)
+        one = table.sel(space_lag=lag)
+        x = lags - 0.4 + width * (lag + 0.5)
         colour = COLOURS[lag % len(COLOURS)]
         ax.bar(
             x,
@@ -52,7 +55,7 @@ def _draw_correlogram(table: xr.Dataset, kind: str, residual: bool, ax: Axes | N
     ax.axhline(0, color=GREY, linewidth=0.6)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.use_sticky_edges = False
-    name = f"{'partial ' * (kind == 'pacf')}autocorrelation"
+    name = "partial autocorrelation" if kind == "pacf" else "autocorrelation"
     ax.set(xlabel="time lag [steps]", ylabel=name, xlim=(0.4, lags[-1] + 0.6))
     set_title(ax, "Residuals" if residual else "Data")
     add_legend(ax, 4)
@@ -105,7 +108,7 @@ def pacf(
     return _draw_correlogram(correlograms.pacf(data, var, **options), "pacf", is_fit(data), ax)
 
 
-_MAX_DRAWN_CYCLES = 40  # of a cycle, that a line can show
+_MAX_DRAWN_CYCLES = 40  # A cycle that repeats more often in the record is drawn as a band.
 
 
 def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -127,7 +130,9 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.stability().get_ylabel()
     'spectral radius'
     """
-    saved, radii, ax = SavedFit(fit), dynamics.stability(fit), prepare_axes(ax)
+    saved = SavedFit(fit)
+    radii = dynamics.stability(fit)
+    ax = prepare_axes(ax)
     positions, x = record_or_cycle_axis(ax, saved)
     axis = saved.layout.axis
     lengths = [round(axis.cycle_length(cycle)) for cycle in saved.waves.cycles]
@@ -137,7 +142,7 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
             continue
         line = radii[f"{part}_radius"].values
         if fast:
-            # At the ends, the nearest whole cycle stands in.
+            # Near the ends of the record, the nearest whole cycle is used.
             at = np.clip(np.arange(len(line)), fast // 2, len(line) - 1 - fast // 2)
             low = scipy.ndimage.minimum_filter1d(line, fast)[at[positions]]
             high = scipy.ndimage.maximum_filter1d(line, fast)[at[positions]]
@@ -171,7 +176,8 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
     >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.spectrum().get_ylabel()
     'frequency [rad/step]'
     """
-    density, saved = dynamics.spectrum(fit, station), SavedFit(fit)
+    density = dynamics.spectrum(fit, station)
+    saved = SavedFit(fit)
     if density.ndim > 2:
         raise InputError(f"Give one station to draw, not {station!r:.60}.")
     ax = prepare_axes(ax)
@@ -188,10 +194,9 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
     bar.ax.yaxis.set_minor_formatter("")
     ax.set_yticks(np.pi * np.arange(5) / 4, ["0", "π/4", "π/2", "3π/4", "π"])
     ax.set_ylabel("frequency [rad/step]")
-    names = (
-        ["the average station"]
-        if station is None
-        else saved.stations.names(saved.keep[saved.pick(station)])
-    )
-    set_title(ax, f"Spectrum at {names[0]}")
+    if station is None:
+        name: object = "the average station"
+    else:
+        name = saved.stations.names(saved.keep[saved.pick(station)])[0]
+    set_title(ax, f"Spectrum at {name}")
     return ax

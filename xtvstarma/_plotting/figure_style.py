@@ -13,13 +13,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-# Okabe and Ito's palette, which survives every common form of colour blindness.
+# These colours are Okabe and Ito's, which stay distinct in every common form of colour blindness.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#777777"
 COLOUR_MAP = "viridis"
 
 
 def pyplot() -> Any:
+    """Return `matplotlib.pyplot`, or say how to install it."""
     try:
         import matplotlib.pyplot
     except ImportError as error:
@@ -31,6 +32,7 @@ def pyplot() -> Any:
 
 
 def prepare_axes(ax: Axes | None, size: tuple[float, float] = (7, 3.6)) -> Axes:
+    """Return ``ax``, or the axes of a new figure, without the top and right spines."""
     if ax is None:
         _, ax = pyplot().subplots(figsize=size, layout="constrained")
     ax.spines[["top", "right"]].set_visible(False)
@@ -38,7 +40,7 @@ def prepare_axes(ax: Axes | None, size: tuple[float, float] = (7, 3.6)) -> Axes:
 
 
 def plain_text(text: object, width: int = 70) -> str:
-    """Wrapped, with the $ that would start mathematics escaped."""
+    """Return the text wrapped, and with "$" escaped so that it starts no mathematics."""
     return textwrap.fill(str(text), width).replace("$", r"\$")
 
 
@@ -47,7 +49,7 @@ def with_units(label: str, units: str, width: int = 40) -> str:
 
 
 def time_values(times: np.ndarray) -> np.ndarray:
-    """The times in a form that matplotlib can draw."""
+    """Return the times in a form that matplotlib can draw."""
     if times.dtype.kind == "O":
         return read_times(times)[1].ticks(times)
     return times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
@@ -64,18 +66,23 @@ def time_axis(ax: Axes, times: np.ndarray) -> np.ndarray:
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
     elif times.dtype.kind != "O":
         ax.set_xlabel("hours" if times.dtype.kind == "m" else "time")
-    else:  # matplotlib knows only the standard calendar
+    else:  # These are cftime dates, and matplotlib knows only the standard calendar.
         picks = np.unique(np.linspace(0, len(times) - 1, 5).astype(int))
         days = (times[-1] - times[0]).days
-        form = (
-            "%Y" if days > 3650 else "%Y-%m" if days > 300 else "%Y-%m-%d" if days > 4 else "%d %Hh"
-        )
+        if days > 3650:
+            form = "%Y"
+        elif days > 300:
+            form = "%Y-%m"
+        elif days > 4:
+            form = "%Y-%m-%d"
+        else:
+            form = "%d %Hh"
         ax.set_xticks(x[picks], [time.strftime(form) for time in times[picks]])
     return x
 
 
 def add_legend(ax: Axes, columns: int = 4, size: str = "small") -> None:
-    """Above the axes, where it hides nothing."""
+    """Add a legend above the axes, where it hides nothing."""
     ax.legend(
         loc="lower right", bbox_to_anchor=(1, 1), ncols=columns, frameon=False,
         borderaxespad=0, columnspacing=1.2, handlelength=1.4, fontsize=size,

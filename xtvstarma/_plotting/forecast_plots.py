@@ -30,9 +30,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MIN_VISIBLE_SKEW = (
-    0.05  # of the fan's width; a mean that is nearer to the median would only blur it
-)
+# The mean is drawn only if it is this share of the fan's width from the median. Any nearer, it
+# would only blur the median's line.
+_MIN_VISIBLE_SKEW = 0.05
 _FAN_COVERAGES = (0.5, 0.9)
 
 
@@ -70,13 +70,15 @@ def forecast(
     'Station DUB'
     """
     saved = SavedFit(fit)
-    model, layout = saved.model, saved.layout
+    model = saved.model
+    layout = saved.layout
     pick = 0 if station is None else saved.pick(station)[0]
     fans = ahead.fans(saved, steps, data, exog, _FAN_COVERAGES, seed=0)
     past, stop = _last_observations(saved, data, checks.whole_number("history", history))
     ax = prepare_axes(ax)
     x = time_axis(ax, layout.axis.times(np.arange(stop - len(past), stop + steps)))
-    before, after = x[: len(past)], x[len(past) :]
+    before = x[: len(past)]
+    after = x[len(past) :]
 
     def series(variable: xr.DataArray) -> np.ndarray:
         return layout.stations.flat(variable.variable)[:, model.keep[pick]]
@@ -99,7 +101,7 @@ def forecast(
 
 
 def _last_observations(saved: SavedFit, data: Data | None, count: int) -> tuple[np.ndarray, int]:
-    """The last observations as (time, fitted station), and the position that follows them."""
+    """Return the last observations as (time, fitted station), and the index of the next time."""
     model = saved.model
     if data is not None:
         new = read_new(model, data, None)
@@ -117,9 +119,7 @@ def _last_observations(saved: SavedFit, data: Data | None, count: int) -> tuple[
 
 _SCORES = {"mse": "MSE", "crps": "CRPS", "brier": "Brier"}
 _CALIBRATION = ["calibration_chance", "calibration_frequency", "calibration_cases"]
-_MIN_CALIBRATION_CASES = (
-    30  # a round choice; a frequency from 30 cases has a standard error of up to 0.09
-)
+_MIN_CALIBRATION_CASES = 30  # A frequency from 30 cases has a standard error of up to 0.09.
 
 
 def _draw_skill_by_lead(scores: xr.Dataset, ax: Axes) -> None:
@@ -140,7 +140,8 @@ def _draw_calibration(scores: xr.Dataset, ax: Axes) -> None:
     ax.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
     for lead, colour in zip(np.unique(scores["lead"][[0, -1]]), COLOURS, strict=False):
         chance, frequency, cases = (scores[name].sel(lead=lead).values for name in _CALIBRATION)
-        filled, label = cases >= min(_MIN_CALIBRATION_CASES, cases.max()), f"lead {lead}"
+        filled = cases >= min(_MIN_CALIBRATION_CASES, cases.max())
+        label = f"lead {lead}"
         ax.plot(chance[filled], frequency[filled], "o-", color=colour, markersize=4, label=label)
     ax.set_xlabel(plain_text(scores[_CALIBRATION[0]].attrs.get("long_name", "stated chance")))
     ax.set(ylabel="observed frequency", xlim=(0, 1), ylim=(0, 1))
@@ -172,14 +173,16 @@ def skill(scores: xr.Dataset, *, ax: Any = None) -> np.ndarray:
     """
     held = [*scores.variables, *scores.dims] if isinstance(scores, xr.Dataset) else []
     lacking = [name for name in ("mse", "count", *_CALIBRATION) if name not in held]
-    if lacking := lacking or [dim for dim in ("method", "lead") if dim not in scores.dims]:
+    lacking = lacking or [dim for dim in ("method", "lead") if dim not in scores.dims]
+    if lacking:
         raise InputError(
             f"This draws the result of a backtest, and the object lacks {listing(lacking)}. Call "
             "ds.tvstarma.backtest(...).tvstarma.plot.skill()."
         )
     if ax is None:
         _, ax = pyplot().subplots(1, 2, figsize=(10, 4), layout="constrained")
-    if len(axes := np.ravel(ax)) != 2:
+    axes = np.ravel(ax)
+    if len(axes) != 2:
         raise InputError(f"Give an ax for each of the 2 panels, not {len(axes)}.")
     _draw_skill_by_lead(scores, prepare_axes(axes[0]))
     _draw_calibration(scores, prepare_axes(axes[1]))

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-_MAX_LINKS_PER_STATION, _MAX_LINKS = 4, 20_000  # for each station, and in all: more would be a blur
+# More links than these would be a blur.
+_MAX_LINKS_PER_STATION = 4
+_MAX_LINKS = 20_000
 
 
 def _map_with_scale_bar(
@@ -33,6 +35,7 @@ def _map_with_scale_bar(
 
 
 def _strongest_links(matrix: scipy.sparse.csr_array, each: int) -> tuple[np.ndarray, ...]:
+    """Return the row, the column and the size of the ``each`` largest links of every station."""
     links = scipy.sparse.coo_array(abs(matrix))
     row, column, size = (x[links.row != links.col] for x in (links.row, links.col, links.data))
     order = np.lexsort((-size, row))
@@ -78,11 +81,14 @@ def network(
         data, weights, options.pop("var", None), space_lag, options
     )
     station_map = _map_with_scale_bar(ax, found, keep, coasts)
-    ax, points, area = station_map.ax, station_map.points, min(station_map.dot_area, 70)
+    ax = station_map.ax
+    points = station_map.points
+    area = min(station_map.dot_area, 70)
     from matplotlib.collections import LineCollection
 
     each = int(np.clip(_MAX_LINKS // len(keep), 1, _MAX_LINKS_PER_STATION))
     row, column, size = _strongest_links(matrix, each)
+    # A link that crosses the map's edge would be drawn right across the world, so it is left out.
     near = np.abs(points[row, 0] - points[column, 0]) < station_map.frame.world_width / 2
     widths = 0.3 + np.sqrt(area) / 4 * size[near] / size.max(initial=1e-300)
     segments = list(np.stack([points[row[near]], points[column[near]]], axis=1))

@@ -33,22 +33,23 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-_MAX_CURVE_LABELS = 16  # labels that fit on the axis
+_MAX_CURVE_LABELS = 16
 
 
 def _is_flat(saved: SavedFit) -> bool:
-    """Whether every curve moves by less than its own standard error."""
+    """Return whether every curve moves by less than its own standard error."""
     expansion = saved.expansion
-    errors = standard_errors(
-        expansion.blocks, expansion.components[:, :: 1 + len(expansion.components[0]) // 256]
-    )
+    stride = 1 + len(expansion.components[0]) // 256
+    errors = standard_errors(expansion.blocks, expansion.components[:, ::stride])
     return bool((np.ptp(saved.estimated_curves(), axis=1) < errors.mean(axis=1)).all())
 
 
 def _draw_mean_coefficients(saved: SavedFit, ax: Axes) -> None:
-    """Flat curves as dots."""
-    expansion, ax = saved.expansion, prepare_axes(ax)
-    means, labels = saved.estimated_curves().mean(axis=1), curve_labels(saved)
+    """Draw each flat curve as a dot at its mean, with a 95% interval."""
+    expansion = saved.expansion
+    ax = prepare_axes(ax)
+    means = saved.estimated_curves().mean(axis=1)
+    labels = curve_labels(saved)
     if compares_regions(saved):
         labels = [
             f"{x} in {plain_text(region, 20)}" for x in labels for region in saved.region_names
@@ -60,15 +61,15 @@ def _draw_mean_coefficients(saved: SavedFit, ax: Axes) -> None:
     stride = len(means) // _MAX_CURVE_LABELS + 1
     ax.set_yticks(places[::stride], labels[::stride])
     ax.set(ylim=(len(means) - 0.5, -0.5), xlabel="mean coefficient, with its 95% interval")
-    set_title(
-        ax, "The network's mean curves are flat" if saved.record["local"] else "The curves are flat"
-    )
+    subject = "The network's mean curves" if saved.record["local"] else "The curves"
+    set_title(ax, f"{subject} are flat")
 
 
 def _draw_maps(saved: SavedFit, panels: list[MapPanel], figure: Figure, grid: Any) -> None:
     places = mapped_places(panels, saved.stations)
     for number, panel in enumerate(panels):
-        draw_panel(panel, places, ax := figure.add_subplot(grid[number]))
+        ax = figure.add_subplot(grid[number])
+        draw_panel(panel, places, ax)
         if number == 0:
             set_title(ax, f"Average {panel.table['term'].item()}")
 
@@ -89,29 +90,32 @@ def overview(fit: xr.Dataset) -> Figure:
     >>> figure = tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot()
     """
     saved = SavedFit(fit)
-    flat, placed = _is_flat(saved), saved.stations.lat is not None
+    flat = _is_flat(saved)
+    placed = saved.stations.lat is not None
     by_place = placed and saved.is_by_place
-    said = "\n".join(plain_text(x, 125) for x in findings(saved, constancy_tests(saved)))
+    summary = "\n".join(plain_text(x, 125) for x in findings(saved, constancy_tests(saved)))
     rows = ([] if flat else curve_rows(saved)) + variance_rows(saved)
     mapped = map_panels(select_term(station_maps(fit), None), None)[:4] if by_place else []
-    shape = MappedStations.of(saved.stations, saved.keep).view.shape if placed else 1
-    across = 4 if shape > 1.2 and len(mapped) > 2 else 2
-    map_height, map_rows = float(np.clip(3.4 * shape + 0.65, 1.9, 3.5)), -(-len(mapped) // across)
-    heights = [
-        0.2 * (said.count("\n") + 1),
-        *[map_height * (0.8 if across == 4 else 1)] * map_rows,
-        *[2.3] * len(rows),
-    ]
-    heights += [*[map_height] * placed, 2.3]
+    aspect = MappedStations.of(saved.stations, saved.keep).view.aspect if placed else 1
+    across = 4 if aspect > 1.2 and len(mapped) > 2 else 2
+    map_height = float(np.clip(3.4 * aspect + 0.65, 1.9, 3.5))
+    map_rows = -(-len(mapped) // across)
+
+    # The page's rows are the summary, the curves' maps, the curves, the network and the checks.
+    heights = [0.2 * (summary.count("\n") + 1)]
+    heights += [map_height * (0.8 if across == 4 else 1)] * map_rows
+    heights += [2.3] * len(rows)
+    if placed:
+        heights.append(map_height)
+    heights.append(2.3)
     figure = pyplot().figure(figsize=(10, sum(heights) + 0.9), layout="constrained")
     grid = figure.add_gridspec(len(heights), 1, height_ratios=heights)
-    words = figure.add_subplot(grid[0])
-    words.text(0, 1, said, va="top", in_layout=False, linespacing=1.4)
-    words.set_axis_off()
+    text_ax = figure.add_subplot(grid[0])
+    text_ax.text(0, 1, summary, va="top", in_layout=False, linespacing=1.4)
+    text_ax.set_axis_off()
     if mapped:
-        _draw_maps(
-            saved, mapped, figure, grid[1 : 1 + map_rows].subgridspec(map_rows, across, wspace=0.08)
-        )
+        map_grid = grid[1 : 1 + map_rows].subgridspec(map_rows, across, wspace=0.08)
+        _draw_maps(saved, mapped, figure, map_grid)
     if rows:
         axes = add_axes(figure, [grid[1 + map_rows + k] for k in range(len(rows))], rows)
         draw_rows(saved, rows, axes, Bands(), saved.record["errors"] == "serial")

@@ -12,26 +12,31 @@ from matplotlib.artist import Artist
 from matplotlib.text import Annotation
 from matplotlib.transforms import Bbox
 
-# A direction from the station, and the alignments, in order of preference.
+# Each position is a direction from the station with the text's alignments, in order of preference.
 _LABEL_POSITIONS = (
     ((0, 1), "center", "bottom"),
     ((0, -1), "center", "top"),
     ((1, 0), "left", "center"),
     ((-1, 0), "right", "center"),
 )
-_LABEL_GAP_POINTS = 2  # points, between a dot and its name
+_LABEL_GAP_POINTS = 2
 
 
 class LabelPlacer(Artist):
-    """Moves each name to a free side of its station, or hides it. Only drawing knows the sizes."""
+    """Moves each name to a free side of its station, or hides it.
+
+    It is an Artist because the sizes of the names are known only when they are drawn.
+    """
 
     def __init__(self, names: list[Annotation], radius: float) -> None:
         super().__init__()
-        self._names, self._radius = names, radius
+        self._names = names
+        self._radius = radius
         self.set_in_layout(False)
 
     def draw(self, renderer: Any) -> None:
-        ax, half = self._names[0].axes, renderer.points_to_pixels(self._radius)
+        ax = self._names[0].axes
+        half = renderer.points_to_pixels(self._radius)
         if ax is None:
             return
         points = ax.transData.transform(np.array([name.xy for name in self._names]))

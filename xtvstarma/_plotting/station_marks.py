@@ -16,9 +16,10 @@ if TYPE_CHECKING:
 
 
 _CORNERS = ((-1, -1), (-1, 1), (1, 1), (1, -1))
-# A list of places is drawn as cells if there are this many, and they fill this share of a lattice.
-# Both are round choices, which keep stations with rounded positions from being taken for a grid.
-_MIN_LATTICE_CELLS, _MIN_LATTICE_SHARE = 30, 0.2
+# A list of places is drawn as cells only if they are many, and fill enough of a regular lattice.
+# Otherwise stations with rounded positions would be taken for a grid.
+_MIN_LATTICE_CELLS = 30
+_MIN_LATTICE_SHARE = 0.2
 
 
 def _wrap_longitude(degrees: np.ndarray) -> np.ndarray:
@@ -26,7 +27,10 @@ def _wrap_longitude(degrees: np.ndarray) -> np.ndarray:
 
 
 def _grid_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray:
-    """A corner is the mean of the four centres around it. Beyond an edge, the cell is mirrored."""
+    """Return the offsets of the corners of a two-dimensional grid, as (cell, 4, 2) degrees.
+
+    A corner is the mean of the four centres around it. Beyond an edge, the cell is mirrored.
+    """
     centres = np.stack([east, lat], axis=-1)
     padded = np.pad(centres, ((1, 1), (1, 1), (0, 0)), constant_values=np.nan)
 
@@ -35,21 +39,23 @@ def _grid_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray:
         return np.stack([_wrap_longitude(moved[..., 0]), moved[..., 1]], axis=-1)
 
     def to_side(down: int, across: int) -> np.ndarray:
-        found, opposite = step(down, across), step(-down, -across)
+        found = step(down, across)
+        opposite = step(-down, -across)
         # A far longer step is a jump, as in a region that was cut from both ends of 0 to 360.
         jumps = np.abs(found).sum(axis=-1) > 3 * np.abs(opposite).sum(axis=-1)
         return np.where(np.isnan(found) | jumps[..., None], -opposite, found)
 
     corners = []
     for down, across in _CORNERS:
-        sides, diagonal = to_side(down, 0) + to_side(0, across), step(down, across)
+        sides = to_side(down, 0) + to_side(0, across)
+        diagonal = step(down, across)
         usable = np.abs(diagonal - sides).sum(axis=-1) < np.abs(sides).sum(axis=-1) / 2
         corners.append((sides + np.where(usable[..., None], diagonal, sides)) / 4)
     return np.stack(corners, axis=-2).reshape(-1, 4, 2)
 
 
 def _lattice_spacing(degrees: np.ndarray) -> float | None:
-    """The step of the regular lattice that these positions lie on, if there is one."""
+    """Return the step of the regular lattice that the positions lie on, or None."""
     steps = np.diff(np.unique(degrees.round(4)))
     if not len(steps):
         return None
@@ -59,8 +65,12 @@ def _lattice_spacing(degrees: np.ndarray) -> float | None:
 
 
 def _lattice_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
-    """For the cells of a regular grid that come as a list, as they do after ``stack``."""
-    across, up = _lattice_spacing(east), _lattice_spacing(lat)
+    """Return the corners' offsets for the listed cells of a regular grid, or None for stations.
+
+    Cells come as a list after ``stack``, for example.
+    """
+    across = _lattice_spacing(east)
+    up = _lattice_spacing(lat)
     if len(east) < _MIN_LATTICE_CELLS or across is None or up is None:
         return None
     width = min(np.ptp(east), np.ptp(east % 360))
@@ -70,7 +80,10 @@ def _lattice_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray | N
 
 
 def _corner_offsets(stations: Stations, keep: np.ndarray) -> np.ndarray | None:
-    """From each kept cell's centre to its corners, as (cell, 4, 2) degrees; None for stations."""
+    """Return each kept cell's corners from its centre, as (cell, 4, 2) degrees, or None.
+
+    None means that the places are stations, to be drawn as dots.
+    """
     sites = stations.sites
     if len(stations.shape) == 2 and min(stations.shape) > 1:
         east, lat = np.where(sites.known, [sites.east, sites.lat], np.nan)
@@ -84,7 +97,7 @@ def _corner_offsets(stations: Stations, keep: np.ndarray) -> np.ndarray | None:
 
 
 _MAX_NAMED_STATIONS = 25
-_MAX_OUTLINED_DOTS = 600  # more dots than this are too small for an outline
+_MAX_OUTLINED_DOTS = 600  # With more dots than this, each is too small for an outline.
 _STIPPLES_ACROSS = 60
 _MARK_COLOUR = "#111111"
 
@@ -94,29 +107,35 @@ class MappedStations:
     """The stations that a map shows."""
 
     stations: Stations
-    keep: np.ndarray
-    corners: np.ndarray | None
+    keep: np.ndarray  # the indices of the stations that are shown
+    corners: np.ndarray | None  # (cell, 4, 2) offsets in degrees; None if they are drawn as dots
     view: MapExtent
 
     @classmethod
     def of(cls, stations: Stations, keep: np.ndarray) -> MappedStations:
-        corners, sites = _corner_offsets(stations, keep), stations.sites
+        corners = _corner_offsets(stations, keep)
+        sites = stations.sites
         margin = 0.12 if len(keep) <= _MAX_NAMED_STATIONS else 0.04
         view = MapExtent.of(sites.east[keep], sites.lat[keep], margin)
-        if corners is not None:  # the outer cells are shown whole
+        if corners is not None:  # The view is widened to show the outer cells whole.
             across, up = np.median(np.abs(corners).max(axis=1), axis=0)
             across = min(across, (360 - view.east + view.west) / 2)
-            south, north = max(view.south - up, -90), min(view.north + up, 90)
+            south = max(view.south - up, -90)
+            north = min(view.north + up, 90)
             view = MapExtent(view.west - across, view.east + across, south, north)
         return cls(stations, keep, corners, view)
 
     def on(self, ax: Axes | None, coasts: bool) -> StationMap:
-        frame, sites = MapFrame.draw(ax, self.view, coasts), self.stations.sites
+        """Set up ``ax``, or new axes, as a map on which to draw these stations."""
+        frame = MapFrame.draw(ax, self.view, coasts)
+        sites = self.stations.sites
         return StationMap(self, frame, frame.place(sites.east[self.keep], sites.lat[self.keep]))
 
 
 @dataclass(frozen=True)
 class StationMap:
+    """A map's axes with the stations placed on them, ready to be coloured and marked."""
+
     places: MappedStations
     frame: MapFrame
     points: np.ndarray  # in the axes' own coordinates
@@ -135,24 +154,25 @@ class StationMap:
 
     @property
     def dot_area(self) -> float:
-        """In square points, so that the dots cover about a quarter of the map."""
+        """A dot's area in square points, such that the dots cover about a quarter of the map."""
         box = self.ax.get_position(original=True)
         width, height = 72 / self.ax.figure.dpi * np.multiply(self.ax.figure.bbox.size, box.size)
-        width = min(width, height / self.places.view.shape)
-        area = 0.3 * width**2 * self.places.view.shape / len(self.points)
+        width = min(width, height / self.places.view.aspect)
+        area = 0.3 * width**2 * self.places.view.aspect / len(self.points)
         return float(np.clip(area, 1.5, 150))
 
     def _cell_polygons(self, corners: np.ndarray) -> np.ndarray:
-        sites, keep = self.places.stations.sites, self.places.keep
+        """Return the cells' corners as (cell, 4, 2) in the axes' coordinates."""
+        sites = self.places.stations.sites
+        keep = self.places.keep
         if not hasattr(self.ax, "projection"):
             return self.points[:, None] + corners
-        # Slightly inside the corners, so that a cell that ends at the map's edge is not cut by it.
-        east, lat = np.moveaxis(corners * (1 - 1e-6), -1, 0) + np.stack(
-            [sites.east[keep, None], sites.lat[keep, None]]
-        )
+        # The cells shrink slightly, so that one that ends at the map's edge is not cut by it.
+        offsets = np.moveaxis(corners * (1 - 1e-6), -1, 0)
+        east, lat = offsets + np.stack([sites.east[keep, None], sites.lat[keep, None]])
         cells = self.frame.place(east, lat.clip(-90, 90))
         torn = np.ptp(cells[..., 0], axis=1) > self.frame.world_width / 2
-        # What lies across the edge is pressed back against it.
+        # A corner that lands across the map's edge is moved back to its cell's centre line.
         far = np.abs(cells[..., 0] - self.points[:, :1]) > self.frame.world_width / 2
         beyond = torn[:, None] & far
         cells[..., 0] = np.where(beyond, self.points[:, :1], cells[..., 0])
@@ -189,10 +209,11 @@ class StationMap:
             "edgecolors": _MARK_COLOUR,
             "linewidths": 0.9,
         }
-        size = (np.sqrt(self.dot_area) + 3.5) ** 2  # with a gap, so that it shows round a dark dot
+        # A ring leaves a gap round its dot, so that it shows even if the dot is dark.
+        size = (np.sqrt(self.dot_area) + 3.5) ** 2
         if not self.has_rings:
             spans = np.nanmax(self.points, axis=0) - np.nanmin(self.points, axis=0)
-            spacing = spans / _STIPPLES_ACROSS / [1, self.places.view.shape] + 1e-12
+            spacing = spans / _STIPPLES_ACROSS / [1, self.places.view.aspect] + 1e-12
             points = points[np.unique(np.round(points / spacing), axis=0, return_index=True)[1]]
             style = {"facecolors": _MARK_COLOUR, "edgecolors": "white", "linewidths": 0.3}
             size = float(np.clip(self.dot_area / 6, 4, 14))
@@ -214,13 +235,14 @@ class StationMap:
         self.ax.add_artist(LabelPlacer(names, np.sqrt(self.dot_area) / 2))
 
     def add_colour_bar(self, coloured: Any, label: str = "", extend: str = "neither") -> Any:
-        """It is an inset, so that it keeps the height of a map whose shape is fixed."""
+        """Add a colour bar and return it. As an inset, it keeps the height of the map."""
         from matplotlib.cm import ScalarMappable
         from matplotlib.ticker import MaxNLocator
 
-        width = 0.035 * float(np.clip(self.places.view.shape, 0.7, 2))
+        width = 0.035 * float(np.clip(self.places.view.aspect, 0.7, 2))
         place = self.ax.inset_axes((1.025, 0, width, 1))
-        scale = ScalarMappable(coloured.norm, coloured.cmap)  # without the cells' transparency
+        # A new mappable keeps the cells' transparency out of the bar.
+        scale = ScalarMappable(coloured.norm, coloured.cmap)
         bar = self.ax.figure.colorbar(scale, cax=place, label=label, extend=extend)
         bar.locator = MaxNLocator(7, steps=[1, 2, 5, 10])
         bar.outline.set_visible(False)  # type: ignore[operator]
@@ -229,20 +251,27 @@ class StationMap:
 
 
 def colour_limits(
-    values: np.ndarray, centred: bool = False, least: float = -np.inf
+    values: np.ndarray, centred: bool = False, min_high: float = -np.inf
 ) -> tuple[float, float, str]:
-    """The ends of a colour scale, and where the values go beyond them.
+    """Return the ends of a colour scale, and matplotlib's ``extend`` for the values beyond.
 
-    In a large network a few wild stations would take the whole scale, so 2% is left out each side.
-    The upper end is at ``least`` that high.
+    In a large network a few wild stations would take the whole scale, so 2% is left out on each
+    side. The upper end is no lower than ``min_high``.
     """
     low, high = np.nanpercentile(values, [2, 98] if len(values) > 100 else [0, 100])
-    high = max(high, least)
+    high = max(high, min_high)
     if centred:
         high = max(-low, high) or np.nanmax(np.abs(values)) or 0.01
         low = -high
-    elif high - low < 1e-6 * abs(high) + 1e-12:  # the same everywhere
-        low, high = low - (0.1 * abs(low) or 0.01), high + (0.1 * abs(high) or 0.01)
-    below, above = np.nanmin(values) < low, np.nanmax(values) > high
-    extend = "both" if below and above else "min" if below else "max" if above else "neither"
+    elif high - low < 1e-6 * abs(high) + 1e-12:  # The values are the same everywhere.
+        low = low - (0.1 * abs(low) or 0.01)
+        high = high + (0.1 * abs(high) or 0.01)
+    below = np.nanmin(values) < low
+    above = np.nanmax(values) > high
+    if below:
+        extend = "both" if above else "min"
+    elif above:
+        extend = "max"
+    else:
+        extend = "neither"
     return float(low), float(high), extend
