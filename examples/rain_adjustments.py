@@ -16,7 +16,7 @@ import xarray as xr
 from common import parser, show
 
 import xtvstarma as tv
-from xtvstarma._fitting.rain import generator
+from xtvstarma._rain import generator
 
 LEFT_OUT = {
     "all adjustments": mock.patch.dict({}),

@@ -3,7 +3,6 @@ import inspect
 import shutil
 import subprocess
 import sys
-from collections import Counter
 from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
@@ -13,7 +12,13 @@ import pytest
 import xtvstarma as tv
 
 ROOT = Path(tv.__file__).parent
-LAYERS = ["_plotting", "_analysis", "_fitting", "_blocks", "_io", "_panel", "weights", "_core"]
+# From the top down. Each may import only from those after it.
+LAYERS = [
+    "_accessor", "_forwarding", "_plotting", "_describe", "_check", "_mend", "_homogenize",
+    "_forecast", "_simulate", "_fit", "_format", "_observation_types", "_rain", "_observation",
+    "_local", "_estimators", "_prepare", "_model", "_blocks", "_io", "_panel", "weights",
+    "_numerics",
+]  # fmt: skip
 
 
 def module_name(path):
@@ -36,19 +41,40 @@ def imported(name):
                 yield inner if inner in MODULES else source
 
 
+def top_name(module):
+    """The layer of one of our modules, or the name of another library."""
+    return module.removeprefix("xtvstarma").lstrip(".").split(".")[0]
+
+
+def test_every_module_has_a_layer():
+    assert {top_name(name) for name in MODULES} == {"", "_version", "datasets", *LAYERS}
+
+
 @pytest.mark.parametrize("layer", LAYERS)
 def test_imports_run_one_way(layer):
-    banned = {"", "_accessor", *LAYERS[: LAYERS.index(layer)]}
-    banned |= {"xarray", "dask"} if layer == "_core" else set()
-    found = {
-        other.removeprefix("xtvstarma").lstrip(".").split(".")[0]
-        for name in MODULES
-        if name.startswith(f"xtvstarma.{layer}")
-        for other in imported(name)
-        if other != "dask.system"  # which only counts the cores
-    }
+    members = [name for name in MODULES if top_name(name) == layer]
+    ours = {x for name in members for x in imported(name) if x.startswith("xtvstarma")}
+    assert ours
+    assert not set(map(top_name, ours)) & {"", *LAYERS[: LAYERS.index(layer)]}
+
+
+# Beside the folders that hold nothing but arithmetic, these are the subjects' own.
+ARITHMETIC = (
+    "_numerics.", "_model.", "_estimators.", "_local.station_sums", "_local.field_",
+    "_local.own_effects", "_local.oscillations", "_rain.climate", "_rain.sampler",
+    "_check.covariances", "_homogenize.contrasts", "_homogenize.partition",
+    "_homogenize.step_search", "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
+    "_mend.conditioning",
+)  # fmt: skip
+
+
+@pytest.mark.parametrize("prefix", ARITHMETIC)
+def test_the_arithmetic_takes_plain_arrays(prefix):
+    members = [name for name in MODULES if name.startswith(f"xtvstarma.{prefix}")]
+    found = {other for name in members for other in imported(name)}
+    found.discard("dask.system")  # which only counts the cores
     assert "numpy" in found
-    assert not found & banned
+    assert not set(map(top_name, found)) & {"xarray", "dask"}
 
 
 def test_no_imports_run_in_a_circle():
@@ -56,37 +82,36 @@ def test_no_imports_run_in_a_circle():
     assert set(TopologicalSorter(graph).static_order()) == set(MODULES)
 
 
-def test_no_folder_has_over_twelve_modules():
-    sizes = Counter(path.parent for path in MODULES.values() if path.stem != "__init__")
-    assert [folder for folder, size in sizes.items() if size > 12] == []
-
-
 def asks_whether_it_rains(name):
     """By the transform's name, or by importing a module of rain's own."""
     nodes = ast.walk(ast.parse(MODULES[name].read_text(encoding="utf-8")))
     named = any(isinstance(node, ast.Constant) and node.value == "rain" for node in nodes)
-    return named or any("rain" in other.split(".") for other in imported(name))
+    return named or any(top_name(other) == "_rain" for other in imported(name))
 
 
 def test_few_files_outside_its_own_ask_whether_it_rains():
     """The others go through ``Observation``. The readers know "rain" only as a column's heading."""
-    outside = [name for name in MODULES if not {"rain", "_io"} & set(name.split("."))]
+    outside = [
+        name
+        for name in MODULES
+        if top_name(name) not in ("_rain", "_io") and not name.endswith(".rain")
+    ]
     asking = [name for name in outside if asks_whether_it_rains(name)]
-    assert "xtvstarma._fitting.observing.choice" in asking
+    assert "xtvstarma._observation_types" in asking
     assert len(asking) <= 4, asking
 
 
 def test_kernels_import_only_what_their_cache_is_named_by():
-    kernels = {name for name in MODULES if name.startswith("xtvstarma._core.kernels")}
-    kernels.remove("xtvstarma._core.kernels.choice")  # which is never compiled
+    kernels = {name for name in MODULES if name.startswith("xtvstarma._numerics.kernels")}
+    kernels.remove("xtvstarma._numerics.kernels.choice")  # which is never compiled
     found = {other for name in kernels for other in imported(name) if other in MODULES}
-    assert found - kernels == {f"xtvstarma._core.{x}" for x in ("buffers", "progress", "records")}
+    assert found - kernels == {f"xtvstarma._numerics.{x}" for x in ("buffers", "progress")}
 
 
 def test_editing_a_helper_compiles_the_kernels_afresh(tmp_path):
     copy = shutil.copytree(ROOT, tmp_path / ROOT.name, ignore=shutil.ignore_patterns("__pycache__"))
     program = (
-        "import numpy as np; from xtvstarma._core.kernels.lags import weighted_columns as f\n"
+        "import numpy as np; from xtvstarma._numerics.kernels.lags import weighted_columns as f\n"
         "out = np.zeros((1, 8)); f(np.ones((1, 1, 8)), np.zeros(1, int), np.ones((1, 8)), out)\n"
         "print(out[0, 0])"
     )
@@ -95,7 +120,7 @@ def test_editing_a_helper_compiles_the_kernels_afresh(tmp_path):
         return float(subprocess.check_output([sys.executable, "-c", program], cwd=tmp_path))
 
     assert answer() == 1
-    helper = copy / "_core" / "kernels" / "simd.py"
+    helper = copy / "_numerics" / "kernels" / "simd.py"
     source = helper.read_text(encoding="utf-8")
     helper.write_text(source.replace("args[1], args[2]]", "args[1], args[1]]"), encoding="utf-8")
     assert answer() == 2

@@ -12,8 +12,8 @@ import xarray as xr
 from support import AR, panel
 
 import xtvstarma as tv
-from xtvstarma._fitting.settings import Settings
 from xtvstarma._forwarding import NOT_GIVEN
+from xtvstarma._prepare.settings import Settings
 
 HOLDERS = {"tv.Accessor(ds)": tv.Accessor, "tv.Accessor(ds).plot": tv.Plots}
 METHODS = {

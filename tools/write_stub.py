@@ -13,7 +13,7 @@ from importlib.util import resolve_name
 from pathlib import Path
 
 from xtvstarma import _accessor, _forwarding
-from xtvstarma._fitting import settings
+from xtvstarma._prepare import settings
 
 STUB = Path(_accessor.__file__).with_suffix(".pyi")
 HEADER = "# Written by tools/write_stub.py. Do not edit it: change the verb, and run `make stub`."

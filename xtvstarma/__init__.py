@@ -10,12 +10,12 @@ from ._version import __version__
 if _typing.TYPE_CHECKING:
     from . import datasets, weights
     from ._accessor import Accessor, Plots
-    from ._analysis.simulating.field import simulate_field
-    from ._analysis.simulating.simulation import simulate
-    from ._core.checks import FitWarning
-    from ._fitting.settings import Kalman, Likelihood
     from ._io.ghcn_reader import read_ghcn
     from ._io.table_readers import from_table, read_csv
+    from ._numerics.checks import FitWarning
+    from ._prepare.settings import Kalman, Likelihood
+    from ._simulate.gneiting_field import simulate_field
+    from ._simulate.simulation import simulate
 
 __all__ = [
     "Accessor",
@@ -37,14 +37,14 @@ __all__ = [
 _HOMES = {
     "Accessor": "_accessor",
     "Plots": "_accessor",
-    "FitWarning": "_core.checks",
-    "Kalman": "_fitting.settings",
-    "Likelihood": "_fitting.settings",
+    "FitWarning": "_numerics.checks",
+    "Kalman": "_prepare.settings",
+    "Likelihood": "_prepare.settings",
     "from_table": "_io.table_readers",
     "read_csv": "_io.table_readers",
     "read_ghcn": "_io.ghcn_reader",
-    "simulate": "_analysis.simulating.simulation",
-    "simulate_field": "_analysis.simulating.field",
+    "simulate": "_simulate.simulation",
+    "simulate_field": "_simulate.gneiting_field",
 }
 
 

@@ -6,15 +6,14 @@ To add a verb or a plot, write a function of the xarray object and forward to it
 
 from __future__ import annotations
 
-from ._analysis.checking import constancy, correlograms, selection, whiteness
-from ._analysis.describing import bands, changes, dynamics, stations, summary
-from ._analysis.describing import maps as station_maps
-from ._analysis.forecasting import ahead, backtesting, prediction
-from ._analysis.homogenizing import adjusting
-from ._analysis.mending import filling, outliers
-from ._fitting import fit, regressors
-from ._fitting.settings import MODEL_OPTIONS
+from ._check import constancy, correlograms, selection, whiteness
+from ._describe import bands, breaks, decompose, regressors, responses, stations, summary
+from ._describe import maps as station_maps
+from ._fit import fit
+from ._forecast import backtest, forecast, predict
 from ._forwarding import Wrapper, fit_options, forward, options_of
+from ._homogenize import homogenize
+from ._mend import fill, outliers
 from ._plotting import (
     curve_maps,
     curve_plots,
@@ -24,6 +23,7 @@ from ._plotting import (
     network_maps,
     overview_plot,
 )
+from ._prepare.settings import MODEL_OPTIONS
 
 
 class Accessor(Wrapper):
@@ -41,12 +41,12 @@ class Accessor(Wrapper):
 
     fit = forward(fit.fit)
     select = forward(selection.select, fit_options())
-    backtest = forward(backtesting.backtest, fit_options())
+    backtest = forward(backtest.backtest, fit_options())
     regressors = forward(regressors.regressors, fit_options(without=regressors.UNUSED_OPTIONS))
 
-    fill = forward(filling.fill, fit_options())
+    fill = forward(fill.fill, fit_options())
     outliers = forward(outliers.outliers, fit_options())
-    homogenize = forward(adjusting.homogenize)
+    homogenize = forward(homogenize.homogenize)
     weights = forward(stations.weights, fit_options(without=(*MODEL_OPTIONS, "weights")))
     stations = forward(stations.stations)
     acf = forward(correlograms.acf, fit_options(without=MODEL_OPTIONS))
@@ -56,15 +56,15 @@ class Accessor(Wrapper):
     summary = forward(summary.summary)
     bands = forward(bands.bands)
     test_constancy = forward(constancy.test_constancy)
-    decompose = forward(changes.decompose)
-    breaks = forward(changes.breaks)
+    decompose = forward(decompose.decompose)
+    breaks = forward(breaks.breaks)
     maps = forward(station_maps.maps)
-    stability = forward(dynamics.stability)
-    spectrum = forward(dynamics.spectrum)
-    impulse_response = forward(dynamics.impulse_response)
-    predict = forward(prediction.predict)
-    forecast = forward(ahead.forecast)
-    simulate = forward(ahead.simulate)
+    stability = forward(responses.stability)
+    spectrum = forward(responses.spectrum)
+    impulse_response = forward(responses.impulse_response)
+    predict = forward(predict.predict)
+    simulate = forward(forecast.simulate)
+    forecast = forward(forecast.forecast)
 
     @property
     def plot(self) -> Plots:

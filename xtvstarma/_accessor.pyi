@@ -7,17 +7,17 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from typing import Any
 from typing import Literal
-from xtvstarma._analysis.checking.selection import Selection
-from xtvstarma._analysis.describing.summary import Summary
-from xtvstarma._analysis.mending.extent import Bounds
-from xtvstarma._analysis.mending.extent import Duration
-from xtvstarma._analysis.simulating.simulation import Seed
-from xtvstarma._core.bases.wavelets import Wavelet
-from xtvstarma._core.terms import Order
-from xtvstarma._fitting.settings import Kalman
-from xtvstarma._fitting.settings import Likelihood
+from xtvstarma._check.selection import Selection
+from xtvstarma._describe.summary import Summary
+from xtvstarma._mend.extent import Bounds
+from xtvstarma._mend.extent import Duration
+from xtvstarma._model.basis import Wavelet
+from xtvstarma._model.terms import Order
+from xtvstarma._panel.centring import Cycle
 from xtvstarma._panel.panel import Data
-from xtvstarma._panel.values.centring import Cycle
+from xtvstarma._prepare.settings import Kalman
+from xtvstarma._prepare.settings import Likelihood
+from xtvstarma._simulate.simulation import Seed
 import geopandas
 import numpy as np
 import xarray as xr
@@ -298,7 +298,9 @@ class Accessor:
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
     ) -> xr.DataArray:
-        r"""The paper's design matrix Ψ for an AR model. Nothing is computed until it is asked for.
+        r"""The paper's design matrix Ψ for an AR model, which is computed only when it is asked for.
+
+        The data is read at once, as `fit` reads it, for the centring and the weights.
 
         Parameters
         ----------
@@ -1066,6 +1068,42 @@ class Accessor:
         (12, 365)
         """
 
+    def simulate(
+        self,
+        steps: int | None = None,
+        data: Data | None = None,
+        *,
+        draws: int = 1,
+        seed: Seed = 0,
+        exog: Any = None,
+    ) -> xr.DataArray:
+        r"""Draw paths from the fitted model, in the data's units.
+
+        Use them where stations or days must be right together, as in an area's weekly total. The
+        shocks are resampled days of residuals. With ``transform="rain"`` they are Gaussian, and this
+        is a weather generator.
+
+        Parameters
+        ----------
+        steps : int, optional
+            Draw this many future steps, as `forecast` does. By default, draw a new record over the
+            fitted times.
+        data, seed, exog
+            As in `forecast`.
+        draws : int
+
+        Returns
+        -------
+        xarray.DataArray
+            On ``draw`` and the data's dimensions.
+
+        Examples
+        --------
+        >>> import xtvstarma as tv
+        >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.simulate(7, draws=100).shape
+        (100, 12, 7)
+        """
+
     def forecast(
         self,
         steps: int,
@@ -1110,42 +1148,6 @@ class Accessor:
         >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt")
         >>> fit.tvstarma.forecast(2).time.dt.strftime("%F").values.tolist()
         ['1979-01-01', '1979-01-02']
-        """
-
-    def simulate(
-        self,
-        steps: int | None = None,
-        data: Data | None = None,
-        *,
-        draws: int = 1,
-        seed: Seed = 0,
-        exog: Any = None,
-    ) -> xr.DataArray:
-        r"""Draw paths from the fitted model, in the data's units.
-
-        Use them where stations or days must be right together, as in an area's weekly total. The
-        shocks are resampled days of residuals. With ``transform="rain"`` they are Gaussian, and this
-        is a weather generator.
-
-        Parameters
-        ----------
-        steps : int, optional
-            Draw this many future steps, as `forecast` does. By default, draw a new record over the
-            fitted times.
-        data, seed, exog
-            As in `forecast`.
-        draws : int
-
-        Returns
-        -------
-        xarray.DataArray
-            On ``draw`` and the data's dimensions.
-
-        Examples
-        --------
-        >>> import xtvstarma as tv
-        >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.simulate(7, draws=100).shape
-        (100, 12, 7)
         """
 
     @property

@@ -13,11 +13,11 @@ from typing import Any
 
 import pandas as pd
 
-from ._core.checks import as_python
-from ._fitting.format.parts import FitParts, is_fit
-from ._fitting.settings import Settings
+from ._format.parts import FitParts, is_fit
+from ._numerics.checks import as_python
 from ._panel.finishing import Ancestor, finished
 from ._panel.panel import Data
+from ._prepare.settings import Settings
 
 
 class _NotGiven:

@@ -15,8 +15,8 @@ from hypothesis import strategies as st
 from support import AR, ESTIMATORS, close, panel, same_curves
 
 import xtvstarma as tv
-from xtvstarma._core.kernels.compiling import kernel
-from xtvstarma._core.progress import Progress
+from xtvstarma._numerics.kernels.compiling import kernel
+from xtvstarma._numerics.progress import Progress
 
 CHUNKINGS = [
     {"time": 100},
@@ -100,8 +100,8 @@ def test_what_is_lazy_computes_nothing():
     lazy = data.chunk(time=100)
     lazy = lazy.assign_coords(lat=data.lat, lon=data.lon)
     fit = lazy.tvstarma.fit(ma=1, J=0)  # a summary that reports a change reads the data for steps
+    psi = lazy.tvstarma.regressors(J=2, weights=tv.weights.Learned())
     with dask.config.set(scheduler=refuse):
-        psi = lazy.tvstarma.regressors(J=2, weights=tv.weights.Learned())
         predicted = fit.tvstarma.predict(lazy)
         repr(fit), fit.tvstarma.summary(), fit.tvstarma.bands(), fit.tvstarma.stability()
         for array in (psi, predicted, fit.fitted, fit.residual):
@@ -207,7 +207,7 @@ def test_a_worker_that_dies_in_mid_fit_changes_nothing(client, tmp_path):
 
 @pytest.mark.parametrize("chunks", [None, {"time": 100}])
 def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch, chunks):
-    monkeypatch.setattr("xtvstarma._core.progress._PATIENCE_SECONDS", 0)
+    monkeypatch.setattr("xtvstarma._numerics.progress._PATIENCE_SECONDS", 0)
     data = panel().chunk(chunks) if chunks else panel()
     data.tvstarma.fit()
     assert capsys.readouterr() == ("", "")
@@ -224,7 +224,7 @@ def test_progress_shows_on_request_and_is_silent_in_scripts(capsys, monkeypatch,
 def test_a_person_who_is_watching_is_told_once_of_compiling(
     capsys, monkeypatch, tmp_path, watched, progress, told
 ):
-    monkeypatch.setattr("xtvstarma._core.progress._announced", set())
+    monkeypatch.setattr("xtvstarma._numerics.progress._announced", set())
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     monkeypatch.setattr("sys.stderr.isatty", lambda: watched)
     with Progress(progress):

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import close
 
 import xtvstarma as tv
-from xtvstarma._core import progress
+from xtvstarma._numerics import progress
 
 PLACES = pd.DataFrame(
     {"id": ["00901", "00902", "00010"], "lat": [50.0, 51, 52], "lon": [8.0, 9, 10]}

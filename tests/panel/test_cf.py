@@ -9,7 +9,7 @@ import xarray as xr
 from support import AR, close, panel, same_curves, series
 
 import xtvstarma as tv
-from xtvstarma._fitting.format.reader import SavedFit
+from xtvstarma._format.reader import SavedFit
 from xtvstarma._panel.panel import read_panel
 
 DATA = panel(4, 200, **AR)

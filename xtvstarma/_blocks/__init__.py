@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core.progress import Progress
-from .._core.variables import PerVariable
-from .base import Block, Blocks, MemoryBlocks
+from .._numerics.progress import Progress
+from .block import Block, Blocks, MemoryBlocks, PerVariable
 
 __all__ = ["Block", "Blocks", "Progress", "split"]
 

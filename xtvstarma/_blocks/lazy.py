@@ -1,4 +1,7 @@
-"""Blocks of dask arrays, run on whichever scheduler is active."""
+"""Notice when lazy data has changed between a fit and the computing of its results.
+
+Blocks of dask arrays, run on whichever scheduler is active.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +12,7 @@ import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask
 import dask.array as da
@@ -17,12 +20,63 @@ import numpy as np
 from dask.base import tokenize
 from dask.callbacks import Callback
 
-from .._core.progress import Progress
-from .._core.threads import serial_blas
-from .._core.variables import PerVariable
-from .base import BLOCK_CELLS, Block, Blocks, Result
-from .fingerprints import printing, require_unchanged
+from .._numerics.checks import InputError
+from .._numerics.machine import serial_blas
+from .._numerics.progress import Progress
+from .block import BLOCK_CELLS, Block, Blocks, PerVariable, Result
 from .sharing import active_client, holds_large_job, share
+
+_TILE_CELLS = 2**16
+_TOLERANCE = 1e-6  # a worker on another processor may round otherwise
+
+
+def _row_sums(rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    sums = np.zeros((len(rows), 2))
+    sums[:, 0] = rows @ weights
+    if not np.isfinite(sums).all():
+        seen = np.isfinite(rows)
+        sums[:, 0], sums[:, 1] = np.where(seen, rows, 0) @ weights, ~seen @ weights
+    return sums
+
+
+def fingerprint(block: Block) -> np.ndarray:
+    """For each array and time, weighted sums of the values and of the gaps."""
+    prints = []
+    with np.errstate(invalid="ignore", over="ignore"):
+        for array in block.rows(block.start, block.stop):
+            weights, length = np.linspace(1, 2, array.shape[1]), _TILE_CELLS // array.shape[1] + 1
+            tiles = (array[t : t + length] for t in range(0, len(array), length))
+            prints.append(np.concatenate([_row_sums(tile, weights) for tile in tiles]))
+    return np.array(prints)
+
+
+class Printed(NamedTuple):
+    """A kernel's result, with the fingerprint of each block that went into it."""
+
+    result: Any
+    prints: list[np.ndarray]
+
+    def __add__(self, later: Any) -> Any:
+        return Printed(self.result + later.result, self.prints + later.prints)
+
+
+def printing(kernel: Callable[..., Any], job: Any, block: Block) -> Printed:
+    return Printed(kernel(job, block), [fingerprint(block)])
+
+
+def require_unchanged(block: Block, expected: np.ndarray | None) -> None:
+    if expected is None:
+        return
+    margin = _TOLERANCE * np.abs(expected).max(axis=1, keepdims=True)
+    if (changed := np.abs(fingerprint(block) - expected) > margin).any():
+        raise InputError(
+            "The data has changed since it was fitted, first seen at time step "
+            f"{block.start + changed.any(axis=(0, 2)).argmax()}: its source was rewritten or "
+            "deleted. The fitted values and residuals of a lazy fit are computed from that source. "
+            "Fit again, and save or load the fit before the source changes; or keep the rest with "
+            "fit.drop_vars(['observed', 'fitted', 'residual'])."
+        )
+
 
 # Round choices, which trade the scheduler's cost for each task against memory.
 _SHORTEST_BLOCK = 64  # time steps
@@ -91,10 +145,10 @@ class _Reading:
         return self._part.compute(scheduler="synchronous")
 
 
-def read_afresh(part: Any, reading: int = 0) -> Any:
-    """The array as one task, which shares nothing with other parts or with other readings."""
+def read_afresh(part: Any) -> Any:
+    """The array as one task, which shares nothing with other parts."""
     (culled,) = dask.optimize(part)
-    read = dask.delayed(_Reading(culled))(dask_key_name=f"reading-{tokenize(part, reading)}")
+    read = dask.delayed(_Reading(culled))(dask_key_name=f"reading-{tokenize(part)}")
     return da.from_delayed(read, part.shape, part.dtype)
 
 
@@ -118,11 +172,9 @@ class DaskBlocks(Blocks):
         self,
         sources: PerVariable[Any],
         progress: Progress,
-        reading: int = 0,
         length: int | None = None,
     ) -> None:
         super().__init__(sources, progress)
-        self._reading, self._readings = reading, itertools.count(1)
         self._prints: list[np.ndarray] = []  # of each block, from the first pass
         chunked = [source.chunks[0] for source in sources if hasattr(source, "dask")]
         usual = int(np.median(chunked[0])) if chunked else self.n_times
@@ -142,12 +194,9 @@ class DaskBlocks(Blocks):
         # Chunks that span a long time (one file per station) would all be held at once by a
         # plain rechunk. Each batch of blocks reads them for itself instead.
         length = self._batch * self.edges[1]
-        spanning = len(source) if self._reading else max(source.chunks[0])
-        if spanning > 2 * length and not is_persisted(source):
+        if max(source.chunks[0]) > 2 * length and not is_persisted(source):
             starts = range(0, len(source), length)
-            source = da.concatenate(
-                [read_afresh(source[i : i + length], self._reading) for i in starts]
-            )
+            source = da.concatenate([read_afresh(source[i : i + length]) for i in starts])
         lengths = tuple(np.diff(self.edges).tolist())
         source = source.rechunk((lengths, -1), method="tasks")
         return list(source.to_delayed(optimize_graph=not holds_large_job(source))[:, 0])
@@ -155,10 +204,6 @@ class DaskBlocks(Blocks):
     @functools.cached_property
     def _chunks(self) -> list[list[Any]]:
         return [self._split(source) for source in self.sources]
-
-    def reread(self) -> DaskBlocks:
-        """The same data read again, so that two passes in one graph share no memory."""
-        return DaskBlocks(self.sources, self.progress, next(self._readings))
 
     def _inputs(
         self, index: int, halo: int, ahead: int = 0, expected: np.ndarray | None = None

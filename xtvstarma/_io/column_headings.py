@@ -12,10 +12,9 @@ from collections.abc import Collection, Hashable, Iterable
 from enum import IntEnum
 from functools import lru_cache
 
-from .._core.checks import InputError, listing
-from .._core.text import as_text
+from .._numerics.checks import InputError, as_text, listing
 from .._panel.cf.units import conversion, spelled
-from .._panel.finding import USUAL_NAMES
+from .._panel.discovery import USUAL_NAMES
 from .input_files import NoSeriesError
 from .raw_table import Column, Table
 

@@ -15,8 +15,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError, listing
-from .._core.text import as_text
+from .._numerics.checks import InputError, as_text, listing
 from .column_headings import (
     IdHeading,
     at_most_one,

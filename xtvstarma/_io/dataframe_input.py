@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from .._core.checks import InputError, listing
+from .._numerics.checks import InputError, listing
 from .._panel.cf.projections import geometry_positions
 from .column_headings import position_role
 from .raw_table import Column, Table, TableOrigin

@@ -12,8 +12,8 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from .._core.checks import warn
-from .._panel.times.clocks import holds_dates
+from .._numerics.checks import warn
+from .._panel.clocks import holds_dates
 from .number_parsing import NumberFormat
 from .raw_table import Column, hash_cells, most_pass, mostly, same_bytes
 

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError, warn
+from .._numerics.checks import InputError, warn
 from .column_headings import plain_name
 from .date_parsing import DateParser
 from .header_detection import Header, StatedLayout, lines_forwards, split_line

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core import checks
-from .._core.checks import InputError
-from .._core.progress import Progress
+from .._numerics import checks
+from .._numerics.checks import InputError
+from .._numerics.progress import Progress
 from .._panel.cf.ragged import scatter
 from .._panel.layout import POSITION_ATTRS
 from .dataframe_input import frame_table

@@ -22,7 +22,7 @@ from typing import IO, TYPE_CHECKING, NamedTuple, TypeVar, cast
 
 import numpy as np
 
-from .._core.checks import InputError, warn
+from .._numerics.checks import InputError, warn
 
 if TYPE_CHECKING:
     from fsspec import AbstractFileSystem

@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._core.text import as_text
+from .._numerics.checks import as_text
 from .column_headings import position_role, split_unit
 from .raw_table import FOOTNOTE_MARKS, GAP, Column, clean_text, most_pass
 

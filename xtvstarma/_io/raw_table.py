@@ -16,8 +16,7 @@ from typing import Literal, NoReturn
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError
-from .._core.text import as_text
+from .._numerics.checks import InputError, as_text
 
 # A column is judged by a small sample, because a larger one would slow a folder of many files.
 _SAMPLE_FIRST_ROWS = 4

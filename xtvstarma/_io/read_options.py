@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._core import checks
-from .._core.checks import InputError
+from .._numerics import checks
+from .._numerics.checks import InputError
 from .column_headings import matches_heading
 from .date_parsing import DateParser
 from .number_parsing import NumberFormat

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError
+from .._numerics.checks import InputError
 from .header_detection import BLANKS, split_line
 from .raw_table import NUMERIC_KINDS, Column, kind_of, mostly
 

@@ -9,10 +9,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core import checks
-from .._core.checks import InputError
-from .._core.text import as_text, id_keys
-from .._panel.times.timeaxis import show_time
+from .._numerics import checks
+from .._numerics.checks import InputError, as_text, id_keys
+from .._panel.clocks import show_time
 from .column_headings import describes_station, is_flag
 from .read_options import DIMS
 from .station_metadata import Metadata, StationList, as_coordinates, unpadded

@@ -12,8 +12,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.checks import InputError, listing
-from .._core.text import as_text, id_keys
+from .._numerics.checks import InputError, as_text, id_keys, listing
 from .._panel.layout import POSITION_ATTRS, require_still
 from .column_headings import IdHeading, find_column, id_heading_rank, position_columns
 from .dataframe_input import frame_table

@@ -16,8 +16,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError, listing, warn
-from .._core.text import as_text
+from .._numerics.checks import InputError, as_text, listing, warn
 from .column_headings import bracketed, plain_name
 from .raw_table import Column
 from .read_options import DEFAULT_NAME, ReadOptions

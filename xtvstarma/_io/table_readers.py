@@ -10,9 +10,9 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 import xarray as xr
 
-from .._core import checks
-from .._core.checks import InputError, listing, warn
-from .._core.progress import Progress
+from .._numerics import checks
+from .._numerics.checks import InputError, listing, warn
+from .._numerics.progress import Progress
 from .column_headings import is_key_heading, matches_heading
 from .dataframe_input import frame_table
 from .header_detection import StatedLayout

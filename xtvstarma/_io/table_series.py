@@ -14,9 +14,8 @@ from itertools import chain
 import numpy as np
 import pandas as pd
 
-from .._core.checks import InputError, listing
-from .._core.text import as_text
-from .._panel.times.timeaxis import show_time
+from .._numerics.checks import InputError, as_text, listing
+from .._panel.clocks import show_time
 from .column_headings import (
     columns_called,
     find_column,

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .._core.checks import listing
+from .._numerics.checks import listing
 from .column_headings import (
     CALENDAR_HEADINGS,
     HOUR_HEADINGS,

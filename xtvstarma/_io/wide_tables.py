@@ -10,8 +10,7 @@ from collections.abc import Container, Sequence
 
 import numpy as np
 
-from .._core.checks import warn
-from .._core.text import as_text
+from .._numerics.checks import as_text, warn
 from .column_headings import (
     CALENDAR_HEADINGS,
     HOUR_HEADINGS,

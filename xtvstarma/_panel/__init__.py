@@ -1,1 +1,1 @@
-"""From any layout to a checked (time, station) panel."""
+"""TODO."""

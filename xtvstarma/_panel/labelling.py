@@ -9,6 +9,7 @@ import xarray as xr
 
 from .cf.portable import portable_name
 from .panel import Layout
+from .scaling import TRANSFORMS
 
 # In what is given to ``labelled``, these stand for the user's own dimensions.
 TIME, STATION = "<time>", "<station>"
@@ -105,3 +106,10 @@ def assembled(
     dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(data))
     dataset.attrs = dict(attrs or {})
     return dataset
+
+
+def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tuple[str, str]:
+    """The name and the units of the quantity that the model describes."""
+    name = TRANSFORMS[transform].formula.format(layout.label) if transform else layout.label
+    units = "1" if transform or standardize else layout.units
+    return ("standardised " * standardize) + name, units

@@ -10,16 +10,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._core.checks import InputError, listing, require_memory
+from .._numerics.checks import InputError, listing, require_memory
 from .cf.decoding import RANGE_ATTRS, decoded, masked, range_attrs
 from .cf.portable import label_attrs, portable_attrs
 from .cf.projections import is_plane
 from .cf.ragged import unpack_ragged
-from .finding import find_time, find_variable, series_names
+from .clocks import read_stamps, show_time
+from .discovery import find_time, find_variable, series_names
 from .layout import Stations, find_positions, read_stations
-from .times.clocks import show_time
-from .times.stamps import read_stamps
-from .times.timeaxis import TimeAxis, infer_axis
+from .timeaxis import TimeAxis, infer_axis
 
 Data = xr.Dataset | xr.DataArray
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._analysis.describing import maps as describing
-from .._core.checks import InputError, flag, listing, one_of
-from .._fitting.format.parts import is_fit
-from .._fitting.format.reader import SavedFit
+from .._describe import maps as describing
+from .._format.parts import is_fit
+from .._format.reader import SavedFit
+from .._numerics.checks import InputError, flag, listing, one_of
 from .._panel.layout import Stations
 from .._panel.panel import read_sites
 from .figure_style import COLOUR_MAP, plain_text, pyplot, set_title

@@ -9,16 +9,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._analysis.describing.changes import PHASES, Piece, curve_breaks, pieces
-from .._analysis.describing.findings import LEVEL
-from .._core.checks import InputError, flag
-from .._core.statistics.breaks import Break
-from .._core.statistics.inference import normal_factor, simultaneous_factor
-from .._fitting.cycles import Expansion
-from .._fitting.format.labels import PARTS
-from .._fitting.format.reader import SavedFit
-from .._fitting.places.kinds import LocalDepartures, Regions
-from .._panel.values.centring import Cycle
+from .._check.constancy import LEVEL
+from .._describe.bands import simultaneous_factor
+from .._describe.breaks import Break, curve_breaks
+from .._describe.decompose import PHASES, Piece, pieces
+from .._estimators.uncertainty import normal_factor
+from .._format.labels import PARTS
+from .._format.reader import SavedFit
+from .._local.departures import LocalDepartures
+from .._model.cycles import Expansion
+from .._numerics.checks import InputError, flag
+from .._panel.centring import Cycle
+from .._prepare.regions import Regions
 from .figure_style import (
     COLOURS,
     GREY,

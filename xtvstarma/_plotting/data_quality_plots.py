@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._analysis.homogenizing import adjusting
-from .._analysis.homogenizing.means import Periods, read_means, steps_are_factors
-from .._analysis.mending import filling
-from .._analysis.mending import outliers as scoring
-from .._core.checks import InputError, own_model
-from .._core.faults.reasons import Findings, Reason
-from .._core.homogeneity.neighbours import ratio, reference_series
-from .._core.progress import Progress
-from .._core.text import id_keys
+from .._homogenize import homogenize as adjusting
+from .._homogenize.contrasts import reference_series
+from .._homogenize.period_means import Periods, read_means, steps_are_factors
+from .._mend import fill as filling
+from .._mend import outliers as scoring
+from .._mend.fault_screening import Findings, Reason
+from .._numerics.checks import InputError, id_keys, own_model
+from .._numerics.progress import Progress
+from .._numerics.robust import ratio
 from .._panel.layout import Stations
 from .._panel.panel import Data, Panel, read_panel
-from .._panel.values.scaling import TRANSFORMS, transformed
+from .._panel.scaling import TRANSFORMS, transformed
 from .figure_style import (
     COLOURS,
     GREY,

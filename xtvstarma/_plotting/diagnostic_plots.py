@@ -9,11 +9,11 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from .._analysis.checking import correlograms
-from .._analysis.describing import dynamics
-from .._core.checks import InputError
-from .._fitting.format.parts import is_fit
-from .._fitting.format.reader import SavedFit
+from .._check import correlograms
+from .._describe import responses as dynamics
+from .._format.parts import is_fit
+from .._format.reader import SavedFit
+from .._numerics.checks import InputError
 from .._panel.panel import Data
 from .curve_plots import record_or_cycle_axis
 from .figure_style import (

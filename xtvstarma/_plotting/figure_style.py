@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._panel.times.clocks import read_times
+from .._panel.clocks import read_times
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.forecasting import ahead
-from .._analysis.new_data import read_new
-from .._core import checks
-from .._core.checks import InputError, listing
-from .._fitting.format.reader import SavedFit
-from .._fitting.observing.choice import observation_of
+from .._fit.new_data import read_new
+from .._forecast import forecast as ahead
+from .._format.reader import SavedFit
+from .._numerics import checks
+from .._numerics.checks import InputError, listing
+from .._observation_types import observation_of
 from .._panel.panel import Data
 from .figure_style import (
     COLOURS,

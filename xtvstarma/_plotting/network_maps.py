@@ -8,9 +8,9 @@ import numpy as np
 import scipy
 import xarray as xr
 
-from .._analysis.describing.stations import sparse_weights
-from .._core.checks import flag
-from .._fitting.format.reader import SavedFit
+from .._describe.stations import sparse_weights
+from .._format.reader import SavedFit
+from .._numerics.checks import flag
 from .._panel.layout import Stations
 from .._panel.panel import Data
 from .figure_style import COLOUR_MAP, COLOURS, GREY, set_title, with_units

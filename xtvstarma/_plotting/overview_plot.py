@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import xarray as xr
 
-from .._analysis.checking.constancy import constancy_tests
-from .._analysis.describing.findings import findings
-from .._analysis.describing.maps import maps as station_maps
-from .._core.statistics.inference import normal_factor, standard_errors
-from .._fitting.format.reader import SavedFit
+from .._check.constancy import constancy_tests
+from .._describe.findings import findings
+from .._describe.maps import maps as station_maps
+from .._estimators.uncertainty import normal_factor, standard_errors
+from .._format.reader import SavedFit
 from .curve_maps import MapPanel, draw_panel, map_panels, mapped_places, select_term
 from .curve_plots import (
     Bands,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import scipy
 
-from .._core.checks import InputError, listing
+from .._numerics.checks import InputError, listing
 from ._geodesy import SAME_SPOT_KM, Links, Sites, find_neighbours
 from ._specs import DistanceBand, InverseDistance, Nearest, NegativeExponential, Sector, Spec
 

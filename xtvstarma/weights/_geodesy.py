@@ -8,11 +8,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
-from .._core import checks
-from .._core.checks import InputError
-from .._core.threads import thread_map
+from .._numerics import checks
+from .._numerics.checks import InputError
+from .._numerics.machine import thread_map
+from .._numerics.neighbours import search_tree
 
 # The WGS 84 ellipsoid, and the mean of its three semi-axes.
 _EQUATOR_KM, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999014
@@ -141,7 +141,7 @@ class _NeighbourSearch:
         self, sites: Sites, metric: str, k: int, max_km: float, sector: tuple[float, float] | None
     ) -> None:
         self.sites, self.metric, self.k, self.max_km, self.sector = sites, metric, k, max_km, sector
-        self.tree = scipy.spatial.cKDTree(sites.points(metric), balanced_tree=False)
+        self.tree = search_tree(sites.points(metric), balanced_tree=False)
         self.tie_break = np.argsort(sites.order)
 
     def _in_sector(self, bearing: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:

@@ -9,9 +9,8 @@ import pandas as pd
 import scipy
 import xarray as xr
 
-from .._core.checks import InputError, listing
-from .._core.network import require_sound
-from .._core.text import id_keys
+from .._numerics.checks import InputError, id_keys, listing
+from .._numerics.network import require_sound
 
 _CELLS_AT_ONCE = 2**23
 _LARGEST_WEIGHT = 1e19  # just under 1e20, the least of the usual fill values for floats

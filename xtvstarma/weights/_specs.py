@@ -5,9 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
 
-from .._core import checks
-from .._core.checks import InputError
-from .._core.terms import Lags
+from .._numerics import checks
+from .._numerics.checks import InputError
 
 Metric = Literal["geodesic", "great_circle"]
 _MOST_LAGS = 48  # two days of hours; a round choice, since each lag costs a matrix
@@ -266,13 +265,16 @@ def as_items(weights: Any) -> tuple[Any, ...]:
     return items
 
 
-def later_lags(items: tuple[Any, ...]) -> Lags:
+_Lags = tuple[tuple[int, int], ...]  # pairs of a time lag and a space lag
+
+
+def later_lags(items: tuple[Any, ...]) -> _Lags:
     """The (time lag, item's space lag) of each matrix that is learned beyond the items' own."""
     learned = [(order, item) for order, item in enumerate(items, 1) if isinstance(item, Learned)]
     return tuple((s, order) for order, item in learned for s in range(2, item.lags + 1))
 
 
-def with_learned_lags(ar: Lags, items: tuple[Any, ...]) -> Lags:
+def with_learned_lags(ar: _Lags, items: tuple[Any, ...]) -> _Lags:
     """AR terms in which every lag of a ``Learned(lags=...)`` is present, with its own matrix.
 
     >>> with_learned_lags(((1, 0), (1, 1), (2, 0), (2, 1)), (Learned(lags=3),))

@@ -1,1 +1,1 @@
-"""The CF conventions, as files follow them and as results must."""
+"""TODO."""

@@ -10,9 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from ..._core.checks import warn
-from ..._core.text import as_text
-from ..times.clocks import holds_dates
+from ..._numerics.checks import as_text, warn
+from ..clocks import holds_dates
 from .units import spelled
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._core.text import as_text
-from ..times.clocks import holds_dates, read_times
+from ..._numerics.checks import as_text
+from ..clocks import holds_dates, read_times
 from .decoding import RANGE_ATTRS
 
 _LONGEST_NAME = 200  # bytes; NetCDF allows 256, and a suffix may be added

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._core.checks import InputError, warn
+from ..._numerics.checks import InputError, warn
 from .units import conversion
 
 _STANDARD_NAMES = {

@@ -9,12 +9,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from ..._core.checks import InputError
-from ..._core.text import as_text
-from ..finding import find_time
-from ..times.clocks import holds_dates, read_times
-from ..times.regularity import IrregularTimes, require_regular
-from ..times.timeaxis import show_time
+from ..._numerics.checks import InputError, as_text
+from ..clocks import holds_dates, read_times, show_time
+from ..discovery import find_time
+from ..timeaxis import IrregularTimes, require_regular
 
 _STEPS = ("1s", "1min", "5min", "10min", "30min", "1h", "3h", "6h", "12h", "1D")
 

@@ -1,1 +1,0 @@
-"""What is asked of a fit or of data."""

@@ -1,1 +1,0 @@
-"""Running a fit over other times and data."""

@@ -1,1 +1,0 @@
-"""Steps in single stations: their search, their removal, and their part in a fit's findings."""

@@ -1,1 +1,0 @@
-"""Filling gaps, and finding bad values."""

@@ -1,0 +1,202 @@
+"""Space-time autocorrelations, of data or of a fit's residuals."""
+
+from __future__ import annotations
+
+import functools
+import operator
+from collections.abc import Hashable
+from typing import Any, Literal
+
+import numpy as np
+import xarray as xr
+
+from .._blocks import Block, Progress, split
+from .._blocks.block import PerVariable
+from .._estimators.uncertainty import normal_factor
+from .._format.labels import lag_coords
+from .._format.parts import is_fit
+from .._format.reader import SavedFit
+from .._model.anomalies import Anomalies
+from .._model.terms import Terms
+from .._numerics import checks
+from .._numerics.checks import InputError
+from .._numerics.machine import serial_blas
+from .._panel.labelling import described, model_scale
+from .._panel.panel import Data
+from .._panel.scaling import Scaler
+from .._prepare.problem import open_problem
+from .._prepare.sample import prepare
+from .._prepare.settings import MODEL_OPTIONS, Settings, is_robust
+from .covariances import Correlator, Covariances, LagSums
+
+_USUAL_LAGS = 10
+_TILE_CELLS = 2**18
+
+
+def _block_sums(job: tuple[Anomalies, Correlator], block: Block) -> LagSums:
+    anomalies, correlator = job
+    halo, parts = correlator.max_lag, []
+    length = max(_TILE_CELLS // len(anomalies.keep), 4 * halo)
+    for start in range(block.start, block.stop, length):
+        stop = min(start + length, block.stop)
+        z = np.full((halo + stop - start, len(anomalies.keep)), np.nan)
+        anomalies.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
+        parts.append(correlator.sums(z))
+    return functools.reduce(operator.add, parts)
+
+
+def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
+    if max_lag is None:
+        return max(min(max(_USUAL_LAGS, 2 * reach), (n_times - reach) // 4), 1)
+    if checks.whole_number("max_lag", max_lag, 1) >= n_times - reach - 1:
+        raise InputError(f"max_lag={max_lag} is too long for {n_times} time steps. Lower it.")
+    return int(max_lag)
+
+
+def data_or_fit(obj: Data) -> Data | SavedFit:
+    return SavedFit(obj) if is_fit(obj) else obj
+
+
+def measure(
+    data: Data | SavedFit,
+    var: Hashable | None,
+    max_lag: int | None,
+    options: dict[str, Any],
+    clean: bool = False,
+) -> tuple[Covariances, np.ndarray, str]:
+    """The covariances, the functions of time that centring removed, and the series' name.
+
+    With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
+    """
+    with serial_blas(), Progress(options.pop("progress", None)) as bar:
+        if isinstance(data, SavedFit):
+            if var not in (None, "residual") or options:
+                raise InputError(
+                    "On a fit this uses its own residuals and weights, so it takes no "
+                    f"{checks.listing(options or [var])}. Call it on the data, or on fit.residual."
+                )
+            model, name = data.model, f"residuals of {data.scale_and_units[0]}"
+            residual, network = data.residual, model.network
+            if clean and model.terms.p:
+                rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
+                residual = np.concatenate([residual[:2], rest])
+            blocks = split(PerVariable(residual), bar)
+            last = _last_lag(max_lag, blocks.n_times, model.terms.reach)
+            design = model.design_at(np.arange(blocks.n_times))
+            anomalies = Anomalies(
+                PerVariable(Scaler(None, np.empty((0, 0)))), design[:, :0], model.keep, True
+            )
+        else:
+            settings = Settings.from_options(var, options, MODEL_OPTIONS)
+            problem, sources = open_problem(data, settings)
+            name, _ = model_scale(problem.layout, settings.transform, settings.standardize)
+            blocks = split(sources, bar)
+            last = _last_lag(max_lag, blocks.n_times, 0)
+            sample = prepare(problem, blocks)
+            anomalies, network, design = sample.anomalies, sample.network, sample.anomalies.design
+        for lag in range(1, len(network) + 1):
+            network.require_links(lag)
+        correlator = Correlator(network, last)
+        sums = blocks.reduce(_block_sums, (anomalies, correlator), last, "correlations")
+    covariances = correlator.covariances(sums)
+    if (empty := np.flatnonzero(covariances.pairs == 0)).size:
+        raise InputError(
+            f"No station has two values {empty[0]} steps apart. Lower max_lag, or resample."
+        )
+    return covariances, design, name
+
+
+def _correlogram(
+    kind: str,
+    data: Data,
+    var: Hashable | None,
+    max_lag: int | None,
+    coverage: float,
+    errors: str,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    factor, robust = normal_factor(coverage), is_robust(errors)
+    covariances, _, name = measure(data_or_fit(data), var, max_lag, options)
+    values, error = getattr(covariances, kind)(robust)
+    label, dims = f"{'partial ' * (kind == 'pacf')}autocorrelation", ("time_lag", "space_lag")
+    variables = {kind: (dims, values, described(f"{label} of {name}"))}
+    for side, sign in (("lower", -1), ("upper", 1)):
+        bound = described(f"{side} {100 * coverage:g}% bound for white noise")
+        variables[side] = (dims, sign * factor * error, bound)
+    lags = Terms(tuple((s + 1, lag) for s, lag in np.ndindex(values.shape)))
+    return xr.Dataset(variables, lag_coords(lags), {"coverage": float(coverage), "errors": errors})
+
+
+def acf(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    max_lag: int | None = None,
+    coverage: float = 0.95,
+    errors: Literal["robust", "classical"] = "robust",
+    **options: Any,
+) -> xr.Dataset:
+    """Pfeifer and Deutsch's space-time autocorrelation of the data or, on a fit, its residuals.
+
+    It is the correlation of z(t) with W(l) z(t − s). For an MA model it ends at the model's order.
+
+    Parameters
+    ----------
+    var : str, optional
+    max_lag : int, optional
+        The last time lag. By default 10, or twice a fit's longest lag if that is more.
+    coverage : float
+        Of the bounds, within which white noise stays.
+    errors : {"robust", "classical"}
+        Robust bounds allow for shocks that hit stations together.
+    **options
+        On data: ``weights``, ``transform``, ``center``, ``period``, ``trend``, ``standardize``,
+        ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``acf``, ``lower`` and ``upper`` on (time_lag, space_lag).
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.acf(transform="sqrt", max_lag=2).acf.values.round(2)
+    array([[0.54, 0.5 ],
+           [0.29, 0.26]])
+    """
+    return _correlogram("acf", data, var, max_lag, coverage, errors, options)
+
+
+def pacf(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    max_lag: int | None = None,
+    coverage: float = 0.95,
+    errors: Literal["robust", "classical"] = "robust",
+    **options: Any,
+) -> xr.Dataset:
+    """The space-time partial autocorrelation of the data or, on a fit, its residuals.
+
+    It is the last Yule–Walker coefficient as the model grows one term at a time, space lag
+    fastest. For an AR model it ends at the model's order.
+
+    Parameters
+    ----------
+    var, max_lag, coverage, errors, **options
+        As in `acf`.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``pacf``, ``lower`` and ``upper`` on (time_lag, space_lag). A term that the earlier ones
+        determine is NaN.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> tv.datasets.irish_wind().tvstarma.pacf(transform="sqrt", max_lag=1).pacf.values.round(2)
+    array([[0.54, 0.14]])
+    """
+    return _correlogram("pacf", data, var, max_lag, coverage, errors, options)

@@ -1,1 +1,0 @@
-"""Numerics on plain arrays: nothing here imports xarray or dask."""

@@ -1,1 +1,0 @@
-"""The functions of time in which curves are expanded."""

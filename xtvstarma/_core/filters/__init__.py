@@ -1,1 +1,0 @@
-"""From data to lagged columns, predictions and moments."""

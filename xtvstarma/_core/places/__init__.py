@@ -1,1 +1,0 @@
-"""How the curves differ from place to place, estimated from sums over each station."""

@@ -1,1 +1,0 @@
-"""Values given their past, their future and their neighbours."""

@@ -1,1 +1,0 @@
-"""Covariances, correlations and tests."""

@@ -1,0 +1,226 @@
+"""Where a fit's curves differ, in plain words.
+
+What varies in a fit, in plain words.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._check.constancy import LEVEL, Test, cycle_tests, slowly_changing
+from .._format.reader import SavedFit
+from .._homogenize.attribution import warn_of_steps
+from .._local.departures import LocalDepartures
+from .._model.cycles import Waves
+from .._numerics.checks import listing
+from .._observation_types import observation_type
+from .._panel.centring import Cycle
+from .._panel.clocks import show_time
+from .._prepare.regions import Regions
+from .breaks import curve_breaks, swayed
+from .decompose import PHASES, Piece, cycle_words, phase_words, pieces
+from .maps import PERSISTENCE, StationCurves, change_pvalues, discoveries
+
+_MOST_TERMS = 3  # whose changes are told, to keep the summary on one screen
+_CLEAR = 3.0  # standard errors: the largest of many stations' cycles needs more than the usual 2
+
+
+def _where(saved: SavedFit, station: int) -> str:
+    if isinstance(places := saved.places, Regions):
+        return f"in {listing([places.names[places.member[station]]])}"
+    stations, number = saved.stations, saved.keep[station]
+    lat, lon = stations.sites.lat[number], stations.sites.east[number]
+    position = f"{abs(lat):.1f}°{'NS'[int(lat < 0)]}, {abs(lon):.1f}°{'EW'[int(lon < 0)]}"
+    if not stations.has_ids:
+        return f"near {position}"
+    return f"near {listing(stations.labels[[number]])} ({position})"
+
+
+def _memory(curves: StationCurves) -> list[str]:
+    name, (values, errors) = curves.names[-1], (x[-1] for x in curves.average())
+    high, low = int(values.argmax()), int(values.argmin())
+    if values[high] - values[low] < _CLEAR * np.hypot(errors[high], errors[low]):
+        return [f"On average, {name} does not clearly differ from place to place."]
+    longest, shortest = (_where(curves.saved, station) for station in (high, low))
+    if name != PERSISTENCE:
+        return [f"{name} runs from {values[low]:.2g} {shortest} to {values[high]:.2g} {longest}."]
+    sentence = (
+        f"Memory is longest {longest}, with a persistence of {values[high]:.2f}, and shortest "
+        f"{shortest}, with {values[low]:.2f}."
+    )
+    if values[high] > 1:
+        sentence += " It can pass 1 at a station that varies more than its neighbours, or later."
+    return [sentence]
+
+
+def _cycles(curves: StationCurves) -> list[str]:
+    sentences = []
+    for cycle, functions in curves.cycles().items():
+        (sizes, errors), peaks = curves.cycle(functions)
+        if (clear := sizes[-1] > _CLEAR * errors[-1]).any():
+            most = int(np.argmax(sizes[-1] * clear))
+            sentences.append(
+                f"{curves.names[-1].replace(PERSISTENCE, 'Memory')} follows {cycle_words(cycle)} "
+                f"at {clear.sum():,} of {len(clear):,} stations, and most "
+                f"{_where(curves.saved, most)}: there it varies by {sizes[-1, most]:.2g}, and "
+                f"peaks {phase_words(cycle, peaks[-1, most])}."
+            )
+    return sentences
+
+
+def _changes(curves: StationCurves, alone: np.ndarray) -> tuple[list[str], bool]:
+    """Sentences on the changes that neighbours share, and whether there are any."""
+    change, sentences = curves.change(), []
+    found = discoveries(change_pvalues(change, curves.freedom), LEVEL) & ~alone
+    last_first = np.roll(np.arange(len(found)), 1)
+    for row in [x for x in last_first if found[x].any()][:_MOST_TERMS]:
+        for verb, sign in (("rose", 1), ("fell", -1)):
+            if (sizes := found[row] * np.maximum(sign * change.values[row], 0)).any():
+                sentences.append(
+                    f"{curves.names[row].replace(PERSISTENCE, 'Persistence')} {verb} at "
+                    f"{np.count_nonzero(sizes):,} of {len(sizes):,} stations, by up to "
+                    f"{sizes.max():.2g} {_where(curves.saved, int(sizes.argmax()))}."
+                )
+    if not sentences and change.errors.any():
+        return ["No group of stations shows a trend that stands out from the noise."], False
+    return sentences, bool(sentences)
+
+
+def geography(saved: SavedFit) -> tuple[list[str], bool]:
+    """Sentences on where the curves differ, and whether they report a change."""
+    places = saved.places
+    if isinstance(places, Regions):  # each region's cycles and changes are told with its tests
+        return _memory(StationCurves(saved)) if places.width > 1 else [], False
+    if not isinstance(places, LocalDepartures):
+        return [], False
+    if not places.weights.any():
+        return ["The places do not differ beyond their noise, so all share the same curves."], False
+    curves, alone = StationCurves(saved), places.changes_alone
+    changes, changed = _changes(curves, alone)
+    if alone.any():
+        changes.append(
+            f"The curves change at {listing(saved.stations.names(saved.keep[alone]))}, but not at "
+            "the neighbours, so that change belongs to the station and not to the weather."
+        )
+    return [*_memory(curves), *_cycles(curves), *changes], changed or bool(alone.any())
+
+
+_SURE = 0.01  # for a cycle that nobody asked about
+_FLAT_EDF = 1.5
+_WORTH_SAYING = 1.2  # a ratio of variances
+_MOST_SENTENCES = 8
+
+
+def show_chance(pvalue: float) -> str:
+    return "<0.001" if pvalue < 1e-3 else f"{pvalue:.3f}"
+
+
+def _because(pvalue: float) -> str:
+    return f"(p {'< 0.001' if pvalue < 1e-3 else f'= {pvalue:.3f}'})"
+
+
+def _when(saved: SavedFit, cycle: Cycle | None, where: int) -> str:
+    if cycle is None:
+        return f"near {show_time(saved.layout.axis.values[where])}"
+    return phase_words(cycle, PHASES[where])
+
+
+def _where_seen(saved: SavedFit, cycle: Cycle | None) -> np.ndarray:
+    """The times or phases that have data. Elsewhere a curve is only carried on."""
+    axis, seen = saved.layout.axis, np.arange(len(saved.layout.axis))
+    if saved.dataset.attrs["xtvstarma_format"] > 1:
+        information = saved.local_scores.information.sum(axis=0)
+        seen = seen[information >= 1e-9 * information.max()]
+    if cycle is None:
+        return seen
+    return np.unique((axis.phase(cycle, seen) * len(PHASES)).astype(int) % len(PHASES))
+
+
+def _extremes(saved: SavedFit, piece: Piece, curve: int) -> tuple[np.ndarray, float, str, str]:
+    """Where there is data: the values, their mean error, and when they are highest and lowest."""
+    seen = _where_seen(saved, piece.cycle)
+    values = piece.values[curve, seen]
+    high, low = (_when(saved, piece.cycle, seen[x]) for x in (values.argmax(), values.argmin()))
+    return values, piece.errors[curve, seen].mean(), high, low
+
+
+def _course(saved: SavedFit, piece: Piece, curve: int) -> str:
+    (values, error, high, low), name = _extremes(saved, piece, curve), saved.curve_names[curve]
+    if np.ptp(values) < 0.5 * error:
+        return f"{name} seems to vary, though the smoothing kept it flat"
+    if piece.cycle is None:
+        return f"{name} changes slowly, from {values.min():.3g} {low} to {values.max():.3g} {high}"
+    cycle = cycle_words(piece.cycle)
+    return f"{name} follows {cycle}: it is {np.ptp(values):.2g} higher {high} than {low}"
+
+
+def _unasked_cycles(saved: SavedFit) -> list[str]:
+    axis, record, sentences = saved.layout.axis, saved.record, []
+    if not axis.clock.calendar or record["period"] is not None or record["kalman"]:
+        return []
+    local = saved.local_scores.without(saved.expansion.values(0))
+    for cycle in ("year", "day"):
+        if cycle not in record["cycles"] and axis.covers(cycle, 3):
+            tests = cycle_tests(local, axis, cycle, Waves.of(axis, [cycle]))
+            chances = [pvalue * len(tests) for *_, pvalue in tests]
+            if names := [x for x, p in zip(saved.curve_names, chances, strict=True) if p < _SURE]:
+                wanted = [*record["cycles"], cycle] if record["cycles"] else cycle
+                sentences.append(
+                    f"The scores of {', '.join(names[:4])} follow the {cycle} "
+                    f"{_because(min(chances))}: fit with cycles={wanted!r} to see how."
+                )
+    return sentences
+
+
+def _variance(saved: SavedFit) -> list[str]:
+    sentences = []
+    for piece in pieces(saved, saved.variance_expansion):
+        values, error, high, low = _extremes(saved, piece, 0)
+        if (ratio := np.exp(np.ptp(values))) > _WORTH_SAYING and np.ptp(values) > 4 * error:
+            sentences.append(f"The shocks' variance is {ratio:.1f} times as large {high} as {low}.")
+    return sentences
+
+
+def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
+    """Sentences on what varies, given the results of ``constancy_tests``."""
+    on_the_map, changed_somewhere = geography(saved)
+    if not tests:
+        return [*on_the_map, f"The curves are constant {'in time ' * bool(on_the_map)}by design."]
+    record, said = saved.record, []
+    serial = record["errors"] == "serial"
+    jumps = curve_breaks(saved, LEVEL) if serial else []
+    for curve, jump in jumps:
+        date = show_time(saved.layout.axis.values[jump.time])
+        said.append(
+            (jump.pvalue, f"{saved.curve_names[curve]} jumps by {jump.size:+.2g} at {date}")
+        )
+    found = pieces(saved, saved.expansion)
+    for part, results in tests.items():
+        piece = found[part + (record["period"] is not None)]
+        said += [
+            (pvalue, _course(saved, piece, curve))
+            for curve, (*_, pvalue) in enumerate(results)
+            if pvalue < LEVEL and (piece.cycle is not None or curve not in dict(jumps))
+        ]
+    sentences = [f"{text} {_because(p)}." for p, text in sorted(said)[:_MOST_SENTENCES]]
+    if not sentences:
+        where = " in the network's mean" if record["local"] else ""
+        sentences.append(f"No curve shows a change{where} that stands out from the noise.")
+    elif not serial:
+        sentences.append(
+            "These tests overlook weather that lingers; errors='serial' allows for it."
+        )
+    sentences = on_the_map + sentences
+    changing = slowly_changing(tests) | set(dict(jumps))
+    if caution := warn_of_steps(saved, changing or ({0} if changed_somewhere else set())):
+        sentences.append(caution)
+    flat = (saved.term_edf < _FLAT_EDF).all()
+    if record["method"] == "least_squares" and record["penalty"] == "auto":
+        kept = "the network's mean" if record["local"] else "the curves"
+        advice = [f"Cross-validation kept {kept} flat."] * bool(flat)
+        if (flat or not said) and "likelihood" in observation_type(record["transform"]).methods:
+            advice.append("method='likelihood' sees change more sharply.")
+        sentences += [" ".join(advice)] * bool(advice)
+    if serial:
+        sentences += _unasked_cycles(saved) + swayed(saved)
+    return sentences + (_variance(saved) if saved.has_variance else [])

@@ -1,0 +1,211 @@
+"""Each curve at each station, in a few numbers: its level, its change and its cycle."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+import xarray as xr
+
+from .._format.reader import SavedFit
+from .._local.departures import LocalDepartures
+from .._model.cycles import Expansion, cycle_name
+from .._model.model import spread
+from .._numerics import checks
+from .._numerics.slow_noise import N_PROBES, centred, probe_functions, probe_noise
+from .._panel.centring import Cycle
+from .._panel.labelling import STATION, described, labelled
+from .._prepare.regions import Regions
+from .decompose import PHASES, pieces
+
+PERSISTENCE = "persistence"
+_TREND_COSINES = 3  # the slowest, which hold nearly all of a straight line
+
+
+class Field(NamedTuple):
+    """An estimate and its standard error, as (row of the maps, fitted station)."""
+
+    values: np.ndarray
+    errors: np.ndarray
+
+
+class StationCurves:
+    """The curves of any fit station by station, and after them the persistence.
+
+    Each is a weighted sum of the fit's components. So is anything linear in a curve, such as its
+    mean or its trend, and that gives their standard errors.
+    """
+
+    def __init__(self, saved: SavedFit) -> None:
+        terms, n, places = saved.terms, len(saved.keep), saved.places
+        self.saved, self.names = saved, saved.term_names + [PERSISTENCE] * bool(terms.ar)
+        self.expansion = saved.expansion
+        self._local = places if isinstance(places, LocalDepartures) else None
+        self._region = places.member if isinstance(places, Regions) else np.zeros(n, dtype=int)
+        # How each row of the maps sums the terms, as (station, row, term).
+        self._mixes = np.zeros((n, len(self.names), len(terms)))
+        self._mixes[:, : len(terms)] = np.eye(len(terms))
+        for k, (_, space_lag) in enumerate(terms.ar):
+            self._mixes[:, -1, k] = saved.network.lag(space_lag, np.ones(n))
+        shape = (len(terms), places.width, len(self.expansion.components))
+        self._weights = self.expansion.weights.reshape(shape)
+        self._covariance = np.einsum("arpbrq->rabpq", saved.square("covariance").reshape(2 * shape))
+
+    @property
+    def freedom(self) -> int:
+        """The degrees of freedom of the errors of a change."""
+        return max(self._local.n_probes, 1) if self._local else N_PROBES
+
+    def values(self, functions: np.ndarray, stations: slice = slice(None)) -> np.ndarray:
+        """For (component, column) functions, the curves as (row, station, column)."""
+        by_term = (self._weights @ functions)[:, self._region[stations]]
+        if (local := self._local) is not None:
+            by_term += local.weights[..., stations].mT @ functions[local.components]
+        return (self._mixes[stations] @ by_term.swapaxes(0, 1)).swapaxes(0, 1)
+
+    def errors(self, contrasts: np.ndarray, widening: np.ndarray | float = 1.0) -> np.ndarray:
+        """Of the components' weights times (row, station, component) contrasts.
+
+        ``widening`` multiplies the errors of the network's or the regions' curves.
+        """
+        variances, departures = np.zeros((2, *contrasts.shape[:2]))
+        for row, contrast in enumerate(contrasts):
+            mixes = self._mixes[:, row]
+            for region, covariance in enumerate(self._covariance):
+                own, used = self._region == region, np.flatnonzero(mixes.any(axis=0))
+                for a, b in ((a, b) for a in used for b in used):
+                    squares = np.einsum("ip,ip->i", contrast[own] @ covariance[a, b], contrast[own])
+                    variances[row, own] += mixes[own, a] * mixes[own, b] * squares
+            if (local := self._local) is not None:
+                along = np.einsum("ia,pabi,ib->ip", mixes, local.covariance, mixes)
+                departures[row] = np.sum(along * contrast[:, local.components] ** 2, axis=1)
+        return np.sqrt(np.maximum(widening**2 * variances + departures, 0))
+
+    def _field(self, contrast: np.ndarray, widening: np.ndarray | float = 1.0) -> Field:
+        everywhere = np.broadcast_to(contrast, (len(self.names), len(self._region), len(contrast)))
+        return Field(self.values(contrast[:, None])[..., 0], self.errors(everywhere, widening))
+
+    def average(self) -> Field:
+        return self._field(self.expansion.components.mean(axis=1))
+
+    def change(self) -> Field:
+        """The rise of the slow part's least-squares line, from the first time to the last."""
+        components = self.expansion.components
+        u = np.linspace(-0.5, 0.5, components.shape[1])
+        slow = (self.expansion.part == 0) & (self.saved.record["period"] is None)
+        slow[0] = False
+        contrast = slow * (components @ u) / (u @ u)
+        return self._field(contrast, self._widening(contrast) if slow.any() else 1.0)
+
+    def _widening(self, contrast: np.ndarray) -> np.ndarray:
+        """How far the noise of faster cosines exceeds a trend's error, as (row, station)."""
+        saved, expansion = self.saved, self.expansion
+        if saved.record["errors"] != "serial" or saved.dataset.attrs["xtvstarma_format"] == 1:
+            return np.ones(1)
+        score, information = saved.local_scores.without(expansion.values(0))
+        probes = probe_functions(expansion.components[:1], _TREND_COSINES)
+        strays = [centred(*x) @ probes.T / x[1].sum() for x in zip(score, information, strict=True)]
+        noise = np.array([probe_noise(x[None]).item() for x in strays]) * (contrast @ contrast)
+        claimed = np.maximum(expansion.blocks @ contrast @ contrast, 1e-300)
+        factors = np.sqrt(np.maximum(noise / claimed, 1)).reshape(len(saved.terms), -1)
+        return np.max((self._mixes != 0) * factors.T[self._region, None], axis=-1, initial=1).T
+
+    def cycles(self) -> dict[Cycle, np.ndarray]:
+        """Each cycle's part of the components, as (component, phase)."""
+        size = len(self.expansion.components)
+        each = Expansion(
+            self.expansion.components, self.expansion.waves, np.eye(size), np.zeros((0, size, size))
+        )
+        return {x.cycle: x.values for x in pieces(self.saved, each) if x.cycle is not None}
+
+    def cycle(self, functions: np.ndarray) -> tuple[Field, np.ndarray]:
+        """The range of a cycle, and the phase at which it is highest."""
+        groups = (slice(first, first + 2048) for first in range(0, len(self._region), 2048))
+        tables = (self.values(functions, some) for some in groups)
+        found = [(np.ptp(x, axis=-1), x.argmax(axis=-1), x.argmin(axis=-1)) for x in tables]
+        size, highest, lowest = (np.hstack(x) for x in zip(*found, strict=True))
+        errors = self.errors(functions.T[highest] - functions.T[lowest])
+        return Field(size, errors), PHASES[highest]
+
+
+def change_pvalues(change: Field, freedom: int) -> np.ndarray:
+    """Two-sided, by Student's t. A curve that cannot change has the p-value 1."""
+    known = change.errors > 0
+    ratios = np.abs(change.values) / np.where(known, change.errors, np.inf)
+    return 2 * scipy.special.stdtr(freedom, -ratios)
+
+
+def discoveries(pvalues: np.ndarray, level: float) -> np.ndarray:
+    """Benjamini and Hochberg's (1995) procedure, for each row."""
+    return scipy.stats.false_discovery_control(pvalues, axis=1) < level
+
+
+def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
+    """Where memory is long, where it follows a cycle, and where it changed.
+
+    This is for a fit with ``local=True`` or ``regions=``. In any other, all stations are alike.
+
+    Parameters
+    ----------
+    level : float
+        The false discovery rate: the expected share of a map's significant stations at which
+        nothing changed.
+
+    Returns
+    -------
+    xarray.Dataset
+        Over ``term`` and the stations. The terms are the curves, such as ``"phi[1,0]"``, and
+        ``"persistence"``: Σ φ_sl W(l) 1, the share of a uniform anomaly that the AR terms carry on.
+
+        ``average`` is the mean over the record. ``change`` is the rise of the least-squares line
+        through the curve's slow part, with its ``pvalue``, and ``significant`` marks the
+        discoveries of each term's map. With ``cycles`` or ``period``, ``cycle_range`` is the
+        cycle's highest value less its lowest, and ``cycle_peak`` the phase of the highest, from 0
+        to 1. With several cycles these two have the dimension ``cycle``. ``average_se``,
+        ``change_se`` and ``cycle_range_se`` are standard errors.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt", local=True)
+    >>> fit.tvstarma.maps().average.sel(term="persistence").dims
+    ('station',)
+    """
+    level = checks.probability("level", level)
+    curves = StationCurves(saved := SavedFit(fit))
+    variables: dict[str, xr.Variable] = {}
+    coords = {"term": xr.Variable("term", np.array(curves.names, dtype=object))}
+
+    def add(name: str, values: np.ndarray, label: str, *leading: str) -> None:
+        everywhere = spread(values, saved.keep, len(saved.stations))
+        if values.dtype == bool:
+            everywhere = everywhere > 0
+        variables[name] = xr.Variable((*leading, "term", STATION), everywhere, described(label))
+        if saved.covariates and name.startswith(("average", "change", "cycle_range")):
+            variables[name].attrs["comment"] = "the terms beta[...] have the units of beta"
+
+    change = curves.change()
+    for name, field, label in (
+        ("average", curves.average(), "mean over the record"),
+        ("change", change, "rise of the trend line over the record"),
+    ):
+        add(name, field.values, label)
+        add(f"{name}_se", field.errors, f"standard error of the {label}")
+    pvalues = change_pvalues(change, curves.freedom)
+    add("pvalue", pvalues, "p-value of the change")
+    add("significant", discoveries(pvalues, level), "whether the change is significant")
+
+    if cycles := curves.cycles():
+        names = np.array(list(map(cycle_name, cycles)), dtype=object)
+        leading, pick = (("cycle",), slice(None)) if len(cycles) > 1 else ((), 0)
+        coords["cycle"] = xr.Variable(leading, names[pick])
+        tables = np.array([(*size, peak) for size, peak in map(curves.cycle, cycles.values())])
+        labels = {
+            "cycle_range": "highest less lowest value of the cycle",
+            "cycle_range_se": "standard error of the cycle's range",
+            "cycle_peak": "share of the cycle at which the curve is highest",
+        }
+        for (name, label), table in zip(labels.items(), tables.swapaxes(0, 1), strict=True):
+            add(name, table[pick], label, *leading)
+    return labelled(saved.layout, variables, coords, {"level": level})

@@ -1,1 +1,0 @@
-"""Settings, the steps of a fit, and the result Dataset."""

@@ -1,1 +1,0 @@
-"""Values that are observed directly, as they are or through an invertible transform."""

@@ -1,1 +1,0 @@
-"""A fit as a Dataset: its writer, its reader and its migrations."""

@@ -1,1 +1,0 @@
-"""Curves by place: by region, or locally at each station."""

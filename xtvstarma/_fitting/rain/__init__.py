@@ -1,1 +1,0 @@
-"""The fit of ``transform="rain"``, and its passes over data."""

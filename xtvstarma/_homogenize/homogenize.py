@@ -1,0 +1,232 @@
+"""Warnings for records on which the search for steps cannot be trusted, or did not look.
+
+The verb ``homogenize``: a record with its stations' steps taken out.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from .._blocks import Block, Progress
+from .._fit.new_data import with_own_labels
+from .._format.parts import is_fit
+from .._numerics import checks
+from .._numerics.checks import listing, warn
+from .._numerics.machine import serial_blas
+from .._numerics.robust import ratio
+from .._panel.amounts import is_never_negative
+from .._panel.labelling import STATION, TIME, described, labelled
+from .._panel.panel import Data, Layout, read_panel
+from .._panel.scaling import TRANSFORMS, cleaned, transformed
+from .._panel.screening import warn_of_directions
+from .contrasts import LEAST_YEARS, changes, cycle_of_seen, reference_series
+from .period_means import PeriodMeans, read_means, steps_are_factors
+from .step_dates import comparable_values, documented_times, find_steps, shifts
+from .step_search import Steps
+
+# With a correlation of 0.3, the neighbours explain under a tenth of a station's variance. It is a
+# round choice, below that of monthly rain at gauges a few hundred kilometres apart.
+_LEAST_CORRELATION = 0.3
+_DRY_SHARE = 0.1  # a round choice: wind is seldom calm so often, and rain is mostly dry more often
+
+
+def _correlations(means: PeriodMeans, values: np.ndarray) -> np.ndarray:
+    """Of each station's first differences with its neighbours'. Steps hardly affect those."""
+    seen = ~np.isnan(values)
+    anomalies = values - cycle_of_seen(values, means.periods.seasons.functions)
+    own = changes(anomalies)
+    theirs = changes(np.where(seen, reference_series(anomalies, means.nearest), np.nan))
+    # Signs are not swayed by errors. For normal values, ρ = sin(π/2 E[sign x sign y]).
+    agreement = np.sign(own * theirs)
+    return np.sin(
+        np.pi
+        / 2
+        * ratio(np.nansum(agreement, axis=1), np.nansum(agreement**2, axis=1), otherwise=0.0)
+    )
+
+
+def warn_of_weak_comparisons(means: PeriodMeans, values: np.ndarray) -> None:
+    """``values`` are the means that the search will use."""
+    layout, census, seen = means.layout, means.census, ~np.isnan(values)
+    names, compared = layout.stations.names, seen.any(axis=1)
+    warn_of_directions(census, layout.name, layout.attrs)
+    if (left := np.setdiff1d(np.flatnonzero(census.count), means.keep[compared])).size:
+        warn(
+            f"The stations {listing(names(left))} were not checked for steps, and are left as they "
+            "are. They are constant, or have too few values at times when two others report."
+        )
+    if (alone := compared & (_correlations(means, values) < _LEAST_CORRELATION)).any():
+        warn(
+            f"The stations {listing(names(means.keep[alone]))} have no correlated neighbours, so "
+            "a step in them may be a real change of their own climate. Add nearer stations, or "
+            "check their steps against the stations' histories."
+        )
+    seasons = means.periods.seasons
+    if seasons.per_year >= 3 and not seasons.harmonics:
+        warn(
+            f"The record is shorter than {LEAST_YEARS} years, so a station whose seasons differ "
+            "from its neighbours' may seem to have steps. Use a longer record if there is one."
+        )
+    dry = census.extent[0] == 0 and census.at_most_zero.sum() > _DRY_SHARE * census.count.sum()
+    if dry and not steps_are_factors(means.climatology.transform):
+        warn(
+            f"{census.at_most_zero.sum() / census.count.sum():.0%} of {layout.name!r} is zero, and "
+            "an adjustment shifts zeros too. For an amount such as rain or sunshine, "
+            "transform='rain' adjusts by factors and keeps the zeros."
+        )
+
+
+class _Adjustment(NamedTuple):
+    steps: Steps
+    phase: np.ndarray  # of each time, in the year
+    transform: str | None
+    bounds: tuple[float, float]
+
+
+def _adjust(job: _Adjustment, block: Block) -> np.ndarray:
+    """The adjusted values and what was added to them, as (time, 2, station)."""
+    raw, times = block.arrays.target.astype(float), np.arange(block.start, block.stop)
+    shift = shifts(job.steps, times, job.phase[times], raw.shape[1])
+    if steps_are_factors(job.transform):
+        moved = raw * np.exp(shift)
+    else:
+        inverse = TRANSFORMS[job.transform].inverse if job.transform else None
+        moved = transformed(raw, job.transform) + shift
+        moved = inverse(moved) if inverse else moved
+    adjusted = np.where(shift == 0, raw, moved.clip(*job.bounds))
+    return np.stack([adjusted, adjusted - raw], axis=1)
+
+
+def _series(means: PeriodMeans, steps: Steps) -> dict[str, xr.Variable]:
+    layout, transform, values = (
+        means.layout,
+        means.climatology.transform,
+        means.blocks.sources.target,
+    )
+    times = np.arange(len(layout.axis))
+    phase = layout.axis.phase("year", times) if layout.axis.clock.calendar else 0.0 * times
+    low, high = layout.valid_range or (-np.inf, np.inf)
+    if is_never_negative(means.census, layout.attrs, transform):
+        low = max(low, 0.0)
+    job = _Adjustment(steps, phase, transform, (low, high))
+    both = means.blocks.stack(_adjust, job, 0, (2, values.shape[1]))
+    kind = values.dtype if values.dtype.kind == "f" else float
+    added = described(f"amount added to {layout.label}", layout.units)
+    return {
+        "adjusted": xr.Variable((TIME, STATION), both[:, 0].astype(kind), dict(layout.attrs)),
+        "adjustment": xr.Variable((TIME, STATION), both[:, 1].astype(kind), added),
+    }
+
+
+def _table(layout: Layout, steps: Steps, transform: str | None) -> dict[str, xr.Variable]:
+    size, error, times = steps.change[:, 0], steps.error, layout.axis.values
+    meaning, units = "new level less the old", layout.units
+    if steps_are_factors(transform):
+        size, error = np.exp(size), np.exp(size) * error
+        meaning, units = "new amounts over the old", "1"
+    elif transform is not None:
+        meaning, units = f"{meaning}, in {TRANSFORMS[transform].formula.format(layout.label)}", "1"
+    columns = {
+        "step_station": (
+            layout.stations.labels[steps.station],
+            {"long_name": "station that steps"},
+        ),
+        "date": (times[steps.date], {"long_name": "first time at the new level"}),
+        "earliest": (times[steps.earliest], {"long_name": "earliest likely date"}),
+        "latest": (times[steps.latest], {"long_name": "latest likely date"}),
+        "size": (size, described(meaning, units)),
+        "size_se": (error, described("standard error of the size", units)),
+    }
+    return {name: xr.Variable("step", *column) for name, column in columns.items()}
+
+
+def homogenize(
+    data: Data,
+    var: Hashable | None = None,
+    *,
+    transform: str | None = None,
+    known: Mapping[Any, Any] | None = None,
+    time: Hashable | None = None,
+    lat: Hashable | None = None,
+    lon: Hashable | None = None,
+    progress: bool | None = None,
+) -> xr.Dataset:
+    """Find the steps that moves and new instruments leave in single stations, and remove them.
+
+    Each station is compared with its neighbours, so a change that the whole network shares is
+    kept. Single outliers do not sway the search, and stay in the record. It takes at least three
+    stations.
+
+    Parameters
+    ----------
+    var : str, optional
+        The variable, if a Dataset has several.
+    transform : {None, "sqrt", "log", "log1p", "log10p1", "rain"}
+        The scale on which a step is a shift. With ``"rain"`` a step is a factor, and dry days stay
+        dry.
+    known : mapping, optional
+        From a station's id to a documented date or a list of them, such as
+        ``{"BIR": ["1974-06-01"]}``. A step at such a date needs less evidence, but still some.
+        Dates outside the record are passed over.
+    time, lat, lon : str, optional
+        The coordinates' names, if they are not recognised.
+    progress : bool, optional
+        By default a bar shows once the work is long.
+
+    Returns
+    -------
+    xarray.Dataset
+        ``adjusted`` is the data, with each station brought to the level of its latest stretch, and
+        ``adjustment`` is what was added to it. Both have the data's units, layout and gaps, and are
+        lazy if the data is. Along ``step`` are: ``step_station``, which on a grid is the cell's
+        number, row by row; ``date``, the first time at the new level; ``earliest`` and ``latest``,
+        a 95% interval for that; and ``size`` with its standard error ``size_se``. The size is the
+        new level less the old on the transform's scale, on average over the year. For rain it is
+        the new amounts over the old.
+
+    Warns
+    -----
+    FitWarning
+        If a station has no correlated neighbours or too few values, or the record is shorter than
+        two years.
+
+    Notes
+    -----
+    The means xₜ of periods of about a month are taken as weather plus offsets bₜ. Between two
+    steps, a station's offset is a level and an annual wave. The search minimises
+
+        Σₜ (xₜ − bₜ)′ Pₜ (xₜ − bₜ) + a penalty for each step,
+
+    where Pₜ is the sparse precision of the stations that report, with their common signal left
+    free. It joins the penalised likelihood and the joint correction of Caussinus and Mestre (2004)
+    with Vecchia's (1988) approximation of the covariance.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> wind = tv.datasets.irish_wind().wind_speed
+    >>> result = wind.tvstarma.homogenize(transform="sqrt")
+    >>> "CLO" in result.step_station
+    True
+    >>> fit = result.adjusted.tvstarma.fit(transform="sqrt")
+    """
+    checks.one_of("transform", transform, (None, *TRANSFORMS))
+    if isinstance(data, xr.Dataset) and is_fit(data):
+        raise checks.InputError(
+            "homogenize works on data, and this is a fit. Call it on the data, or on "
+            "fit.observed, and then fit the result's 'adjusted'."
+        )
+    panel = read_panel(data, var, time=time, lat=lat, lon=lon)
+    layout, documented = panel.layout, documented_times(known, panel.layout)
+    with serial_blas(), Progress(progress) as bar:
+        means = read_means(layout, cleaned(panel.values, transform), transform, bar)
+        values = comparable_values(means)
+        warn_of_weak_comparisons(means, values)
+        steps = find_steps(means, values, documented)
+        variables = _series(means, steps) | _table(layout, steps, transform)
+    attrs = {"variable": layout.label, "transform": transform or "none"}
+    return with_own_labels(labelled(layout, variables, attrs=attrs), data, layout)

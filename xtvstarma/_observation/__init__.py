@@ -1,0 +1,5 @@
+"""How values are observed, apart from the model that moves them.
+
+``observation`` links the model's field z to the values. ``forecaster`` and ``mender`` are what the
+verbs ask of a model. Each has one implementation beside its verbs, and one for rain.
+"""

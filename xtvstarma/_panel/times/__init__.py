@@ -1,1 +1,0 @@
-"""Dates on any calendar, and the regular axis through them."""
