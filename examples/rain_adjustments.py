@@ -21,7 +21,7 @@ from xtvstarma._rain import generator
 LEFT_OUT = {
     "all adjustments": mock.patch.dict({}),
     "no rescaling": mock.patch.object(generator, "_rescaled", lambda model, *_: model),
-    "no local share": mock.patch.object(generator, "_MOST_LOCAL", 0.0),
+    "no local share": mock.patch.object(generator, "_MAX_LOCAL_SHARE", 0.0),
 }
 
 

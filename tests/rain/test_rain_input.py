@@ -13,7 +13,7 @@ from support import close, panel, series
 
 import xtvstarma as tv
 from xtvstarma._panel.scaling import with_exact_zeros
-from xtvstarma._rain.rain_seasons import cycle_test
+from xtvstarma._rain.rain_seasons import phase_anova
 
 OPTIONS = {"transform": "rain", "J": 0}
 FIELD = panel(3, 730, phi=[0.3, 0.1], correlation_km=900)
@@ -80,7 +80,7 @@ def test_the_test_of_a_cycle_is_an_analysis_of_variance():
     values = rng.normal(size=120) + 0.5 * np.cos(2 * np.pi * phase)
     values[rng.random(120) < 0.1] = np.nan
     months = [x[~np.isnan(x)] for x in values.reshape(10, 12).T]
-    close(cycle_test(values[:, None], phase).pvalue, scipy.stats.f_oneway(*months).pvalue)
+    close(phase_anova(values[:, None], phase).pvalue, scipy.stats.f_oneway(*months).pvalue)
 
 
 @pytest.mark.parametrize("shift", [1e-7, -1e-7, 2e-4])

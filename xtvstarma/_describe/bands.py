@@ -26,13 +26,16 @@ def simultaneous_factor(block: np.ndarray, components: np.ndarray, coverage: flo
     paths = matrix_power(block, 0.5) @ components[:, picks]
     paths /= np.maximum(np.linalg.norm(paths, axis=0), np.finfo(float).tiny)
     draws = np.random.default_rng(0).standard_normal((_BAND_DRAWS, len(block)))
-    largest = [np.abs(few @ paths).max(axis=1) for few in np.split(draws, 100)]  # in the cache
+    # The draws are taken in groups that stay in the cache.
+    largest = [np.abs(group @ paths).max(axis=1) for group in np.split(draws, 100)]
     return float(np.quantile(largest, coverage))
 
 
 def _simultaneous_factors(saved: SavedFit, coverage: float) -> dict[str, xr.DataArray]:
+    """Each curve's ``simultaneous_factor``, labelled as ``phi``, ``theta`` and ``beta`` are."""
     blocks, components = saved.expansion.blocks.copy(), saved.components
-    if isinstance(local := saved.places, LocalDepartures):  # a typical station's errors
+    local = saved.places
+    if isinstance(local, LocalDepartures):  # Add a typical station's errors to the network's.
         typical = np.einsum("pkki->kp", local.covariance) / len(saved.keep)
         blocks[:, local.components, local.components] += typical
     factors = np.array([simultaneous_factor(block, components, coverage) for block in blocks])
@@ -90,9 +93,8 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
         reach = saved.need("variance_se") / curve * max(factor, pointwise)
         for side, sign in (("lower", -1), ("upper", 1)):
             label = f"{side} {kind} {100 * coverage:g}% limit of the relative variance"
-            variables[f"variance_{side}"] = (curve * np.exp(sign * reach)).assign_attrs(
-                described(label)
-            )
+            limit = curve * np.exp(sign * reach)
+            variables[f"variance_{side}"] = limit.assign_attrs(described(label))
     names = free_names([str(name) for name in next(iter(variables.values())).coords], variables)
     changed = {old: new for old, new in names.items() if new != old}
     variables = {name: limit.rename(changed) for name, limit in variables.items()}

@@ -1,6 +1,9 @@
-"""Jumps in a curve, from its local scores.
+"""The verb ``breaks``: sudden jumps in a fitted curve, found from its scores.
 
-A jump must explain the scores better than any smooth change does, or every trend would be one.
+A jump is tried at every time. It must explain the scores better than any smooth change does, or
+else every trend would be one. So the statistic compares marginal likelihoods: the best smooth
+*rival* curve with a jump, against the best without. Its p-value allows for the search over times,
+by Rice's bound. Jumps are added one at a time while they are significant.
 """
 
 from __future__ import annotations
@@ -15,24 +18,22 @@ from .._format.reader import SavedFit
 from .._homogenize.attribution import warn_of_steps
 from .._numerics import checks
 from .._numerics.machine import serial_blas
-from .._numerics.slow_noise import slow_noise, wild_times
+from .._numerics.slow_noise import BAND_COSINES, slow_noise, wild_times
 from .._panel.clocks import show_time
 from .._panel.labelling import described
 from .decompose import pieces
 
-# The functions of the smooth rivals: a line, and then cosines. A round choice: more would take a
-# jump for a fast smooth change, and fewer the reverse.
-_SMOOTH = 40
-_CUTOFFS = 2 ** np.arange(-1, 5.5, 0.25)  # of the smooth rivals, in those functions
-# Of the times and of the information, at each end and around each jump. It and the least number of
-# steps are round choices, which keep a jump from resting on a few values.
-_MARGIN = 0.03
-_LEAST_STEPS = 10
-_MOST_BREAKS = 8
-# The number of cosines from which ``slow_noise`` estimates the noise.
-_NOISE_DF = 80
-# The likelihood ratio's 95% point for a change point (Hansen 2000).
-_INTERVAL = -2 * np.log(1 - np.sqrt(0.95))
+# The rivals are made of a line and then cosines. More functions would take a jump for a fast smooth
+# change, and fewer the reverse.
+_RIVAL_FUNCTIONS = 40
+_RIVAL_CUTOFFS = 2 ** np.arange(-1, 5.5, 0.25)  # the function at which each rival keeps half
+# A jump stays this far from the ends and from other jumps, so that it never rests on a few values.
+_MARGIN_SHARE = 0.03  # of the times, and of the information
+_MARGIN_STEPS = 10
+_MAX_BREAKS = 8
+# The likelihood ratio's 95% point for the date of a change (Hansen 2000).
+_DATE_INTERVAL_LOSS = -2 * np.log(1 - np.sqrt(0.95))
+_SWAYING_SHARE = 0.1  # of a curve's information, that wild times must hold to be warned of
 
 
 class Break(NamedTuple):
@@ -43,113 +44,8 @@ class Break(NamedTuple):
     pvalue: float
 
 
-class _Scan(NamedTuple):
-    statistic: float  # what the best jump gains over the best smooth curve
-    pvalue: float
-    squares: np.ndarray  # z² of a jump at each time
-    sizes: np.ndarray
-
-
-def _chance(statistic: float, length: float) -> float:
-    """Rice's bound on a supremum along a path of this many independent looks, with a t's tail."""
-    if statistic <= 0:
-        return 1.0
-    tail = (1 + statistic / _NOISE_DF) ** (-_NOISE_DF / 2)
-    single = 2 * scipy.special.stdtr(_NOISE_DF, -np.sqrt(statistic))
-    return float(min(single + length * np.sqrt(statistic / (2 * np.pi)) * tail, 1.0))
-
-
-class _JumpSearch:
-    def __init__(self, score: np.ndarray, information: np.ndarray) -> None:
-        self.score, self.information = score, information
-        self.share = (np.cumsum(information) - information) / information.sum()
-        k = np.arange(min(_SMOOTH, len(score) // 8))
-        # The share of each function that a second-order random walk keeps.
-        self.kept = 1 / (1 + (np.maximum(k, 1) / _CUTOFFS[:, None]) ** 4)
-        u = (np.arange(len(score)) + 0.5) / len(score)
-        self.smooth = np.cos(np.pi * np.outer(k, u))
-        self.smooth[0] = u
-
-    def _allowed(self, known: list[int]) -> np.ndarray:
-        times, allowed = np.arange(len(self.score)), np.ones(len(self.score), dtype=bool)
-        steps = max(_LEAST_STEPS, _MARGIN * len(times))
-        for time, share in [(0, 0), (len(times), 1), *((t, self.share[t]) for t in known)]:
-            allowed &= (abs(times - time) >= steps) & (abs(self.share - share) >= _MARGIN)
-        return allowed
-
-    def scan(self, known: list[int]) -> _Scan:
-        """Try one more jump at every time, beside the ``known`` ones."""
-        root, times = np.sqrt(self.information), np.arange(len(self.score))
-        if not (allowed := self._allowed(known)).any():
-            return _Scan(0.0, 1.0, 0 * root, 0 * root)
-        fixed = np.array([times >= time for time in [0, *known]])
-        basis = np.linalg.qr((np.vstack([fixed, self.smooth]) * root).T)[0].T * root
-        effects = basis @ (self.score / self.information)
-        after = np.cumsum(basis[:, ::-1], axis=1)[:, ::-1]
-        kept = np.hstack([np.ones((len(self.kept), len(fixed))), self.kept])
-        kept = np.vstack([kept, np.ones(len(basis))])  # the last rival is only for the noise
-        jump_score = np.cumsum(self.score[::-1])[::-1] - kept * effects @ after
-        jump_information = np.cumsum(self.information[::-1])[::-1] - kept @ after**2
-        jump_information = np.maximum(jump_information, 1e-12 * self.information.sum())
-        squares = allowed * jump_score**2 / jump_information
-
-        # The noise is measured without the largest jump and the smooth change, or they would hide.
-        time = squares[-1].argmax()
-        step = self.information * (times >= time) - after[:, time] @ basis
-        rest = (
-            self.score - effects @ basis - jump_score[-1, time] / jump_information[-1, time] * step
-        )
-        noise = slow_noise(rest, self.information, len(self.smooth) / 2) * (rest @ rest)
-        noise = max(noise / self.information.sum() / (1 - (len(basis) + 1) / len(times)), 1e-300)
-
-        # Twice the log marginal likelihood of each smooth rival, alone and with its best jump.
-        smooth = self.kept @ effects[len(fixed) :] ** 2 / noise + np.log1p(-self.kept).sum(axis=1)
-        best = np.argmax(smooth + squares[:-1].max(axis=1) / noise)
-        statistic = smooth[best] + squares[best].max() / noise - smooth.max()
-        # Smooth rivals make jumps at nearby times less alike, so there are more independent looks.
-        length = np.sum((self.information / jump_information[best])[allowed])
-        return _Scan(
-            statistic,
-            _chance(statistic, length),
-            squares[best] / noise,
-            jump_score[best] / jump_information[best],
-        )
-
-
-def _dated(scan: _Scan) -> tuple[int, int, int]:
-    """The median of the likelihood over the dates, and the range that it cannot rule out."""
-    weights = np.cumsum(np.exp((scan.squares - scan.squares.max()) / 2))
-    likely = np.flatnonzero(scan.squares > max(scan.squares.max() - _INTERVAL, 0))
-    middle = np.searchsorted(weights, weights[-1] / 2)
-    return likely[np.abs(likely - middle).argmin()], likely[0], likely[-1]
-
-
-def find_breaks(score: np.ndarray, information: np.ndarray, level: float) -> list[Break]:
-    """From the score of a curve that is held constant. Adds jumps while they are significant."""
-    information = np.where(wild_times(score, information), 0, information)
-    used = np.flatnonzero(information > 1e-9 * information.max(initial=0))
-    if len(used) < 2 * _LEAST_STEPS:
-        return []
-    series = _JumpSearch(score[used], information[used])
-    known: list[int] = []
-    while len(known) < _MOST_BREAKS and (scan := series.scan(known)).pvalue < level:
-        known.append(_dated(scan)[0])
-    breaks = []
-    for number in range(len(known)):  # each again, now that the others are known
-        if (scan := series.scan(known[:number] + known[number + 1 :])).pvalue < level:
-            time, earliest, latest = _dated(scan)
-            known[number], size = time, float(scan.sizes[time])
-            breaks.append(
-                Break(used[time], used[earliest - 1] + 1, used[latest], size, scan.pvalue)
-            )
-    return sorted(breaks)
-
-
-_SWAYING = 0.1  # of a curve's information
-
-
 def curve_breaks(saved: SavedFit, level: float) -> list[tuple[int, Break]]:
-    """Each jump in order of time, with its curve's number."""
+    """Each jump in order of time, with its curve's number. The curves share the ``level``."""
     local, size = saved.local_scores, len(saved.curve_names)
     local = local.without(pieces(saved, saved.expansion)[0].values)
     with serial_blas():
@@ -165,7 +61,7 @@ def swayed(saved: SavedFit) -> list[str]:
     """A sentence if a few wild times have much of the say in some curve."""
     for score, information in zip(*saved.local_scores, strict=True):
         wild = information * wild_times(score, information)
-        if wild.sum() > _SWAYING * information.sum():
+        if wild.sum() > _SWAYING_SHARE * information.sum():
             date = show_time(saved.layout.axis.values[wild.argmax()])
             return [
                 f"A few extreme values, the worst just before {date}, sway this fit and its tests. "
@@ -230,3 +126,116 @@ def breaks(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
         variables[name] = (regions, {"long_name": "the region whose curve jumps"})
     parts = {name: ("step", *part) for name, part in variables.items()}
     return xr.Dataset(parts, attrs={"level": float(level)})
+
+
+def find_breaks(score: np.ndarray, information: np.ndarray, level: float) -> list[Break]:
+    """The jumps that are significant at this level, from the score of a curve held constant."""
+    information = np.where(wild_times(score, information), 0, information)
+    used = np.flatnonzero(information > 1e-9 * information.max(initial=0))
+    if len(used) < 2 * _MARGIN_STEPS:
+        return []
+    search = _JumpSearch(score[used], information[used])
+    known: list[int] = []
+    while len(known) < _MAX_BREAKS:
+        scan = search.scan(known)
+        if not scan.pvalue < level:
+            break
+        known.append(scan.dates()[0])
+
+    found = []
+    for number in range(len(known)):  # Each is tested and dated again, given all the others.
+        scan = search.scan(known[:number] + known[number + 1 :])
+        if scan.pvalue < level:
+            time, earliest, latest = scan.dates()
+            known[number], size = time, float(scan.sizes[time])
+            found.append(Break(used[time], used[earliest - 1] + 1, used[latest], size, scan.pvalue))
+    return sorted(found)
+
+
+class _Scan(NamedTuple):
+    """What one more jump would give, at each time."""
+
+    pvalue: float  # of the best one
+    squares: np.ndarray  # each jump's squared size, in standard errors
+    sizes: np.ndarray
+
+    def dates(self) -> tuple[int, int, int]:
+        """The median of the likelihood over the dates, and the range that it cannot rule out."""
+        best = self.squares.max()
+        cumulative = np.cumsum(np.exp((self.squares - best) / 2))
+        likely = np.flatnonzero(self.squares > max(best - _DATE_INTERVAL_LOSS, 0))
+        median = np.searchsorted(cumulative, cumulative[-1] / 2)
+        return likely[np.abs(likely - median).argmin()], likely[0], likely[-1]
+
+
+def _rice_pvalue(statistic: float, n_looks: float) -> float:
+    """Rice's bound on a supremum along a path of this many independent looks, with a t's tail."""
+    if statistic <= 0:
+        return 1.0
+    df = BAND_COSINES  # from which the noise was estimated
+    at_one_time = 2 * scipy.special.stdtr(df, -np.sqrt(statistic))
+    crossings = n_looks * np.sqrt(statistic / (2 * np.pi)) * (1 + statistic / df) ** (-df / 2)
+    return float(min(at_one_time + crossings, 1.0))
+
+
+def _sums_to_the_end(values: np.ndarray) -> np.ndarray:
+    return np.cumsum(values[..., ::-1], axis=-1)[..., ::-1]
+
+
+class _JumpSearch:
+    def __init__(self, score: np.ndarray, information: np.ndarray) -> None:
+        self.score = score
+        self.information = information
+        self.share_before = (np.cumsum(information) - information) / information.sum()
+        k = np.arange(min(_RIVAL_FUNCTIONS, len(score) // 8))
+        u = (np.arange(len(score)) + 0.5) / len(score)
+        self.functions = np.cos(np.pi * np.outer(k, u))
+        self.functions[0] = u
+        # The share of each function that a second-order random walk keeps, as (rival, function).
+        self.kept = 1 / (1 + (np.maximum(k, 1) / _RIVAL_CUTOFFS[:, None]) ** 4)
+
+    def _allowed(self, known: list[int]) -> np.ndarray:
+        """Whether each time is far enough from the ends and from the known jumps."""
+        times, allowed = np.arange(len(self.score)), np.ones(len(self.score), dtype=bool)
+        steps = max(_MARGIN_STEPS, _MARGIN_SHARE * len(times))
+        for time, share in [(0, 0), (len(times), 1), *((t, self.share_before[t]) for t in known)]:
+            allowed &= abs(times - time) >= steps
+            allowed &= abs(self.share_before - share) >= _MARGIN_SHARE
+        return allowed
+
+    def scan(self, known: list[int]) -> _Scan:
+        """Try one more jump at every time, beside the ``known`` ones."""
+        score, information, times = self.score, self.information, np.arange(len(self.score))
+        allowed = self._allowed(known)
+        if not allowed.any():
+            return _Scan(1.0, np.zeros(len(times)), np.zeros(len(times)))
+
+        # The levels between the known jumps, and then the rivals' functions, made orthonormal.
+        levels, root = np.array([times >= time for time in [0, *known]]), np.sqrt(information)
+        basis = np.linalg.qr((np.vstack([levels, self.functions]) * root).T)[0].T * root
+        effects, overlaps = basis @ (score / information), _sums_to_the_end(basis)
+
+        # A jump's score and information beside each rival. The last rival keeps everything.
+        kept = np.hstack([np.ones((len(self.kept), len(levels))), self.kept])
+        kept = np.vstack([kept, np.ones(len(basis))])
+        jump_score = _sums_to_the_end(score) - kept * effects @ overlaps
+        jump_information = _sums_to_the_end(information) - kept @ overlaps**2
+        jump_information = np.maximum(jump_information, 1e-12 * information.sum())
+        squares = allowed * jump_score**2 / jump_information
+        sizes = jump_score / jump_information
+
+        # The noise is measured without the largest jump and the smooth change, or they would hide.
+        time = squares[-1].argmax()
+        step = information * (times >= time) - overlaps[:, time] @ basis
+        rest = score - effects @ basis - sizes[-1, time] * step
+        noise = slow_noise(rest, information, len(self.functions) / 2) * (rest @ rest)
+        noise = max(noise / information.sum() / (1 - (len(basis) + 1) / len(times)), 1e-300)
+
+        # Twice the log marginal likelihood of each smooth rival, alone and with its best jump.
+        alone = self.kept @ effects[len(levels) :] ** 2 / noise + np.log1p(-self.kept).sum(axis=1)
+        with_jump = alone + squares[:-1].max(axis=1) / noise
+        best = with_jump.argmax()
+        # Smooth rivals make jumps at nearby times less alike, so there are more independent looks.
+        n_looks = np.sum((information / jump_information[best])[allowed])
+        pvalue = _rice_pvalue(with_jump[best] - alone.max(), n_looks)
+        return _Scan(pvalue, squares[best] / noise, sizes[best])

@@ -1,4 +1,4 @@
-"""How the curves change: their slow parts and cycles, and their jumps."""
+"""The verb ``decompose``: each curve's slow part and its cycles."""
 
 from __future__ import annotations
 
@@ -50,6 +50,7 @@ def pieces(saved: SavedFit, expansion: Expansion) -> list[Piece]:
     """The slow part, and then each cycle. With a period, the slow part is the mean."""
     components, waves, period = expansion.components, expansion.waves, saved.record["period"]
     slow = expansion.part == 0
+    # Each piece's cycle, which of the components it has, and those over time or over the phases.
     found: list[tuple[Cycle | None, np.ndarray, np.ndarray]] = [(None, slow, components[slow])]
     if period is not None and len(components) > 1:
         axis = saved.layout.axis
@@ -61,13 +62,18 @@ def pieces(saved: SavedFit, expansion: Expansion) -> list[Piece]:
         functions = waves.over_phase(cycle, PHASES)[waves.part == part]
         found.append((cycle, expansion.part == part, functions))
     return [
-        Piece(cycle, expansion.weights[:, k] @ x, expansion.blocks[:, k][:, :, k], x)
-        for cycle, k, x in found
+        Piece(
+            cycle=cycle,
+            values=expansion.weights[:, members] @ functions,
+            blocks=expansion.blocks[:, members][:, :, members],
+            functions=functions,
+        )
+        for cycle, members, functions in found
     ]
 
 
 def _by_cycle(found: list[Piece], cycles: list[Cycle], field: str) -> np.ndarray:
-    """(curve, cycle, phase), with NaN for a cycle that these curves lack."""
+    """The values or errors as (curve, cycle, phase), with NaN for a cycle that they lack."""
     table = np.full((len(found[0].values), len(cycles), len(PHASES)), np.nan)
     for piece in found[1:]:
         table[:, cycles.index(piece.cycle)] = getattr(piece, field)  # type: ignore[arg-type]

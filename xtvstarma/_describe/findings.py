@@ -1,7 +1,4 @@
-"""Where a fit's curves differ, in plain words.
-
-What varies in a fit, in plain words.
-"""
+"""What varies in a fit, in time and from place to place, in plain words."""
 
 from __future__ import annotations
 
@@ -17,16 +14,23 @@ from .._observation_types import observation_type
 from .._panel.centring import Cycle
 from .._panel.clocks import show_time
 from .._prepare.regions import Regions
-from .breaks import curve_breaks, swayed
+from .breaks import Break, curve_breaks, swayed
 from .decompose import PHASES, Piece, cycle_words, phase_words, pieces
 from .maps import PERSISTENCE, StationCurves, change_pvalues, discoveries
 
-_MOST_TERMS = 3  # whose changes are told, to keep the summary on one screen
-_CLEAR = 3.0  # standard errors: the largest of many stations' cycles needs more than the usual 2
+# These two keep the summary on one screen.
+_MAX_SENTENCES = 8
+_MAX_TERMS_ON_THE_MAP = 3
+_CLEAR_ERRORS = 3.0  # the largest of many stations needs more than the usual 2 standard errors
+_UNASKED_CYCLE_LEVEL = 0.01
+_FLAT_EDF = 1.5  # with fewer effective parameters, a curve is all but constant
+_NOTABLE_VARIANCE_RATIO = 1.2
 
 
 def _where(saved: SavedFit, station: int) -> str:
-    if isinstance(places := saved.places, Regions):
+    """Words for the place of one of the fitted stations."""
+    places = saved.places
+    if isinstance(places, Regions):
         return f"in {listing([places.names[places.member[station]]])}"
     stations, number = saved.stations, saved.keep[station]
     lat, lon = stations.sites.lat[number], stations.sites.east[number]
@@ -37,9 +41,11 @@ def _where(saved: SavedFit, station: int) -> str:
 
 
 def _memory(curves: StationCurves) -> list[str]:
-    name, (values, errors) = curves.names[-1], (x[-1] for x in curves.average())
+    """A sentence on where the last row, usually the persistence, is highest and lowest."""
+    average = curves.average()
+    name, values, errors = curves.names[-1], average.values[-1], average.errors[-1]
     high, low = int(values.argmax()), int(values.argmin())
-    if values[high] - values[low] < _CLEAR * np.hypot(errors[high], errors[low]):
+    if values[high] - values[low] < _CLEAR_ERRORS * np.hypot(errors[high], errors[low]):
         return [f"On average, {name} does not clearly differ from place to place."]
     longest, shortest = (_where(curves.saved, station) for station in (high, low))
     if name != PERSISTENCE:
@@ -57,7 +63,8 @@ def _cycles(curves: StationCurves) -> list[str]:
     sentences = []
     for cycle, functions in curves.cycles().items():
         (sizes, errors), peaks = curves.cycle(functions)
-        if (clear := sizes[-1] > _CLEAR * errors[-1]).any():
+        clear = sizes[-1] > _CLEAR_ERRORS * errors[-1]
+        if clear.any():
             most = int(np.argmax(sizes[-1] * clear))
             sentences.append(
                 f"{curves.names[-1].replace(PERSISTENCE, 'Memory')} follows {cycle_words(cycle)} "
@@ -73,9 +80,10 @@ def _changes(curves: StationCurves, alone: np.ndarray) -> tuple[list[str], bool]
     change, sentences = curves.change(), []
     found = discoveries(change_pvalues(change, curves.freedom), LEVEL) & ~alone
     last_first = np.roll(np.arange(len(found)), 1)
-    for row in [x for x in last_first if found[x].any()][:_MOST_TERMS]:
+    for row in [x for x in last_first if found[x].any()][:_MAX_TERMS_ON_THE_MAP]:
         for verb, sign in (("rose", 1), ("fell", -1)):
-            if (sizes := found[row] * np.maximum(sign * change.values[row], 0)).any():
+            sizes = found[row] * np.maximum(sign * change.values[row], 0)
+            if sizes.any():
                 sentences.append(
                     f"{curves.names[row].replace(PERSISTENCE, 'Persistence')} {verb} at "
                     f"{np.count_nonzero(sizes):,} of {len(sizes):,} stations, by up to "
@@ -105,17 +113,11 @@ def geography(saved: SavedFit) -> tuple[list[str], bool]:
     return [*_memory(curves), *_cycles(curves), *changes], changed or bool(alone.any())
 
 
-_SURE = 0.01  # for a cycle that nobody asked about
-_FLAT_EDF = 1.5
-_WORTH_SAYING = 1.2  # a ratio of variances
-_MOST_SENTENCES = 8
-
-
-def show_chance(pvalue: float) -> str:
+def show_pvalue(pvalue: float) -> str:
     return "<0.001" if pvalue < 1e-3 else f"{pvalue:.3f}"
 
 
-def _because(pvalue: float) -> str:
+def _with_pvalue(pvalue: float) -> str:
     return f"(p {'< 0.001' if pvalue < 1e-3 else f'= {pvalue:.3f}'})"
 
 
@@ -145,7 +147,9 @@ def _extremes(saved: SavedFit, piece: Piece, curve: int) -> tuple[np.ndarray, fl
 
 
 def _course(saved: SavedFit, piece: Piece, curve: int) -> str:
-    (values, error, high, low), name = _extremes(saved, piece, curve), saved.curve_names[curve]
+    """Words for how one curve moves, in its slow part or in one of its cycles."""
+    name = saved.curve_names[curve]
+    values, error, high, low = _extremes(saved, piece, curve)
     if np.ptp(values) < 0.5 * error:
         return f"{name} seems to vary, though the smoothing kept it flat"
     if piece.cycle is None:
@@ -155,6 +159,7 @@ def _course(saved: SavedFit, piece: Piece, curve: int) -> str:
 
 
 def _unasked_cycles(saved: SavedFit) -> list[str]:
+    """Sentences on the natural cycles that the scores follow, though the fit has none."""
     axis, record, sentences = saved.layout.axis, saved.record, []
     if not axis.clock.calendar or record["period"] is not None or record["kalman"]:
         return []
@@ -162,12 +167,14 @@ def _unasked_cycles(saved: SavedFit) -> list[str]:
     for cycle in ("year", "day"):
         if cycle not in record["cycles"] and axis.covers(cycle, 3):
             tests = cycle_tests(local, axis, cycle, Waves.of(axis, [cycle]))
-            chances = [pvalue * len(tests) for *_, pvalue in tests]
-            if names := [x for x, p in zip(saved.curve_names, chances, strict=True) if p < _SURE]:
+            pvalues = [pvalue * len(tests) for *_, pvalue in tests]
+            pairs = zip(saved.curve_names, pvalues, strict=True)
+            names = [name for name, pvalue in pairs if pvalue < _UNASKED_CYCLE_LEVEL]
+            if names:
                 wanted = [*record["cycles"], cycle] if record["cycles"] else cycle
                 sentences.append(
                     f"The scores of {', '.join(names[:4])} follow the {cycle} "
-                    f"{_because(min(chances))}: fit with cycles={wanted!r} to see how."
+                    f"{_with_pvalue(min(pvalues))}: fit with cycles={wanted!r} to see how."
                 )
     return sentences
 
@@ -176,51 +183,71 @@ def _variance(saved: SavedFit) -> list[str]:
     sentences = []
     for piece in pieces(saved, saved.variance_expansion):
         values, error, high, low = _extremes(saved, piece, 0)
-        if (ratio := np.exp(np.ptp(values))) > _WORTH_SAYING and np.ptp(values) > 4 * error:
+        ratio = np.exp(np.ptp(values))
+        if ratio > _NOTABLE_VARIANCE_RATIO and np.ptp(values) > 4 * error:
             sentences.append(f"The shocks' variance is {ratio:.1f} times as large {high} as {low}.")
     return sentences
 
 
-def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
-    """Sentences on what varies, given the results of ``constancy_tests``."""
-    on_the_map, changed_somewhere = geography(saved)
-    if not tests:
-        return [*on_the_map, f"The curves are constant {'in time ' * bool(on_the_map)}by design."]
-    record, said = saved.record, []
-    serial = record["errors"] == "serial"
-    jumps = curve_breaks(saved, LEVEL) if serial else []
+def _changes_in_time(
+    saved: SavedFit, tests: dict[int, list[Test]], jumps: list[tuple[int, Break]]
+) -> list[str]:
+    """A sentence for each jump and each significant change, the clearest first."""
+    found = []
     for curve, jump in jumps:
         date = show_time(saved.layout.axis.values[jump.time])
-        said.append(
-            (jump.pvalue, f"{saved.curve_names[curve]} jumps by {jump.size:+.2g} at {date}")
-        )
-    found = pieces(saved, saved.expansion)
+        text = f"{saved.curve_names[curve]} jumps by {jump.size:+.2g} at {date}"
+        found.append((jump.pvalue, text))
+    all_pieces, jumping = pieces(saved, saved.expansion), {curve for curve, _ in jumps}
     for part, results in tests.items():
-        piece = found[part + (record["period"] is not None)]
-        said += [
-            (pvalue, _course(saved, piece, curve))
-            for curve, (*_, pvalue) in enumerate(results)
-            if pvalue < LEVEL and (piece.cycle is not None or curve not in dict(jumps))
-        ]
-    sentences = [f"{text} {_because(p)}." for p, text in sorted(said)[:_MOST_SENTENCES]]
-    if not sentences:
-        where = " in the network's mean" if record["local"] else ""
+        piece = all_pieces[part if saved.record["period"] is None else part + 1]
+        for curve, (*_, pvalue) in enumerate(results):
+            is_told_as_a_jump = piece.cycle is None and curve in jumping
+            if pvalue < LEVEL and not is_told_as_a_jump:
+                found.append((pvalue, _course(saved, piece, curve)))
+    return [f"{text} {_with_pvalue(pvalue)}." for pvalue, text in sorted(found)[:_MAX_SENTENCES]]
+
+
+def _advice_on_the_method(saved: SavedFit, found_change: bool) -> list[str]:
+    record, advice = saved.record, []
+    if record["method"] != "least_squares" or record["penalty"] != "auto":
+        return []
+    is_flat = (saved.term_edf < _FLAT_EDF).all()
+    if is_flat:
+        kept = "the network's mean" if record["local"] else "the curves"
+        advice.append(f"Cross-validation kept {kept} flat.")
+    has_likelihood = "likelihood" in observation_type(record["transform"]).methods
+    if has_likelihood and (is_flat or not found_change):
+        advice.append("method='likelihood' sees change more sharply.")
+    return [" ".join(advice)] if advice else []
+
+
+def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
+    """Sentences on what varies, given the results of ``constancy_tests``."""
+    sentences, changed_somewhere = geography(saved)
+    if not tests:
+        how = "constant in time" if sentences else "constant"
+        return [*sentences, f"The curves are {how} by design."]
+
+    is_serial = saved.record["errors"] == "serial"
+    jumps = curve_breaks(saved, LEVEL) if is_serial else []
+    changes = _changes_in_time(saved, tests, jumps)
+    sentences += changes
+    if not changes:
+        where = " in the network's mean" if saved.record["local"] else ""
         sentences.append(f"No curve shows a change{where} that stands out from the noise.")
-    elif not serial:
+    elif not is_serial:
         sentences.append(
             "These tests overlook weather that lingers; errors='serial' allows for it."
         )
-    sentences = on_the_map + sentences
-    changing = slowly_changing(tests) | set(dict(jumps))
-    if caution := warn_of_steps(saved, changing or ({0} if changed_somewhere else set())):
+
+    changing = slowly_changing(tests) | {curve for curve, _ in jumps}
+    caution = warn_of_steps(saved, changing or ({0} if changed_somewhere else set()))
+    if caution:
         sentences.append(caution)
-    flat = (saved.term_edf < _FLAT_EDF).all()
-    if record["method"] == "least_squares" and record["penalty"] == "auto":
-        kept = "the network's mean" if record["local"] else "the curves"
-        advice = [f"Cross-validation kept {kept} flat."] * bool(flat)
-        if (flat or not said) and "likelihood" in observation_type(record["transform"]).methods:
-            advice.append("method='likelihood' sees change more sharply.")
-        sentences += [" ".join(advice)] * bool(advice)
-    if serial:
+    sentences += _advice_on_the_method(saved, bool(changes))
+    if is_serial:
         sentences += _unasked_cycles(saved) + swayed(saved)
-    return sentences + (_variance(saved) if saved.has_variance else [])
+    if saved.has_variance:
+        sentences += _variance(saved)
+    return sentences

@@ -1,7 +1,22 @@
-"""Each curve at each station, in a few numbers: its level, its change and its cycle."""
+"""The verb ``maps``: each curve at each station in a few numbers, and the test of its change.
+
+A station's curve is a weighted sum of the fit's components. So its mean, its change and its cycle
+are linear in those weights, and their standard errors follow from the weights' covariance.
+
+The *change* is the rise of a least-squares line through the curve's slow part. It is tested thus:
+
+1. Its variance is that of the network's or the region's curve, plus that of the station's departure
+   (``_local/field_solver.py``). Both allow for weather that lingers, whose noise is measured along
+   40 cosines that are just too fast to be a trend (``_numerics/slow_noise.py``).
+2. The change over its standard error is compared with Student's t, with as many degrees of freedom
+   as there are such cosines. That gives ``pvalue``.
+3. A map has many stations, and some would pass by chance. So ``significant`` marks those that pass
+   Benjamini and Hochberg's (1995) control of the false discovery rate, in each term's map.
+"""
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -13,14 +28,17 @@ from .._local.departures import LocalDepartures
 from .._model.cycles import Expansion, cycle_name
 from .._model.model import spread
 from .._numerics import checks
-from .._numerics.slow_noise import N_PROBES, centred, probe_functions, probe_noise
+from .._numerics.slow_noise import (
+    NOISE_COSINES,
+    slow_weight_variances,
+)
 from .._panel.centring import Cycle
 from .._panel.labelling import STATION, described, labelled
 from .._prepare.regions import Regions
 from .decompose import PHASES, pieces
 
 PERSISTENCE = "persistence"
-_TREND_COSINES = 3  # the slowest, which hold nearly all of a straight line
+_STATIONS_AT_ONCE = 2048
 
 
 class Field(NamedTuple):
@@ -31,56 +49,60 @@ class Field(NamedTuple):
 
 
 class StationCurves:
-    """The curves of any fit station by station, and after them the persistence.
-
-    Each is a weighted sum of the fit's components. So is anything linear in a curve, such as its
-    mean or its trend, and that gives their standard errors.
-    """
+    """The curves of any fit, station by station. The *rows* are its terms, and the persistence."""
 
     def __init__(self, saved: SavedFit) -> None:
-        terms, n, places = saved.terms, len(saved.keep), saved.places
-        self.saved, self.names = saved, saved.term_names + [PERSISTENCE] * bool(terms.ar)
+        terms, places, n = saved.terms, saved.places, len(saved.keep)
+        self.saved = saved
+        self.names = [*saved.term_names, PERSISTENCE] if terms.ar else saved.term_names
         self.expansion = saved.expansion
         self._local = places if isinstance(places, LocalDepartures) else None
         self._region = places.member if isinstance(places, Regions) else np.zeros(n, dtype=int)
+
         # How each row of the maps sums the terms, as (station, row, term).
         self._mixes = np.zeros((n, len(self.names), len(terms)))
         self._mixes[:, : len(terms)] = np.eye(len(terms))
         for k, (_, space_lag) in enumerate(terms.ar):
             self._mixes[:, -1, k] = saved.network.lag(space_lag, np.ones(n))
+
         shape = (len(terms), places.width, len(self.expansion.components))
         self._weights = self.expansion.weights.reshape(shape)
-        self._covariance = np.einsum("arpbrq->rabpq", saved.square("covariance").reshape(2 * shape))
+        # Each region's own covariance, as (region, term, term, component, component).
+        covariance = saved.square("covariance").reshape(*shape, *shape)
+        self._covariance = np.einsum("arpbrq->rabpq", covariance)
 
     @property
     def freedom(self) -> int:
         """The degrees of freedom of the errors of a change."""
-        return max(self._local.n_probes, 1) if self._local else N_PROBES
+        return max(self._local.n_probes, 1) if self._local else NOISE_COSINES
 
     def values(self, functions: np.ndarray, stations: slice = slice(None)) -> np.ndarray:
         """For (component, column) functions, the curves as (row, station, column)."""
         by_term = (self._weights @ functions)[:, self._region[stations]]
-        if (local := self._local) is not None:
+        local = self._local
+        if local is not None:
             by_term += local.weights[..., stations].mT @ functions[local.components]
         return (self._mixes[stations] @ by_term.swapaxes(0, 1)).swapaxes(0, 1)
 
     def errors(self, contrasts: np.ndarray, widening: np.ndarray | float = 1.0) -> np.ndarray:
-        """Of the components' weights times (row, station, component) contrasts.
+        """The standard errors of the components' weights times (row, station, component) contrasts.
 
         ``widening`` multiplies the errors of the network's or the regions' curves.
         """
-        variances, departures = np.zeros((2, *contrasts.shape[:2]))
+        of_network, of_departures = np.zeros((2, *contrasts.shape[:2]))
         for row, contrast in enumerate(contrasts):
             mixes = self._mixes[:, row]
+            terms = np.flatnonzero(mixes.any(axis=0))
             for region, covariance in enumerate(self._covariance):
-                own, used = self._region == region, np.flatnonzero(mixes.any(axis=0))
-                for a, b in ((a, b) for a in used for b in used):
+                own = self._region == region
+                for a, b in itertools.product(terms, terms):
                     squares = np.einsum("ip,ip->i", contrast[own] @ covariance[a, b], contrast[own])
-                    variances[row, own] += mixes[own, a] * mixes[own, b] * squares
-            if (local := self._local) is not None:
-                along = np.einsum("ia,pabi,ib->ip", mixes, local.covariance, mixes)
-                departures[row] = np.sum(along * contrast[:, local.components] ** 2, axis=1)
-        return np.sqrt(np.maximum(widening**2 * variances + departures, 0))
+                    of_network[row, own] += mixes[own, a] * mixes[own, b] * squares
+            if self._local is not None:
+                by_function = np.einsum("ia,pabi,ib->ip", mixes, self._local.covariance, mixes)
+                weights = contrast[:, self._local.components] ** 2
+                of_departures[row] = np.sum(by_function * weights, axis=1)
+        return np.sqrt(np.maximum(widening**2 * of_network + of_departures, 0))
 
     def _field(self, contrast: np.ndarray, widening: np.ndarray | float = 1.0) -> Field:
         everywhere = np.broadcast_to(contrast, (len(self.names), len(self._region), len(contrast)))
@@ -99,16 +121,15 @@ class StationCurves:
         return self._field(contrast, self._widening(contrast) if slow.any() else 1.0)
 
     def _widening(self, contrast: np.ndarray) -> np.ndarray:
-        """How far the noise of faster cosines exceeds a trend's error, as (row, station)."""
+        """By what factor slow noise exceeds the error claimed for a trend, as (row, station)."""
         saved, expansion = self.saved, self.expansion
         if saved.record["errors"] != "serial" or saved.dataset.attrs["xtvstarma_format"] == 1:
             return np.ones(1)
-        score, information = saved.local_scores.without(expansion.values(0))
-        probes = probe_functions(expansion.components[:1], _TREND_COSINES)
-        strays = [centred(*x) @ probes.T / x[1].sum() for x in zip(score, information, strict=True)]
-        noise = np.array([probe_noise(x[None]).item() for x in strays]) * (contrast @ contrast)
+        scores = saved.local_scores.without(expansion.values(0))
+        measured = slow_weight_variances(scores) * (contrast @ contrast)
         claimed = np.maximum(expansion.blocks @ contrast @ contrast, 1e-300)
-        factors = np.sqrt(np.maximum(noise / claimed, 1)).reshape(len(saved.terms), -1)
+        factors = np.sqrt(np.maximum(measured / claimed, 1)).reshape(len(saved.terms), -1)
+        # A row that sums several terms takes the largest of their factors.
         return np.max((self._mixes != 0) * factors.T[self._region, None], axis=-1, initial=1).T
 
     def cycles(self) -> dict[Cycle, np.ndarray]:
@@ -121,23 +142,24 @@ class StationCurves:
 
     def cycle(self, functions: np.ndarray) -> tuple[Field, np.ndarray]:
         """The range of a cycle, and the phase at which it is highest."""
-        groups = (slice(first, first + 2048) for first in range(0, len(self._region), 2048))
-        tables = (self.values(functions, some) for some in groups)
-        found = [(np.ptp(x, axis=-1), x.argmax(axis=-1), x.argmin(axis=-1)) for x in tables]
-        size, highest, lowest = (np.hstack(x) for x in zip(*found, strict=True))
+        parts = []
+        for first in range(0, len(self._region), _STATIONS_AT_ONCE):
+            table = self.values(functions, slice(first, first + _STATIONS_AT_ONCE))
+            parts.append((np.ptp(table, axis=-1), table.argmax(axis=-1), table.argmin(axis=-1)))
+        size, highest, lowest = (np.hstack(x) for x in zip(*parts, strict=True))
         errors = self.errors(functions.T[highest] - functions.T[lowest])
         return Field(size, errors), PHASES[highest]
 
 
 def change_pvalues(change: Field, freedom: int) -> np.ndarray:
-    """Two-sided, by Student's t. A curve that cannot change has the p-value 1."""
+    """The two-sided p-values by Student's t. A curve that cannot change has the p-value 1."""
     known = change.errors > 0
     ratios = np.abs(change.values) / np.where(known, change.errors, np.inf)
     return 2 * scipy.special.stdtr(freedom, -ratios)
 
 
 def discoveries(pvalues: np.ndarray, level: float) -> np.ndarray:
-    """Benjamini and Hochberg's (1995) procedure, for each row."""
+    """Whether each p-value passes at this false discovery rate, in its own row."""
     return scipy.stats.false_discovery_control(pvalues, axis=1) < level
 
 
@@ -173,7 +195,8 @@ def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     ('station',)
     """
     level = checks.probability("level", level)
-    curves = StationCurves(saved := SavedFit(fit))
+    saved = SavedFit(fit)
+    curves = StationCurves(saved)
     variables: dict[str, xr.Variable] = {}
     coords = {"term": xr.Variable("term", np.array(curves.names, dtype=object))}
 
@@ -196,7 +219,8 @@ def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     add("pvalue", pvalues, "p-value of the change")
     add("significant", discoveries(pvalues, level), "whether the change is significant")
 
-    if cycles := curves.cycles():
+    cycles = curves.cycles()
+    if cycles:
         names = np.array(list(map(cycle_name, cycles)), dtype=object)
         leading, pick = (("cycle",), slice(None)) if len(cycles) > 1 else ((), 0)
         coords["cycle"] = xr.Variable(leading, names[pick])

@@ -1,4 +1,4 @@
-"""The paper's Ψ as a lazy, labelled array. Fitting never builds it."""
+"""The verb ``regressors``: the paper's Ψ as a lazy, labelled array. Fitting never builds it."""
 
 from __future__ import annotations
 

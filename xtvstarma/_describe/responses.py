@@ -1,128 +1,31 @@
-"""What a model does to given shocks: its spectrum, and the sensitivity of its residuals.
-
-How a fitted model behaves: its stability, its spectrum and its response to a shock.
-"""
+"""How a fitted model behaves: its stability, its spectrum and its response to a shock."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from .._format.labels import squared
 from .._format.reader import SavedFit
-from .._model.curves import Curves
 from .._model.dynamics import Operator, Process, Roots
-from .._model.terms import Terms
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.linear_algebra import matrix_power
-from .._numerics.machine import serial_blas, thread_map
-from .._numerics.network import Network
+from .._numerics.machine import serial_blas
 from .._observation.forecaster import sample_days
 from .._panel.clocks import show_time
 from .._panel.labelling import STATION, TIME, described, free_names, labelled
+from .spectra import spectral_densities
 
-_FADED = 1e-9
-_MOST_STEPS = 50_000
-_GROUP_CELLS = 2**23
-_KRYLOV_SIZE = 40
-
-
-def _transfer(
-    terms: Terms, network: Network, coef: Curves, root: np.ndarray, n_frequencies: int
-) -> np.ndarray:
-    """H(λ) root as (frequency, station, real and imaginary parts of each column).
-
-    Wrapping the impulse response around the length of the FFT is exact at these frequencies, and
-    needs no n × n solve. It is NaN if the response does not fade.
-    """
-    size, process = 2 * (n_frequencies - 1), Process(terms, network)
-    wrapped, nothing = np.zeros((size, *root.shape)), np.zeros_like(root)
-    start, quiet = np.abs(root).max(), 0
-    for step in range(_MOST_STEPS):
-        value = process.step(coef, nothing if step else root)
-        wrapped[step % size] += value
-        largest = np.abs(value).max()
-        quiet = quiet + 1 if largest <= _FADED * start else 0
-        if quiet > terms.reach:
-            return np.fft.rfft(wrapped, axis=0).view(float)
-        if largest * _FADED > start:
-            break
-    return np.full((n_frequencies, len(root), 1), np.nan)
-
-
-def _columns(root: np.ndarray, copies: int) -> list[np.ndarray]:
-    """Groups of columns, each small enough to be held so many times."""
-    return np.array_split(root, min(copies * root.size // _GROUP_CELLS + 1, root.shape[1]), 1)
-
-
-def _krylov(network: Network, root: np.ndarray) -> tuple[np.ndarray, Network]:
-    """Arnoldi's basis for root, W root, W² root, …; and W as it acts on that basis."""
-    basis = np.zeros((_KRYLOV_SIZE + 1, root.size))
-    reduced = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
-    basis[0] = root.ravel() / np.linalg.norm(root)
-    for k in range(_KRYLOV_SIZE):
-        vector = network.lag(1, basis[k].reshape(root.shape)).ravel()
-        reduced[: k + 1, k] = basis[: k + 1] @ vector
-        vector -= reduced[: k + 1, k] @ basis[: k + 1]
-        if (length := np.linalg.norm(vector)) <= 1e-13 * np.linalg.norm(reduced[:, k]):
-            break
-        reduced[k + 1, k], basis[k + 1] = length, vector / length
-    small = Network([scipy.sparse.csr_array(reduced[:-1])], _KRYLOV_SIZE)
-    return basis[:-1].reshape(-1, *root.shape), small
-
-
-def spectral_densities(
-    terms: Terms,
-    network: Network,
-    curves: Curves,
-    root: np.ndarray,
-    n_frequencies: int,
-    picks: np.ndarray | None,
-) -> np.ndarray:
-    """The diagonal of H(λ) Σ H(λ)* / 2π as (time, frequency, pick), for λ from 0 to π.
-
-    H = (I − Σ φ W e^(−isλ))⁻¹ (I + Σ θ W e^(−isλ)) and Σ = root root′. With no ``picks`` it is
-    the mean over the stations.
-    """
-
-    def in_full(coef: Curves, columns: np.ndarray) -> np.ndarray:
-        groups = _columns(columns, 2 * n_frequencies)
-        parts = (_transfer(terms, network, coef, group, n_frequencies) for group in groups)
-        total = sum((np.einsum("fip,fip->fi", x, x) for x in parts), np.zeros(1))
-        return total.mean(axis=1, keepdims=True) if picks is None else total[:, picks]
-
-    def densities(columns: np.ndarray) -> Iterable[np.ndarray]:
-        if curves.by_place or len(network) != 1 or len(root) <= _KRYLOV_SIZE or not columns.any():
-            return thread_map(lambda coef: in_full(coef, columns), list(curves.each_time()))
-        # With one W every response is a polynomial in it, so all times share a small basis.
-        basis, small = _krylov(network, columns)
-        start = np.linalg.norm(columns) * np.eye(_KRYLOV_SIZE, 1)
-        rows = basis.reshape(1, _KRYLOV_SIZE, -1) if picks is None else basis.swapaxes(0, 1)[picks]
-        grams = rows @ rows.mT / (len(root) if picks is None else 1)
-
-        def density(coef: Curves) -> np.ndarray:
-            shares = _transfer(terms, small, coef, start, n_frequencies)
-            if not np.abs(shares[:, -1]).max() <= _FADED / 10 * start[0, 0]:
-                return in_full(coef, columns)
-            return np.array([np.einsum("fap,fap->f", gram @ shares, shares) for gram in grams]).T
-
-        return thread_map(density, list(curves.each_time()))
-
-    parts = (np.array(list(densities(columns))) for columns in _columns(root, _KRYLOV_SIZE))
-    return sum(parts, np.zeros(1)) / (2 * np.pi)
-
-
-_RADIUS_WORK = 2e8
-_EXACT_STATIONS = 256
-_PROBE_CELLS = 2**17
-_DYNAMICS_MOST_STEPS = 100_000
-_MOST_FREQUENCIES = 100_000
-_PICKED = "<picked>"
+_OPERATIONS_FOR_RADII = 2e8
+_MAX_STATIONS_FOR_EXACT_COVARIANCE = 256
+_CELLS_FOR_EXACT_COVARIANCE = 2**23
+_CELLS_FOR_SAMPLED_COVARIANCE = 2**17
+_MAX_RESPONSE_STEPS = 100_000
+_MAX_FREQUENCIES = 100_000
+_PICKED = "<picked>"  # a stand-in for the dimension of the chosen stations
 
 
 def stability(fit: xr.Dataset) -> xr.Dataset:
@@ -149,7 +52,7 @@ def stability(fit: xr.Dataset) -> xr.Dataset:
     phase = None if period is None else saved.layout.axis.phase(period, np.arange(curves.n_times))
     variables, roots = {}, Roots(saved.network, phase)
     for part, operator in (("ar", Operator.ar(terms, curves)), ("ma", Operator.ma(terms, curves))):
-        radii = roots.profile(operator, _RADIUS_WORK)
+        radii = roots.profile(operator, _OPERATIONS_FOR_RADII)
         label = described(f"spectral radius of the {part.upper()} part")
         variables[f"{part}_radius"] = xr.Variable(TIME, radii, label)
     return labelled(saved.layout, variables)
@@ -158,12 +61,15 @@ def stability(fit: xr.Dataset) -> xr.Dataset:
 def _shock_root(saved: SavedFit) -> np.ndarray:
     """R with R R′ the residuals' covariance: exactly, or from sample days in a large network."""
     n = len(saved.keep)
-    exact = n <= _EXACT_STATIONS
-    days = _GROUP_CELLS // n if exact else max(_PROBE_CELLS // n, 32)
+    exact = n <= _MAX_STATIONS_FOR_EXACT_COVARIANCE
+    days = (
+        _CELLS_FOR_EXACT_COVARIANCE // n if exact else max(_CELLS_FOR_SAMPLED_COVARIANCE // n, 32)
+    )
     _, values = sample_days(saved.model, saved.residual, days)
     seen, root = (~np.isnan(values)).astype(float), np.nan_to_num(values.T)
     if exact:
         root = matrix_power(root @ root.T / np.maximum(seen.T @ seen, 1), 0.5)
+    # A station that the sample missed gets shocks that are independent of the others.
     unseen = ~root.any(axis=1)
     root[unseen] = np.random.default_rng(0).standard_normal(root[unseen].shape)
     return root * np.sqrt(saved.per_station("sigma2") / np.square(root).sum(axis=1))[:, None]
@@ -200,15 +106,16 @@ def spectrum(
     (48, 65, 2)
     """
     saved = SavedFit(fit)
-    model, (quantity, units) = saved.model, saved.scale_and_units
-    axis, picks = model.layout.axis, None if station is None else saved.pick(station)
+    model, axis = saved.model, saved.layout.axis
+    quantity, units = saved.scale_and_units
+    picks = None if station is None else saved.pick(station)
     size = checks.whole_number("frequencies", frequencies, 2)
     span = len(axis) if model.period is None else axis.steps_per_cycle(model.period, "period")
     ends = max(len(axis) - round(span), 0), len(axis) - 1
     times = min(checks.whole_number("times", times, 1), 2 * len(axis))
     positions = np.unique(np.linspace(*ends, times).astype(int))
-    if size > _MOST_FREQUENCIES:
-        raise InputError(f"frequencies={size} is too many. Ask for up to {_MOST_FREQUENCIES:,}.")
+    if size > _MAX_FREQUENCIES:
+        raise InputError(f"frequencies={size} is too many. Ask for up to {_MAX_FREQUENCIES:,}.")
     cells = size * (len(positions) * np.size(station) + len(model.keep))
     checks.require_memory(32 * cells, "This spectrum", "Ask for fewer times or frequencies.")
     root = _shock_root(saved)
@@ -217,7 +124,8 @@ def spectrum(
     with serial_blas():
         values = spectral_densities(model.terms, model.network, curves, root, size, picks)
     values = values[where.ravel()]
-    if (unstable := np.isnan(values[:, 0, 0])).any():
+    unstable = np.isnan(values[:, 0, 0])
+    if unstable.any():
         checks.warn(
             f"The model is not stable at {unstable.sum()} of these times, first at "
             f"{show_time(axis.values[positions[unstable][0]])}, so its spectrum there is NaN."
@@ -272,9 +180,9 @@ def impulse_response(
     if len(picks) != 1:
         raise InputError(f"Give one station for the shock, not {len(picks)}.")
     axis, stations = model.layout.axis, saved.stations
-    if checks.whole_number("steps", steps) > _DYNAMICS_MOST_STEPS:
+    if checks.whole_number("steps", steps) > _MAX_RESPONSE_STEPS:
         raise InputError(
-            f"steps={steps} is too many: a shock is followed for up to {_DYNAMICS_MOST_STEPS:,}."
+            f"steps={steps} is too many: a shock is followed for up to {_MAX_RESPONSE_STEPS:,}."
         )
     checks.require_memory(32 * steps * len(stations), f"steps={steps}", "Ask for fewer.")
     numbers = np.arange(steps + 1)

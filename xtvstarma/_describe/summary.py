@@ -13,7 +13,7 @@ from .._estimators.uncertainty import standard_errors
 from .._format.reader import SavedFit
 from .._model.cycles import cycle_name
 from .._panel.clocks import show_time
-from .findings import findings, show_chance
+from .findings import findings, show_pvalue
 
 _HEADER = ("curve", "mean", "s.e.", "min", "max", "edf")
 
@@ -64,14 +64,14 @@ def _estimator(saved: SavedFit) -> str:
     record = saved.record
     if record["kalman"]:
         return f"Kalman filter, {record['kalman']['innovations']} innovation covariance"
-    name = f"{'conditional ' * bool(saved.terms.ma)}least squares"
+    name = "conditional least squares" if saved.terms.ma else "least squares"
     if saved.has_variance:
         name = f"likelihood, shocks on {record['sizes']['shock_link']} neighbours"
     if record["penalty"] == 0 or record["sizes"]["component"] == 1:
         return name
     if saved.has_variance and record["penalty"] == "auto":
         return f"{name}, each curve smoothed by itself"
-    chosen = " (cross-validated)" * (record["penalty"] == "auto")
+    chosen = " (cross-validated)" if record["penalty"] == "auto" else ""
     return f"{name}, penalty {saved.scalar('penalty'):.3g}{chosen}"
 
 
@@ -80,7 +80,7 @@ def _facts(saved: SavedFit) -> list[tuple[str, str]]:
     removed = saved.centring.parts(saved.layout.axis)
     cycle = "" if record["period"] is None else f", period {record['period']}"
     cycle += "".join(f", cycle {cycle_name(x)}" for x in record["cycles"])
-    flags = [f"{'not ' * (not number(x))}{x}" for x in ("converged", "stationary", "invertible")]
+    flags = [x if number(x) else f"not {x}" for x in ("converged", "stationary", "invertible")]
     return [
         ("Stations", f"{len(saved.keep):,} of {len(saved.stations):,}"),
         ("Times", f"{len(times):,}, from {show_time(times[0])} to {show_time(times[-1])}"),
@@ -98,19 +98,16 @@ def _facts(saved: SavedFit) -> list[tuple[str, str]]:
 
 
 def _rows(saved: SavedFit, tests: dict[int, list[Test]]) -> list[tuple[str, ...]]:
-    curves, expansion, edf = (
-        saved.estimated_curves(),
-        saved.expansion,
-        saved.term_edf,
-    )
+    """The table's header, and a row for each curve."""
+    curves, expansion, edf = saved.estimated_curves(), saved.expansion, saved.term_edf
     errors = standard_errors(expansion.blocks, expansion.components.mean(axis=1, keepdims=True))
     names = [part_name(saved, part) for part in tests] if len(saved.waves) else ["constant"]
     rows = [(*_HEADER, *(f"p({name})" for name in names))]
     for k, (name, curve) in enumerate(zip(saved.curve_names, curves, strict=True)):
         form = ".4g" if name.startswith("beta") else ".4f"
         numbers = (format(x, form) for x in (curve.mean(), errors[k, 0], curve.min(), curve.max()))
-        chances = [show_chance(results[k][2]) for results in tests.values()] or ["-"]
-        rows.append((name, *numbers, f"{edf[k]:.1f}", *chances))
+        pvalues = [show_pvalue(results[k][2]) for results in tests.values()] or ["-"]
+        rows.append((name, *numbers, f"{edf[k]:.1f}", *pvalues))
     return rows
 
 

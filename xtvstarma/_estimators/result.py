@@ -25,9 +25,9 @@ class FitResult:
     estimate: Estimate
     uncertainty: Uncertainty
     totals: Totals
-    fitted: Any
+    fitted: Any  # (time, station) over all the stations, and lazy if the data is
     residual: Any
-    scores: dict[str, Any]
-    notes: dict[str, str]
+    scores: dict[str, Any]  # the criteria and the flags, by the names of their variables
+    notes: dict[str, str]  # the attributes that say what was left out, and what was warned of
     variance: Variance | None
     places: Places

@@ -1,3 +1,4 @@
-"""The verb ``fit`` (``fit``), the checks on what it found (``health``), and the matching of other
-data to a fit (``new_data``).
+"""The verb ``fit`` (``fit``), and the checks on what it found (``health``).
+
+Other data is matched to a fit in ``new_data``, and its results get their labels in ``own_labels``.
 """

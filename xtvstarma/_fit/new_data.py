@@ -14,9 +14,6 @@ import xarray as xr
 from .._model.model import Model
 from .._numerics.checks import InputError, listing, warn
 from .._observation_types import observation_of
-from .._panel.cf.decoding import is_encoded
-from .._panel.cf.portable import label_attrs, portable_name
-from .._panel.cf.projections import is_geometry
 from .._panel.cf.units import Conversion, in_units_of, spelled
 from .._panel.covariates import (
     CovariateOrigin,
@@ -30,12 +27,13 @@ from .._panel.labelling import STATION, TIME, Parts, described, labelled
 from .._panel.layout import match_stations
 from .._panel.panel import Data, Layout, Panel, on_axis, read_panel, take_columns
 from .._panel.scaling import Scaler
+from .own_labels import with_own_labels
 
-_COLDEST_KELVIN = 100  # a round value, below any weather on Earth and above any anomaly
+_COLDEST_KELVIN = 100  # which is below any weather on Earth, and above any anomaly
 
 
 def _with_scale(attrs: dict[str, Any], scaler: Scaler) -> dict[str, Any]:
-    """Values in kelvin show whether they are temperatures, or differences between them."""
+    """The attributes, with whether fitted values in kelvin were temperatures or differences."""
     if spelled(str(attrs.get("units"))) != (1, "K"):
         return attrs
     kind = "difference" if scaler.extent[0] < _COLDEST_KELVIN else "on_scale"
@@ -43,6 +41,7 @@ def _with_scale(attrs: dict[str, Any], scaler: Scaler) -> dict[str, Any]:
 
 
 def _given_covariates(model: Model, data: Data | None, exog: Any) -> dict[str, CovariateSource]:
+    """What ``exog`` holds, by the model's names. A single series serves a single covariate."""
     given = covariate_sources(data, exog)
     if given and not model.covariates:
         raise InputError("exog was given, but this model has no covariates. Leave it out.")
@@ -73,9 +72,11 @@ def _held_covariate(
     needed: bool,
 ) -> Panel | None:
     """The data's own variable for a covariate, unless it only shares the covariate's name."""
-    if origin.relation == "own" and (source := source_in(data, origin.variable or name)):
+    source = source_in(data, origin.variable or name) if origin.relation == "own" else None
+    if source:
         return on_times(source, like, model.keep, origin.attrs)
-    if (source := source_in(data, name)) is None:
+    source = source_in(data, name)
+    if source is None:
         return None
     try:
         panel = on_times(source, like, model.keep, origin.attrs)
@@ -110,7 +111,8 @@ def read_covariates(
             model.covariates, model.origins, model.scalers.covariates, strict=True
         )
     ]
-    if lacking := [name for name, origin in pairs if not _is_at_hand(name, origin, given, data)]:
+    lacking = [name for name, origin in pairs if not _is_at_hand(name, origin, given, data)]
+    if lacking:
         raise InputError(
             f"The model needs the covariates {listing(lacking)} at these times. Pass them by name, "
             f"as in exog={{{lacking[0]!r}: values}}, with a time coordinate."
@@ -181,6 +183,7 @@ class NewData:
 
 
 def _check_variable(ours: Layout, theirs: Layout, guessed: bool) -> None:
+    """Warn if the new data seems to be another quantity than the one that was fitted."""
     if guessed and ours.name != "data":
         warn(
             f"The model was fitted to {ours.name!r}, which this data lacks, so {theirs.name!r} was "
@@ -189,7 +192,8 @@ def _check_variable(ours: Layout, theirs: Layout, guessed: bool) -> None:
         return
     for key, gist in (("standard_name", ".+"), ("cell_methods", "maximum|minimum|mean|sum")):
         fitted, given = (str(layout.attrs.get(key, "")) for layout in (ours, theirs))
-        kinds = [found[0] for x in (fitted, given) if (found := re.search(gist, x))]
+        matches = [re.search(gist, text) for text in (fitted, given)]
+        kinds = [match[0] for match in matches if match]
         if len(set(kinds)) > 1 and {*kinds} != {"mean", "sum"} and ours.name != theirs.name:
             warn(
                 f"The model was fitted to {fitted!r}, and this data is {given!r}. If that is "
@@ -199,7 +203,7 @@ def _check_variable(ours: Layout, theirs: Layout, guessed: bool) -> None:
 
 
 def _check_undated(model: Model, values: Any) -> None:
-    """Data with no time coordinate is taken to start where the fit did."""
+    """Warn, if it matters, that data with no time coordinate is taken to start with the fit."""
     axis, time = model.layout.axis, model.layout.time
     steady = len(model.scalers.target.coef) < 2 and np.ptp(model.curves.series, axis=1).max() < 1e-9
     if steady:
@@ -234,39 +238,3 @@ def read_new(model: Model, data: Data, var: Hashable | None) -> NewData:
     values = observation_of(model).cleaned(convert(take_columns(panel.values, columns)))
     layout = replace(theirs, attrs={"units": ours.units} | theirs.attrs)
     return NewData(layout, panel.first, columns, values, data, convert, panel)
-
-
-def _own_times(index: pd.Index, layout: Layout) -> pd.Index | None:
-    """The result's times, of the kind of the data's index, which may skip or shuffle them."""
-    if len(index) == len(layout.axis):
-        return index.sort_values()
-    if isinstance(index, pd.PeriodIndex):
-        return pd.DatetimeIndex(layout.axis.values).to_period(index.freq)
-    if zone := getattr(index, "tz", None):
-        local = pd.DatetimeIndex(layout.axis.values)
-        summer = np.ones(len(local), dtype=bool)
-        return local.tz_localize(layout.axis.zone, summer, "shift_forward").tz_convert(zone)
-    return None
-
-
-def _own_attrs(label: xr.Variable) -> dict[str, Any]:
-    """Labels that were never decoded need all their attributes, and geometries their CRS object."""
-    return dict(label.attrs if is_encoded(label) or is_geometry(label) else label_attrs(label))
-
-
-def with_own_labels(result: xr.Dataset, data: Data, layout: Layout) -> xr.Dataset:
-    """Give back the zones, bytes and geometries that a fit must simplify in order to be saved."""
-    changed = {portable_name(dim): dim for dim in layout.dims if portable_name(dim) != dim}
-    result = result.rename({new: dim for new, dim in changed.items() if new in result.dims})
-    for dim in (dim for dim in layout.dims if dim in data.indexes and dim in result.dims):
-        if f"{dim}_input" in result.dims and f"{dim}_input" not in layout.dims:
-            continue  # the result needed this name for a dimension of its own
-        index = data.indexes[dim]
-        if dim != layout.time or (index.is_monotonic_increasing and len(index) == len(layout.axis)):
-            labels = data[dim].reset_coords(drop=True).copy().coords
-            for label in labels.variables.values():
-                label.attrs, label.encoding = _own_attrs(label), {}
-            result = result.drop_vars(list(labels), errors="ignore").assign_coords(labels)
-        elif (times := _own_times(index, layout)) is not None:
-            result = result.assign_coords({dim: (dim, times, _own_attrs(data[dim].variable))})
-    return result

@@ -29,12 +29,11 @@ from .._observation.forecaster import (
     ForecastOrigin,
     Marginals,
     Residuals,
-    Seasons,
     Verifier,
-    nearest_times,
     path_count,
     sample_days,
 )
+from .._observation.seasons import Seasons, nearest_times
 from .._observation_types import observation_of
 from .._panel.scaling import transformed
 from .bootstrap_scores import SAMPLE_CELLS, BootstrapVerifier

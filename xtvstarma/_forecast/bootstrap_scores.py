@@ -19,13 +19,12 @@ from .._observation.forecaster import (
     BacktestPlan,
     CaseScores,
     Forecaster,
-    Seasons,
     States,
     Targets,
     Verifier,
-    nearest_times,
     path_budget,
 )
+from .._observation.seasons import Seasons, nearest_times
 from .._panel.scaling import transformed
 from .._panel.screening import Census, take_census
 

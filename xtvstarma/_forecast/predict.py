@@ -17,7 +17,7 @@ from .._fit.new_data import read_covariates, read_new
 from .._format.reader import SavedFit
 from .._model.model import Model
 from .._numerics.checks import warn
-from .._observation.forecaster import Seasons, phases_apart
+from .._observation.seasons import Seasons, phases_apart
 from .._observation_types import observation_of
 from .._panel.clocks import show_time
 from .._panel.panel import Data

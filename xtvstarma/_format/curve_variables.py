@@ -63,21 +63,24 @@ def _lazy_curves(
 def _local_curves(
     result: FitResult, local: LocalDepartures, tables: dict[str, np.ndarray], units: str
 ) -> dict[str, xr.Variable]:
-    """Add the stations' departures to the network's ``tables``."""
+    """Add the stations' departures to the network's ``tables``, and their variances to its."""
     model = result.model
     variables: dict[str, xr.Variable] = {}
     variances = np.maximum(np.einsum("pkki->kpi", local.covariance), 0)
     to_wavelets = result.basis.to_wavelets[:, local.components]
-    for (suffix, label), weights, power in zip(
-        _VALUES.items(), (local.weights, variances), (1, 2), strict=True
-    ):
+    for suffix, label in _VALUES.items():
+        is_error = suffix == "_se"
+        power, weights = (2, variances) if is_error else (1, local.weights)
         shared, functions = tables[suffix] ** power, local.functions**power
-        for name, part in _lazy_curves(model, shared, functions, weights, power == 2).items():
+        for name, part in _lazy_curves(model, shared, functions, weights, is_error).items():
             variables[name + suffix] = xr.Variable(*part, part_attrs(name, label, units))
-        coef = tables[f"_coef{suffix}"][..., None] ** power + to_wavelets**power @ weights
-        coef = model.spread(coef if power == 1 else np.sqrt(coef)).mT
-        along, label = (STATION, "basis"), _EXPANSIONS[f"_coef{suffix}"]
-        variables |= curve_variables(model.terms, along, coef, f"_coef{suffix}", label, units)
+
+        suffix = f"_coef{suffix}"
+        coef = tables[suffix][..., None] ** power + to_wavelets**power @ weights
+        coef = model.spread(np.sqrt(coef) if is_error else coef).mT
+        variables |= curve_variables(
+            model.terms, (STATION, "basis"), coef, suffix, _EXPANSIONS[suffix], units
+        )
     return variables
 
 
@@ -98,10 +101,8 @@ def _network_curves(
 def curve_parts(result: FitResult, units: str) -> dict[str, xr.Variable]:
     """``phi``, ``theta`` and ``beta``, their errors, and their expansions in the wavelets."""
     model, basis, coef = result.model, result.basis, result.estimate.coef
-    blocks, units = (
-        curve_blocks(result.uncertainty.covariance, len(coef)),
-        _beta_units(result, units),
-    )
+    blocks = curve_blocks(result.uncertainty.covariance, len(coef))
+    units = _beta_units(result, units)
     tables = {
         "": model.curves.free_series,
         "_se": standard_errors(blocks, basis.components),

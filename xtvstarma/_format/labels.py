@@ -50,14 +50,16 @@ def by_region(terms: Terms, values: np.ndarray) -> np.ndarray:
 
 
 def basis_coords(basis: Basis, layout: Layout) -> dict[str, xr.Variable]:
-    """The user's names win over j and k, which curvilinear grids use."""
+    """Each wavelet's j and k. They take a prefix on a curvilinear grid that has those names."""
     theirs = {*layout.dims, *layout.stations.coords}
     table = {
         "j": (basis.j, "wavelet level (-1: the constant; below: a cycle)"),
         "k": (basis.k, "wavelet shift"),
     }
     return {
-        "basis_" * (name in theirs) + name: xr.Variable("basis", x.copy(), {"long_name": label})
+        f"basis_{name}" if name in theirs else name: xr.Variable(
+            "basis", x.copy(), {"long_name": label}
+        )
         for name, (x, label) in table.items()
     }
 
@@ -94,7 +96,8 @@ def curve_variables(
     beta_units: str = "1",
 ) -> dict[str, xr.Variable]:
     """Values of (term, *along) as ``phi<suffix>``, ``theta<suffix>`` and ``beta<suffix>``."""
-    variables, along = {}, (along,) if isinstance(along, str) else along
+    along = (along,) if isinstance(along, str) else along
+    variables = {}
     for name, (dims, table) in by_part(terms, values).items():
         attrs = part_attrs(name, label, beta_units)
         variables[name + suffix] = xr.Variable((*dims, *along), table, attrs).transpose(*along, ...)

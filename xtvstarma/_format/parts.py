@@ -1,8 +1,7 @@
-"""A fit's settings and names, as JSON: in an attribute to be read, and in a variable to travel.
+"""Take settings and variables from a fit's Dataset, and say clearly when one is gone or changed.
 
-``xr.concat`` keeps only the first fit's attributes, but each fit's variables.
-
-Take variables from a fit's Dataset, and say clearly when one is gone or changed.
+A fit's settings and names are its *record*. It is saved as JSON twice: in an attribute, to be read,
+and in a variable, because ``xr.concat`` keeps only the first fit's attributes.
 """
 
 from __future__ import annotations
@@ -22,12 +21,13 @@ from .._panel.panel import Data
 from .labels import region_coords
 from .migrations import upgrade
 
-ATTRIBUTE, VARIABLE = "xtvstarma_settings", "settings_text"
-_PAGE = 8192  # fits can be joined only where their dimensions are equally long
-_NOTES = ("title", "left_out", "warnings")
+ATTRIBUTE = "xtvstarma_settings"
+VARIABLE = "settings_text"
+_RECORD_PADDING = 8192  # bytes, since fits join only where their dimensions are equally long
+_NOTE_ATTRIBUTES = ("title", "left_out", "warnings")
 
 
-def cut(what: str) -> NoReturn:
+def refuse_changed_fit(what: str) -> NoReturn:
     raise InputError(
         f"Part of this fit was cut away or changed: {what}. Use the whole Dataset that fit "
         "returned, and select from the results instead."
@@ -36,7 +36,7 @@ def cut(what: str) -> NoReturn:
 
 class SettingsRecord(dict[str, Any]):
     def __missing__(self, key: str) -> NoReturn:
-        cut(f"its settings lack {key!r}")
+        refuse_changed_fit(f"its settings lack {key!r}")
 
 
 def with_record(
@@ -45,14 +45,14 @@ def with_record(
     attrs: dict[str, Any],
     record: dict[str, Any],
 ) -> xr.Dataset:
-    """``assembled``, with the record in both its places."""
+    """The Dataset of these variables, with the record in both its places."""
 
     def as_json(value: dict[str, Any]) -> str:
         return json.dumps(value, default=lambda number: number.tolist())
 
-    notes = {name: attrs[name] for name in _NOTES if name in attrs}
+    notes = {name: attrs[name] for name in _NOTE_ATTRIBUTES if name in attrs}
     text = as_json(record | {"notes": notes}).encode()
-    codes = np.frombuffer(text + b" " * (-len(text) % _PAGE), np.int8).copy()
+    codes = np.frombuffer(text + b" " * (-len(text) % _RECORD_PADDING), np.int8).copy()
     label = described(f"the attribute {ATTRIBUTE}, as ASCII codes")
     everything = everything | {VARIABLE: xr.Variable("settings_byte", codes, label)}
     return assembled(everything, [*data, VARIABLE], attrs | {ATTRIBUTE: as_json(record)})
@@ -63,7 +63,7 @@ def read_record(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
     try:
         record = dict(json.loads(fit.attrs[ATTRIBUTE]))
     except (KeyError, TypeError, ValueError):
-        cut(f"the attribute {ATTRIBUTE!r} is missing or damaged")
+        refuse_changed_fit(f"the attribute {ATTRIBUTE!r} is missing or damaged")
     if VARIABLE in fit.variables and fit.variables[VARIABLE].ndim == 1:
         try:
             with np.errstate(invalid="ignore"):
@@ -72,9 +72,13 @@ def read_record(fit: xr.Dataset) -> tuple[xr.Dataset, dict[str, Any]]:
         except (TypeError, ValueError):
             record["blended"] = True  # as by a mean over fits, whose curves can still be read
     notes = record.pop("notes", None)
-    if notes is not None and any(fit.attrs.get(name) != notes.get(name) for name in _NOTES):
+    if notes is not None and any(
+        fit.attrs.get(name) != notes.get(name) for name in _NOTE_ATTRIBUTES
+    ):
         fit = fit.copy()
-        fit.attrs = {name: x for name, x in fit.attrs.items() if name not in _NOTES} | notes
+        fit.attrs = {
+            name: x for name, x in fit.attrs.items() if name not in _NOTE_ATTRIBUTES
+        } | notes
     return fit, record
 
 
@@ -83,6 +87,8 @@ def is_fit(obj: Data) -> bool:
 
 
 class FitParts:
+    """A fit's record, and checked access to its variables."""
+
     def __init__(self, fit: Data) -> None:
         if not isinstance(fit, xr.Dataset) or not is_fit(fit):
             raise InputError(
@@ -102,26 +108,26 @@ class FitParts:
 
     def need(self, name: str) -> xr.DataArray:
         if name not in self.dataset.variables:
-            cut(f"the variable {name!r} is missing")
+            refuse_changed_fit(f"the variable {name!r} is missing")
         return self.dataset[name]
 
     def whole(self, name: str, *dims: str) -> xr.Variable:
         """A variable with these dimensions, in this order, and all of their original steps."""
         variable = self.need(name).variable
+        saved_sizes = SettingsRecord(self.record["sizes"])
         for dim in dims:
-            if (size := variable.sizes.get(dim, 1)) != (
-                was := SettingsRecord(self.record["sizes"])[dim]
-            ):
-                cut(f"{name!r} has {size} of its {was} entries along {dim!r}")
+            size, was = variable.sizes.get(dim, 1), saved_sizes[dim]
+            if size != was:
+                refuse_changed_fit(f"{name!r} has {size} of its {was} entries along {dim!r}")
         if variable.dtype.kind not in "biuf" and dims != (name,):
-            cut(f"{name!r} holds {variable.dtype} values")
+            refuse_changed_fit(f"{name!r} holds {variable.dtype} values")
         if set(variable.dims) != set(dims):
-            cut(f"{name!r} has the dimensions {variable.dims}, not {dims}")
+            refuse_changed_fit(f"{name!r} has the dimensions {variable.dims}, not {dims}")
         for index, along in (("time_index", (self.time,)), ("station_index", self.station_dims)):
             if name != index and along[0] in dims:
                 numbers = self.whole(index, *along).values.ravel()
                 if (numbers != np.arange(len(numbers))).any():
-                    cut(f"it was reordered along {' or '.join(along)}")
+                    refuse_changed_fit(f"it was reordered along {' or '.join(along)}")
         return variable.transpose(*dims)
 
     def scalar(self, name: str) -> Any:
@@ -133,31 +139,39 @@ class FitParts:
         return values.reshape(*values.shape[: len(leading)], -1)[..., self.keep]
 
     def finite(self, name: str, *leading: str) -> np.ndarray:
-        if not np.isfinite(values := self.per_station(name, *leading)).all():
-            cut(f"{name!r} is masked or infinite at stations in use")
+        """The same, for a variable that must be finite at every fitted station."""
+        values = self.per_station(name, *leading)
+        if not np.isfinite(values).all():
+            refuse_changed_fit(f"{name!r} is masked or infinite at stations in use")
         return values.astype(float, copy=False)
 
     def _among(self, dim: str, labels: Sequence[Any]) -> np.ndarray:
+        """Where these labels stand along a dimension."""
         index = self.need(dim).to_index()
-        if not index.is_unique or ((found := index.get_indexer(labels)) < 0).any():
-            cut(f"its labels along {dim!r} are no longer {listing(dict.fromkeys(labels))}")
+        found = index.get_indexer(labels) if index.is_unique else None
+        if found is None or (found < 0).any():
+            refuse_changed_fit(
+                f"its labels along {dim!r} are no longer {listing(dict.fromkeys(labels))}"
+            )
         return found
 
     def require_order(self, dim: str, labels: Sequence[Any]) -> None:
         if self.whole(dim, dim).values.tolist() != list(labels):
-            cut(f"it was reordered along {dim}")
+            refuse_changed_fit(f"it was reordered along {dim}")
 
     def region_coords(self) -> dict[str, xr.Variable]:
         return region_coords(self.record["regions"])
 
     @cached_property
     def keep(self) -> np.ndarray:
+        """The numbers of the stations that were fitted."""
         used = self.whole("used", *self.station_dims).values
         if not (np.isin(used, (0, 1)).all() and used.any()):
-            cut("'used' no longer says which stations were fitted")
+            refuse_changed_fit("'used' no longer says which stations were fitted")
         return np.flatnonzero(used)
 
     def _optional(self, name: str, *leading: str) -> np.ndarray:
+        """As ``finite``, but empty if a leading dimension is, since the variable is then absent."""
         sizes = [self.record["sizes"].get(dim, 0) for dim in leading]
         return self.finite(name, *leading) if all(sizes) else np.empty((*sizes, len(self.keep)))
 

@@ -34,17 +34,18 @@ from .._panel.timeaxis import infer_axis
 from .._prepare.regions import Regions
 from .._prepare.settings import centring_for
 from .labels import REGION
-from .parts import FitParts, cut
+from .parts import FitParts, refuse_changed_fit
 
 
 class SavedFit(FitParts):
-    """Each property reads and checks only what it needs, so a cut fit answers what it can."""
+    """Each property reads and checks only what it needs, so a partial fit answers what it can."""
 
     region: int | None = None  # in a view of one region: its number
 
     def in_region(self, label: Any) -> SavedFit:
         """A view whose estimated curves, their expansion and their scores are one region's."""
-        if (number := id_keys(self.region_names).get_indexer(id_keys([label]))[0]) < 0:
+        number = id_keys(self.region_names).get_indexer(id_keys([label]))[0]
+        if number < 0:
             choices = f"Choose from {listing(self.region_names)}."
             remedy = choices if len(self.region_names) else "This fit has none: fit with regions=."
             raise InputError(f"Unknown region={label!r}. {remedy}")
@@ -54,7 +55,7 @@ class SavedFit(FitParts):
 
     @property
     def curve_names(self) -> list[str]:
-        """Of the estimated curves: one for each term or, with regions, each term and region."""
+        """The estimated curves' names: one for each term, or each term and region."""
         if not len(self.region_names) or self.region is not None:
             return self.term_names
         return [f"{term} in {region}" for term in self.term_names for region in self.region_names]
@@ -66,6 +67,7 @@ class SavedFit(FitParts):
 
     @property
     def width(self) -> int:
+        """The number of estimated series for each term."""
         return max(len(self.region_names), 1)
 
     @cached_property
@@ -74,7 +76,7 @@ class SavedFit(FitParts):
         if self.record["regions"]:
             member = self.finite("region_index").astype(int)
             if not np.array_equal(np.unique(member), np.arange(len(self.region_names))):
-                cut("'region_index' no longer matches its regions")
+                refuse_changed_fit("'region_index' no longer matches its regions")
             return Regions(self.region_names, member)
         if self.record["local"]:
             components = self.components
@@ -96,6 +98,7 @@ class SavedFit(FitParts):
         return self.whole(name, *leading, REGION, *trailing).values
 
     def _estimated_series(self) -> np.ndarray:
+        """The estimator's curves, as (term and then region, time)."""
         if self.record["local"]:  # the variables hold the stations' curves, and not their mean
             return self._all_weights @ self.components
         rows = []
@@ -109,11 +112,11 @@ class SavedFit(FitParts):
         if self.covariates:
             rows += list(self._by_covariate(self._by_region("beta", ("covariate",), self.time)))
         if not np.isfinite(rows).all():
-            cut("its curves have been masked")
+            refuse_changed_fit("its curves have been masked")
         return np.concatenate(rows, dtype=float)
 
     def curves(self) -> Curves:
-        """Of phi, theta and beta, at all the stations."""
+        """φ, θ and β at all the fitted stations."""
         return self.places.curves(self.terms, self._estimated_series())
 
     def estimated_curves(self) -> np.ndarray:
@@ -134,13 +137,16 @@ class SavedFit(FitParts):
             if name in names and set(variable.dims) <= set(self.station_dims)
         }
         lat, lon = (self.record[k] if self.record[k] in coords else None for k in ("lat", "lon"))
-        stations = Stations(self.station_dims, shape, coords, lat and lon and lat, lat and lon)
+        if not (lat and lon):
+            lat = lon = None
+        stations = Stations(self.station_dims, shape, coords, lat, lon)
         return stations.renamed(self.record["own_dims"])
 
     def pick(self, station: Any) -> np.ndarray:
         """Where the stations that a user names stand among the fitted ones."""
         numbers = self.stations.pick(station)
-        if (unused := numbers[~np.isin(numbers, self.keep)]).size:
+        unused = numbers[~np.isin(numbers, self.keep)]
+        if unused.size:
             raise InputError(
                 f"The station {listing(self.stations.names(unused))} was left out of the fit. "
                 "Choose one where fit.used is true."
@@ -173,7 +179,7 @@ class SavedFit(FitParts):
     def network(self) -> Network:
         n, orders = len(self.keep), range(1, len(self.record["weights"]) + 1)
         if any(lag > len(orders) for _, lag in self.terms.lags):
-            cut("it has a space lag with no weights")
+            refuse_changed_fit("it has a space lag with no weights")
         if "link" not in self.record["sizes"]:
             return Network([scipy.sparse.csr_array((n, n)) for _ in orders], n)
         lag, row, column, value = (
@@ -182,7 +188,7 @@ class SavedFit(FitParts):
         )
         linked = np.isin(row, self.keep) & np.isin(column, self.keep) & np.isin(lag, orders)
         if not (linked & np.isfinite(value)).all():
-            cut("its weights are masked, or no longer match its stations")
+            refuse_changed_fit("its weights are masked, or no longer match its stations")
         row, column = (np.searchsorted(self.keep, x).astype(np.int32) for x in (row, column))
         value = value.astype(float, copy=False)
         entries = [(value[lag == i], (row[lag == i], column[lag == i])) for i in orders]
@@ -205,11 +211,11 @@ class SavedFit(FitParts):
             and np.isfinite(slopes).all()
             and ((scale > 0) & (scale < np.inf)).all()
         ):
-            cut("its model of the shocks no longer matches its stations")
+            refuse_changed_fit("its model of the shocks no longer matches its stations")
         return ShockModel(rank.astype(int), neighbours, slopes.astype(float), scale.astype(float))
 
     def _shocks_of_residuals(self) -> ShockModel:
-        """Format 1 has no model of the shocks."""
+        """Estimate the model of the shocks again, for format 1, which does not hold one."""
         if "residual" not in self.dataset:
             return ShockModel.independent(np.fmax(self.per_station("sigma2"), 1e-100))
         fitter = ShockFitter(self.stations, self.keep)
@@ -221,20 +227,11 @@ class SavedFit(FitParts):
         record = self.record
         return centring_for(*(record[x] for x in ("center", "trend", "period", "transform")))
 
-    @cached_property
-    def model(self) -> Model:
-        record, centring = self.record, self.centring
-        if record.get("blended"):
-            cut("arithmetic has changed its settings, as a mean over several fits does")
-        names = centring.names(self.layout.axis)
-        if names:
-            self.require_order("center_term", names)
-        ends = centring.design(self.layout.axis, np.array([0, len(self.layout.axis) - 1]))
-        if record["center_ends"] and not np.allclose(ends, record["center_ends"], atol=1e-3):
-            cut("its times were moved, and its climatology holds only for the old ones")
+    def _scalers(self) -> PerVariable[Scaler]:
+        record = self.record
         scale = self.finite("scale") if record["standardize"] else None
         if scale is not None and scale.min() <= 0:
-            cut("'scale' is not positive")
+            refuse_changed_fit("'scale' is not positive")
         coef = self._optional("center_coef", "center_term")
         scalers = [Scaler(record["transform"], coef, scale, record["never_negative"])]
         if self.covariates:
@@ -242,30 +239,48 @@ class SavedFit(FitParts):
             scalers += [Scaler(None, coef) for coef in self._by_covariate(others)]
         extents = zip(scalers, record["extents"], strict=True)
         scalers = [replace(scaler, extent=tuple(extent)) for scaler, extent in extents]
+        return PerVariable.of(scalers)
+
+    @cached_property
+    def model(self) -> Model:
+        record, centring = self.record, self.centring
+        if record.get("blended"):
+            refuse_changed_fit(
+                "arithmetic has changed its settings, as a mean over several fits does"
+            )
+        names = centring.names(self.layout.axis)
+        if names:
+            self.require_order("center_term", names)
+        ends = centring.design(self.layout.axis, np.array([0, len(self.layout.axis) - 1]))
+        if record["center_ends"] and not np.allclose(ends, record["center_ends"], atol=1e-3):
+            refuse_changed_fit(
+                "its times were moved, and its climatology holds only for the old ones"
+            )
+        scalers = self._scalers()
         recent = [self._optional(f"last_{part}", f"{part}_lag") for part in ("value", "shock")]
         if [len(x) for x in recent] != [self.terms.p, self.terms.q]:
-            cut("its last values no longer match its orders")
+            refuse_changed_fit("its last values no longer match its orders")
         model = Model(
-            self.layout,
-            self.terms,
-            self.covariates,
-            tuple(CovariateOrigin(**origin) for origin in record["origins"]),
-            self.curves(),
-            record["period"],
-            self.network,
-            self.keep,
-            centring,
-            PerVariable.of(scalers),
-            self.shocks,
-            np.concatenate(recent),
-            self._cyclic,
+            layout=self.layout,
+            terms=self.terms,
+            covariates=self.covariates,
+            origins=tuple(CovariateOrigin(**origin) for origin in record["origins"]),
+            curves=self.curves(),
+            period=record["period"],
+            network=self.network,
+            keep=self.keep,
+            centring=centring,
+            scalers=scalers,
+            shocks=self.shocks,
+            recent=np.concatenate(recent),
+            cyclic=self._cyclic,
         )
         model = observation_type(record["transform"]).restore(model, self._optional, self.whole)
         if not self.has_variance:
             return model
         values, expansion = self.whole("variance", self.time).values, self.variance_expansion
         if not (values > 0).all():
-            cut("its variance has been masked")
+            refuse_changed_fit("its variance has been masked")
         cyclic = Cyclic.of(expansion.waves, expansion.weights)
         return replace(model, variance=values, variance_cyclic=cyclic)
 
@@ -285,14 +300,16 @@ class SavedFit(FitParts):
 
     @property
     def _all_weights(self) -> np.ndarray:
+        """The estimator's coefficients, as (series, component)."""
         if "component_weight" in self.dataset or len(self.waves) or self.is_by_place:
             weights = self.whole("component_weight", "parameter").values
             return weights.reshape(len(self.terms) * self.width, -1)
-        return self._estimated_series() @ (components := self.components).T / components.shape[1]
+        components = self.components  # Format 1 has only the curves, so they are projected back.
+        return self._estimated_series() @ components.T / components.shape[1]
 
     @property
     def expansion(self) -> Expansion:
-        """Of the ``estimated_curves``."""
+        """The ``estimated_curves`` as weighted sums of the components."""
         weights, own = self._all_weights, self.own_series
         blocks = curve_blocks(self.square("covariance"), len(weights))
         return Expansion(self.components, self.waves, weights[own], blocks[own])
@@ -303,7 +320,7 @@ class SavedFit(FitParts):
 
     @property
     def variance_expansion(self) -> Expansion:
-        """Of log v."""
+        """log v as a weighted sum of its components."""
         waves, axis = Waves(tuple(map(tuple, self.record["variance_waves"]))), self.layout.axis
         dims = ("variance_component", "variance_component_2")
         weights = self.whole("variance_weight", dims[0]).values

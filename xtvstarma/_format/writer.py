@@ -21,6 +21,20 @@ from .labels import basis_coords, lag_coords, region_coords, squared
 from .migrations import FORMAT
 from .parts import with_record
 
+_SCORES = {
+    "mse": "mean squared residual",
+    "loglik": "Gaussian log-likelihood, for independent shocks of one variance",
+    "aic": "Akaike information criterion",
+    "bic": "Bayesian information criterion",
+    "edf": "effective number of parameters",
+    "nobs": "number of residuals",
+    "penalty": "strength of the roughness penalty",
+    "sweeps": "sweeps of the recursion over the data",
+    "converged": "whether the estimator converged",
+    "stationary": "whether the AR part is stable throughout",
+    "invertible": "whether the MA part is invertible throughout",
+}
+
 
 def _place_coords(places: Places) -> dict[str, xr.Variable]:
     return region_coords(places.saved_settings()["regions"])
@@ -31,6 +45,7 @@ def _place_variables(model: Model, places: Places) -> dict[str, xr.Variable]:
 
 
 def _inference(result: FitResult) -> dict[str, xr.Variable]:
+    """What bands and tests need, so that they can be had without the data."""
     normal, square = result.uncertainty.normal, ("parameter", "parameter_2")
     uncertainty, each_curve = result.uncertainty, ("term", *_place_coords(result.places))
     shape = (len(result.model.terms), result.places.width)[: len(each_curve)]
@@ -89,6 +104,7 @@ def _shocks(model: Model, units: str) -> dict[str, xr.Variable]:
 
 
 def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
+    """What predictions need: the centring, the last values, and the stations' and times' order."""
     model, n = result.model, len(result.model.keep)
     stations, scaler, terms = model.layout.stations, model.scalers.target, model.terms
     centre_units = "1" if scaler.transform else model.layout.units
@@ -117,6 +133,7 @@ def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
 
 
 def _weights(model: Model) -> dict[str, xr.Variable]:
+    """The entries of all the weight matrices, along one dimension."""
     matrices, keep = model.network.matrices, model.keep.astype(np.int32)
     if not sum(w.nnz for w in matrices):
         return {}
@@ -135,22 +152,8 @@ def _weights(model: Model) -> dict[str, xr.Variable]:
     }
 
 
-_SCORES = {
-    "mse": "mean squared residual",
-    "loglik": "Gaussian log-likelihood, for independent shocks of one variance",
-    "aic": "Akaike information criterion",
-    "bic": "Bayesian information criterion",
-    "edf": "effective number of parameters",
-    "nobs": "number of residuals",
-    "penalty": "strength of the roughness penalty",
-    "sweeps": "sweeps of the recursion over the data",
-    "converged": "whether the estimator converged",
-    "stationary": "whether the AR part is stable throughout",
-    "invertible": "whether the MA part is invertible throughout",
-}
-
-
 def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
+    """The Dataset that ``fit`` returns. ``observed`` is the data, as (time, station)."""
     problem, model, basis, totals = result.problem, result.model, result.basis, result.totals
     layout, settings, terms = model.layout, problem.settings, model.terms
     quantity, units = model_scale(layout, settings.transform, bool(settings.standardize))
@@ -189,9 +192,26 @@ def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
         if labels:
             ours[dim] = xr.Variable(dim, np.array(labels, dtype=object))  # Zarr has no fixed text
     everything, names = laid_out(layout, variables, ours), result_names(layout, variables, ours)
+    record = _record(result, everything, names)
+    attrs = {
+        "Conventions": "CF-1.11",
+        "title": f"Time-varying STARMA model of {quantity}",
+        "xtvstarma_format": FORMAT,
+        "xtvstarma_version": __version__,
+        **{name: note for name, note in result.notes.items() if note},
+    }
+    return with_record(everything, variables, attrs, record)
+
+
+def _record(
+    result: FitResult, everything: dict[str, xr.Variable], names: dict[Any, str]
+) -> dict[str, Any]:
+    """The settings, and all else that reading needs. ``names`` are the data's in the result."""
+    model, settings, basis = result.model, result.problem.settings, result.basis
+    layout, terms = model.layout, model.terms
     stations = layout.stations.renamed(names)
     record = settings.describe() | result.places.saved_settings()
-    record |= {
+    return record | {
         "ar": terms.ar,
         "ma": terms.ma,
         "exog": model.covariates,
@@ -213,15 +233,9 @@ def to_dataset(result: FitResult, observed: Any) -> xr.Dataset:
         "never_negative": model.scalers.target.never_negative,
         "extents": [scaler.extent for scaler in model.scalers],
         "center_ends": model.design_at(np.array([0, len(layout.axis) - 1])).round(4),
-        "sizes": dict(
-            pair for v in everything.values() for pair in zip(v.dims, v.shape, strict=True)
-        ),
+        "sizes": {
+            dim: size
+            for variable in everything.values()
+            for dim, size in zip(variable.dims, variable.shape, strict=True)
+        },
     }
-    attrs = {
-        "Conventions": "CF-1.11",
-        "title": f"Time-varying STARMA model of {quantity}",
-        "xtvstarma_format": FORMAT,
-        "xtvstarma_version": __version__,
-        **{name: note for name, note in result.notes.items() if note},
-    }
-    return with_record(everything, variables, attrs, record)

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from .._blocks import Block, Progress
-from .._fit.new_data import with_own_labels
+from .._fit.own_labels import with_own_labels
 from .._format.parts import is_fit
 from .._numerics import checks
 from .._numerics.checks import listing, warn

@@ -31,7 +31,7 @@ from .._numerics.linear_algebra import (
     square_root,
     whitening_matrix,
 )
-from .._numerics.slow_noise import SLOWEST_PROBES, probe_noise
+from .._numerics.slow_noise import SLOWEST_COSINES, probe_noise
 from .field_priors import UNSHRUNK, PlainWeights, Variances, prior_variances
 from .own_effects import OwnSolver
 from .station_sums import StationEquations
@@ -273,6 +273,6 @@ def _score_covariance(equations: StationEquations) -> tuple[np.ndarray, float]:
     if n_patterns > 1:  # The constant's probes also hold the network's own faster changes.
         white = white[1:]
     slow_factor = np.einsum("mkc,mlc->kl", white, white) / white[:, 0].size
-    low_frequency_factor = max(np.mean(white[..., :SLOWEST_PROBES] ** 2) / np.mean(white**2), 1.0)
+    low_frequency_factor = max(np.mean(white[..., :SLOWEST_COSINES] ** 2) / np.mean(white**2), 1.0)
     slow_factor = matrix_power(low_frequency_factor * slow_factor, 1, least=1)
     return root @ np.kron(np.eye(n_patterns), slow_factor) @ root.T, float(low_frequency_factor)

@@ -28,7 +28,7 @@ from .._estimators.estimator import Estimator
 from .._estimators.normal_equations import Estimate
 from .._numerics import checks
 from .._numerics.checks import InputError
-from .._numerics.slow_noise import probe_functions
+from .._numerics.slow_noise import TREND_COSINES, probe_functions
 from .departures import LocalDepartures
 from .field_priors import Patterns, smooth_patterns
 from .field_solver import Fields, FieldSolver
@@ -36,7 +36,7 @@ from .oscillations import stabilised
 from .own_effects import indicators, lone_changes
 from .station_sums import StationDesign, StationEquations
 
-_N_SLOW_FUNCTIONS = 3  # which can follow a trend, or one turn
+_N_SLOW_FUNCTIONS = TREND_COSINES  # which can follow a trend, or one turn
 _N_WAVES = 4  # the first two harmonics of each cycle
 
 # Forty patterns resolve features of about a sixth of the network's width. Larger networks get more,
@@ -117,7 +117,7 @@ class _DepartureSearch:
         self.patterns = self._smooth_patterns(estimator, int(np.count_nonzero(time_weights)))
         self.design = StationDesign(
             functions=functions,
-            probes=probe_functions(functions, _N_SLOW_FUNCTIONS),
+            probes=probe_functions(functions),
             time_weights=time_weights,
             precision=precision,
             patterns=np.column_stack([np.ones(len(self.patterns.values)), self.patterns.values]),

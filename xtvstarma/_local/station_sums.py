@@ -6,7 +6,9 @@ residuals, X the regressors, Q the precision between stations and w a weight for
     score[p, i, k]            = Σ_t w(t) b_p(t) X_k(i, t) (Q e(t))_i
     gram[(p, i, k), (q, j, l)] = Σ_t w(t) b_p(t) b_q(t) X_k(i, t) Q_ij X_l(j, t)
 
-Least squares has a diagonal Q, and the likelihood the sparse one of its shocks.
+Least squares has a diagonal Q, and the likelihood the sparse one of its shocks. A *link* is a pair
+of stations (i, j) with an entry in Q. The *probes* are further functions of time, whose scores
+measure the noise (``_numerics/slow_noise.py``).
 """
 
 from __future__ import annotations
@@ -19,7 +21,7 @@ import numpy as np
 import scipy
 
 # Larger sums are kept in single precision, because dask holds those of many blocks at once.
-_LARGE_BYTES = 2**25
+_SINGLE_PRECISION_BYTES = 2**25
 _CELLS_AT_ONCE = 2**17  # so that the products of one strip of links stay in the cache
 
 
@@ -47,10 +49,10 @@ class StationDesign:
 
     functions: np.ndarray  # (function, time), with the constant first
     probes: np.ndarray  # (probe, time)
-    time_weights: np.ndarray
-    precision: scipy.sparse.csr_array
+    time_weights: np.ndarray  # w
+    precision: scipy.sparse.csr_array  # Q
     patterns: np.ndarray  # (station, pattern)
-    with_products: bool = True
+    with_products: bool = True  # whether the Gram matrix is wanted, or only the scores
 
     @cached_property
     def links(self) -> scipy.sparse.coo_array:
@@ -68,7 +70,7 @@ class StationDesign:
     def empty_sums(self, n_terms: int) -> StationSums:
         n_functions, n = len(self.functions), len(self.patterns)
         n_pairs = n_functions * (n_functions + 1) // 2 * self.with_products
-        kind = np.float32 if self.product_bytes(n_terms) > _LARGE_BYTES else float
+        kind = np.float32 if self.product_bytes(n_terms) > _SINGLE_PRECISION_BYTES else float
         return StationSums(
             np.zeros((n_terms, n_terms, n_pairs, self.links.nnz), kind),
             np.zeros((n_terms, n_functions + len(self.probes), n), kind),
@@ -78,7 +80,8 @@ class StationDesign:
 
     def add(self, sums: StationSums, times: slice, rows: np.ndarray, seen: np.ndarray) -> None:
         """Add the (e and then X, time, station) ``rows`` of these times to ``sums``, in place."""
-        residual, columns, weights = rows[0], rows[1:], self.time_weights[times]
+        residual, columns = rows[0], rows[1:]
+        weights = self.time_weights[times]
         if self.is_diagonal:
             weighted = residual * self.precision.data
         else:
@@ -93,17 +96,17 @@ class StationDesign:
             self._add_products(sums.products, pairs, columns)
 
     def _add_products(self, products: np.ndarray, pairs: np.ndarray, columns: np.ndarray) -> None:
-        step, terms = max(_CELLS_AT_ONCE // pairs.shape[1], 1), range(len(columns))
+        """``pairs`` are w b_p b_q as (pair, time), and ``columns`` X as (term, time, station)."""
+        step = max(_CELLS_AT_ONCE // pairs.shape[1], 1)
+        terms = range(len(columns))
         by_station = columns.mT if self.is_diagonal else np.ascontiguousarray(columns.mT)
         for first in range(0, self.links.nnz, step):
             some = slice(first, first + step)
             if self.is_diagonal:
                 left = right = by_station[:, some]
             else:
-                left, right = (
-                    by_station[:, self.links.row[some]],
-                    by_station[:, self.links.col[some]],
-                )
+                left = by_station[:, self.links.row[some]]
+                right = by_station[:, self.links.col[some]]
             for k, other in itertools.product(terms, terms):
                 if self.is_diagonal and other < k:
                     products[k, other, :, some] = products[other, k, :, some]
@@ -115,27 +118,29 @@ class StationEquations:
     """The sums as matrices over vectors whose entries run by station, and within it by term."""
 
     def __init__(self, design: StationDesign, sums: StationSums) -> None:
-        self.design, self.n_terms, self.n_functions = (
-            design,
-            len(sums.scores),
-            len(design.functions),
-        )
-        self._sums, links = sums, design.links
-        self._pair = np.zeros((self.n_functions,) * 2, dtype=int)
-        self._pair[np.triu_indices(self.n_functions)] = np.arange(sums.products.shape[2])
-        # Each link of the whole matrix, by its number in the upper triangle, counted from 1.
-        numbers = scipy.sparse.csr_array((np.arange(1, links.nnz + 1), (links.row, links.col)))
-        self._numbers = (numbers - scipy.sparse.triu(numbers, 1).T).tocsr()
+        self.design = design
+        self.n_terms = len(sums.scores)
+        self.n_functions = len(design.functions)
+        self._sums = sums
 
         scores = sums.scores.transpose(1, 2, 0).astype(float, order="C")
         scores = scores.reshape(len(scores), -1)
-        self.scores, self.probe_scores = scores[: self.n_functions], scores[self.n_functions :].T
-        self.by_time = np.concatenate(sums.by_time, axis=1)
+        self.scores = scores[: self.n_functions]  # (function, station · term)
+        self.probe_scores = scores[self.n_functions :].T  # (station · term, probe)
+        self.by_time = np.concatenate(sums.by_time, axis=1)  # (term, time, pattern)
+
         # Under the likelihood a gap's regressors are completed from the neighbours'. That is right
         # for smooth patterns, but says nothing of the absent station by itself.
         self.presence = np.ones(len(sums.counts))
         if not design.is_diagonal:
             self.presence = sums.counts / sums.counts.max()
+
+        self._pair_numbers = np.zeros((self.n_functions, self.n_functions), dtype=int)
+        self._pair_numbers[np.triu_indices(self.n_functions)] = np.arange(sums.products.shape[2])
+        # Each link's number, counted from 1. Below the diagonal it is minus its mirror image's.
+        links = design.links
+        upper = scipy.sparse.csr_array((np.arange(1, links.nnz + 1), (links.row, links.col)))
+        self._link_numbers = (upper - scipy.sparse.triu(upper, 1).T).tocsr()
 
     def with_scores(self, design: StationDesign, later: StationSums) -> StationEquations:
         """With the scores of a later pass. The Gram matrix hardly depends on the curves."""
@@ -151,13 +156,16 @@ class StationEquations:
             self.scores = self.scores - np.array(moves)
 
     def _link_blocks(self, p: int, q: int) -> np.ndarray:
-        products = self._sums.products[:, :, self._pair[min(p, q), max(p, q)]]
+        """The blocks of that matrix's upper triangle, as (link, term, term)."""
+        products = self._sums.products[:, :, self._pair_numbers[min(p, q), max(p, q)]]
         return (products * self.design.links.data).transpose(2, 0, 1)
 
     def gram(self, p: int, q: int) -> scipy.sparse.bsr_array:
-        numbers = self._numbers
-        blocks, lower = self._link_blocks(p, q)[np.abs(numbers.data) - 1], numbers.data < 0
-        blocks[lower] = blocks[lower].mT
+        """The Gram matrix between the functions p and q."""
+        numbers = self._link_numbers
+        blocks = self._link_blocks(p, q)[np.abs(numbers.data) - 1]
+        is_lower = numbers.data < 0
+        blocks[is_lower] = blocks[is_lower].mT
         return scipy.sparse.bsr_array((blocks, numbers.indices, numbers.indptr))
 
     def own_gram(self, p: int, q: int) -> np.ndarray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._numerics.harmonics import harmonic
+from .._numerics.harmonics import sinusoid
 from .._panel.centring import Cycle
 from .._panel.timeaxis import TimeAxis
 from .basis import Basis
@@ -21,7 +21,7 @@ def cycle_name(cycle: Cycle) -> str:
 
 def wave(number: int, phase: np.ndarray) -> np.ndarray:
     """A harmonic with a mean square of 1: a cosine or, for a negative number, a sine."""
-    return np.sqrt(2) * harmonic(number, phase)
+    return np.sqrt(2) * sinusoid(2 * np.pi * number, phase)
 
 
 @dataclass(frozen=True)

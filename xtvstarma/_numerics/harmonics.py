@@ -5,18 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 
-def harmonic(number: int, phase: np.ndarray) -> np.ndarray:
-    """cos 2π·number·phase or, for a negative number, the sine. A cycle's phase runs from 0 to 1."""
-    angle = abs(number) * (2 * np.pi * phase)
-    return np.cos(angle) if number > 0 else np.sin(angle)
+def sinusoid(frequency: float, x: np.ndarray) -> np.ndarray:
+    """cos(frequency · x). A negative frequency stands for the sine of the positive one."""
+    return np.cos(frequency * x) if frequency > 0 else np.sin(-frequency * x)
 
 
 def harmonics(count: int, phase: np.ndarray) -> np.ndarray:
     """The cosine and then the sine of each of the first ``count`` harmonics, as (wave, time).
 
+    A cycle's ``phase`` runs from 0 to 1.
+
     >>> harmonics(1, np.array([0.0, 0.25])).round(6)
     array([[1., 0.],
            [0., 1.]])
     """
-    waves = [harmonic(sign * number, phase) for number in range(1, count + 1) for sign in (1, -1)]
+    angle = 2 * np.pi * phase
+    waves = [sinusoid(sign * number, angle) for number in range(1, count + 1) for sign in (1, -1)]
     return np.reshape(waves, (2 * count, len(phase)))

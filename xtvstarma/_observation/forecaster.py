@@ -1,15 +1,13 @@
-"""Which of a record's times are like a given one, in every cycle that a model follows.
+"""What ``forecast``, ``simulate`` and ``backtest`` ask of a model.
 
-What a backtest needs of an ``Observation``: states at past origins, and scores of forecasts.
-
-What forecasts and simulations need of an ``Observation``.
+A ``Forecaster`` says where a forecast starts, which shocks drive it, and what values follow. Its
+``Verifier`` gives the state at each past origin, and scores the forecasts from there.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,71 +16,142 @@ from .._blocks import Block, Blocks, Progress
 from .._blocks.block import PerVariable
 from .._model.dynamics import Process
 from .._model.model import Model
-from .._panel.centring import Cycle
-from .._panel.timeaxis import TimeAxis
 
-# A season is the nearest quarter of a cycle, as three months are of a year, or else the nearest
-# 50 times. That is a round choice, between a steady quantile and a narrow season.
-_LEAST_IN_SEASON = 50
-_SHARE_OF_CYCLE = 0.25
-# By the number of cycles, how many parts of each get their own simulated errors in a backtest.
-_GROUPS = {0: (), 1: (12,), 2: (6, 8)}
+_FORECAST_PATH_CELLS = 2**23
+_BACKTEST_PATH_CELLS = 2**16
+
+CaseScores = dict[str, np.ndarray]  # by the name of the score, each as (case, station)
 
 
-def phases_apart(phases: np.ndarray, phase: np.ndarray | float) -> np.ndarray:
-    return np.abs((phases - phase + 0.5) % 1 - 0.5)
+class Residuals(NamedTuple):
+    """What a fit tells of its shocks."""
+
+    values: Any  # (time, station) over all the stations; may be lazy
+    variances: np.ndarray  # of each fitted station
+    share_fitted: float  # effective parameters for each value
+    observed: Any = None  # the data, like ``values``, if the fit holds it
 
 
-@dataclass(frozen=True)
-class Seasons:
-    axis: TimeAxis
-    cycles: tuple[Cycle, ...]  # longest first
-
-    @classmethod
-    def of(cls, model: Model) -> Seasons:
-        axis = model.layout.axis
-        cycles = {*model.centring.cycles(axis), *model.cyclic.waves.cycles}
-        cycles |= set() if model.period is None else {model.period}
-        return cls(axis, tuple(sorted(cycles, key=lambda c: (-axis.cycle_length(c), str(c)))))
-
-    def phases(self, positions: np.ndarray) -> np.ndarray:
-        """(time, cycle)."""
-        phases = [self.axis.phase(cycle, positions) for cycle in self.cycles]
-        return np.reshape(phases, (len(self.cycles), len(positions))).T
-
-    def groups(self, positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Sort times into a few seasons: each one's number, and a typical time for each number."""
-        bins = _GROUPS.get(len(self.cycles), (4,) * len(self.cycles))
-        places = self.phases(positions) * bins
-        _, numbers = np.unique(places.astype(int) @ 12 ** np.arange(len(bins)), return_inverse=True)
-        typical = []
-        for members in (np.flatnonzero(numbers == i) for i in range(numbers.max() + 1)):
-            for cycle, place in enumerate(places.T, 1):
-                middle = place[members[np.argsort(place[members])[len(members) // 2]]]
-                off = np.abs(place[members] - middle)
-                members = members[off <= (np.median(off) if cycle < len(bins) else 0)]
-            typical.append(members[0])
-        return numbers, positions[typical]
+class ForecastOrigin(NamedTuple):
+    position: int  # of the first step ahead
+    recent: np.ndarray  # the estimate of the last values and shocks, as (lag, station)
+    uncertainty: np.ndarray  # whatever the forecaster needs to draw that estimate's errors
 
 
-def nearest_times(phases: np.ndarray, phase: np.ndarray) -> np.ndarray:
-    """The rows of (time, cycle) ``phases`` that lie in the nearest quarter of each cycle."""
-    rows = np.arange(len(phases))
-    for cycle, wanted in enumerate(phase):
-        apart = phases_apart(phases[rows, cycle], wanted)
-        rank = min(max(int(_SHARE_OF_CYCLE * len(rows)), _LEAST_IN_SEASON), len(rows)) - 1
-        rows = rows[apart <= np.partition(apart, rank)[rank] + 1e-9]
-    return rows
+class Marginals(NamedTuple):
+    """Each coming value's distribution in the data's units, as (time, station)."""
+
+    point: np.ndarray
+    mean: np.ndarray
+    quantiles: np.ndarray  # (level, time, station)
+    chances: dict[str, tuple[str, np.ndarray]]  # of events, by name, each with its label
 
 
-_PATH_CELLS = 2**16
+def path_count(n_stations: int) -> int:
+    """How many simulated paths give a forecast its spread; memory limits a large network.
 
-CaseScores = dict[str, np.ndarray]  # each as (case, station)
+    With 2,000, the share beyond a 90% interval's limit is 5% ± 0.5%; with 200, 5% ± 1.5%.
+    """
+    return int(np.clip(_FORECAST_PATH_CELLS // n_stations, 200, 2000))
+
+
+def sample_days(model: Model, residual: Any, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """Up to ``most`` times, one from each stretch of the record, and (time, station) residuals."""
+    positions = np.arange(model.terms.reach, len(residual))
+    if len(positions) > most:
+        # Even steps could keep landing on one hour of the day, or one month.
+        edges = np.linspace(0, len(positions), most + 1).astype(int)
+        positions = positions[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
+    values = np.asarray(residual[positions])[:, model.keep]
+    some = ~np.isnan(values).all(axis=1)
+    return positions[some], values[some]
+
+
+class Forecaster(ABC):
+    """Where a forecast starts, which shocks drive it, and what values follow."""
+
+    model: Model
+
+    @property
+    @abstractmethod
+    def observed(self) -> np.ndarray:
+        """A sample of the positions at which the fit had values."""
+
+    @abstractmethod
+    def origin_of_fit(self) -> ForecastOrigin:
+        """The state at the end of the fitted record."""
+
+    @abstractmethod
+    def warm_up(self, first: int, stop: int) -> int:
+        """How many of the last times between these positions settle the state."""
+
+    @abstractmethod
+    def origin_after(self, arrays: PerVariable[np.ndarray], stop: int) -> ForecastOrigin:
+        """The state after values and covariates that end before the position ``stop``."""
+
+    @abstractmethod
+    def state_errors(
+        self, origin: ForecastOrigin, draws: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Errors in ``origin.recent``, as (lag, station, draw); empty if it is exact."""
+
+    @abstractmethod
+    def shocks(
+        self, positions: np.ndarray, draws: int, rng: np.random.Generator
+    ) -> Iterator[np.ndarray]:
+        """The shocks at each position, as (station, draw)."""
+
+    @abstractmethod
+    def marginals(
+        self,
+        origin: ForecastOrigin,
+        z: np.ndarray,
+        levels: np.ndarray,
+        rng: np.random.Generator,
+        bar: Progress,
+    ) -> Marginals:
+        """Each coming value's distribution, about the mean path ``z``."""
+
+    @abstractmethod
+    def runs_away(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
+        """At each time, whether the mean path has diverged in a way that ``values`` would hide."""
+
+    @abstractmethod
+    def verifier(
+        self,
+        plan: BacktestPlan,
+        values: Any,
+        rng: np.random.Generator,
+        bar: Progress,
+    ) -> Verifier:
+        """What scores this model, which was fitted to the values up to the plan's first origin."""
+
+    def noise(
+        self,
+        positions: np.ndarray,
+        draws: int,
+        rng: np.random.Generator,
+        state_errors: Any = (),
+        bar: Progress | None = None,
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """What the unknown adds to z at each position, and the newest shock, as (station, draw).
+
+        The model is linear, so this is the model run on the shocks from the first position on,
+        with the ``state_errors`` for its past.
+        """
+        model, p = self.model, self.model.terms.p
+        process = Process(model.terms, model.network, state_errors[:p], state_errors[p:])
+        curves = model.curves_at(positions).each_time()
+        bar = bar or Progress(False)
+        bar.begin("paths", len(positions))
+        for coef, shock in zip(curves, self.shocks(positions, draws, rng), strict=True):
+            yield process.step(coef, shock), shock
+            bar.advance()
 
 
 def path_budget(n_stations: int) -> int:
-    """Sampling errors average out over the stations, so a large network needs fewer paths."""
-    return int(np.clip(_PATH_CELLS // n_stations, 250, 2000))
+    """The paths in a backtest. Their errors average out, so a large network needs fewer."""
+    return int(np.clip(_BACKTEST_PATH_CELLS // n_stations, 250, 2000))
 
 
 class BacktestPlan(NamedTuple):
@@ -92,6 +161,7 @@ class BacktestPlan(NamedTuple):
 
     @property
     def limits(self) -> np.ndarray:
+        """The levels of the quantiles at the two ends of an interval."""
         return (1 + np.array([-1, 1]) * self.coverage) / 2
 
 
@@ -146,132 +216,3 @@ class Verifier(ABC):
     @abstractmethod
     def persistence_scores(self, last: np.ndarray, targets: Targets) -> CaseScores:
         """The scores of the values at the origins, taken for certain."""
-
-
-_FORECASTER_PATH_CELLS = 2**23
-
-
-class Residuals(NamedTuple):
-    """Of the fit."""
-
-    values: Any  # (time, station) over all the stations; may be lazy
-    variances: np.ndarray  # of each fitted station
-    share_fitted: float  # effective parameters for each value
-    observed: Any = None  # the data, like ``values``, if the fit holds it
-
-
-class ForecastOrigin(NamedTuple):
-    position: int  # of the first step ahead
-    recent: np.ndarray  # the estimate of the last values and shocks, as (lag, station)
-    uncertainty: np.ndarray  # whatever the forecaster needs to draw that estimate's errors
-
-
-class Marginals(NamedTuple):
-    """In the data's units, as (time, station)."""
-
-    point: np.ndarray
-    mean: np.ndarray
-    quantiles: np.ndarray  # (level, time, station)
-    chances: dict[str, tuple[str, np.ndarray]]  # of events, by name, each with its label
-
-
-def path_count(n_stations: int) -> int:
-    """How many simulated paths give a forecast its spread; memory limits a large network.
-
-    With 2,000, the share beyond a 90% interval's limit is 5% ± 0.5%; with 200, 5% ± 1.5%.
-    """
-    return int(np.clip(_FORECASTER_PATH_CELLS // n_stations, 200, 2000))
-
-
-def sample_days(model: Model, residual: Any, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Up to ``most`` times, one from each stretch of the record, and (time, station) residuals."""
-    positions = np.arange(model.terms.reach, len(residual))
-    if len(positions) > most:
-        # Even steps could keep landing on one hour of the day, or one month.
-        edges = np.linspace(0, len(positions), most + 1).astype(int)
-        positions = positions[np.random.default_rng(0).integers(edges[:-1], edges[1:])]
-    values = np.asarray(residual[positions])[:, model.keep]
-    some = ~np.isnan(values).all(axis=1)
-    return positions[some], values[some]
-
-
-class Forecaster(ABC):
-    """Where a forecast starts, which shocks drive it, and what values follow."""
-
-    model: Model
-
-    @property
-    @abstractmethod
-    def observed(self) -> np.ndarray:
-        """A sample of the positions at which the fit had values."""
-
-    @abstractmethod
-    def origin_of_fit(self) -> ForecastOrigin:
-        """The state at the end of the fitted record."""
-
-    @abstractmethod
-    def warm_up(self, first: int, stop: int) -> int:
-        """How many of the last times between these positions settle the state."""
-
-    @abstractmethod
-    def origin_after(self, arrays: PerVariable[np.ndarray], stop: int) -> ForecastOrigin:
-        """The state after values and covariates that end before the position ``stop``."""
-
-    @abstractmethod
-    def state_errors(
-        self, origin: ForecastOrigin, draws: int, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Errors in ``origin.recent``, as (lag, station, draw); empty if it is exact."""
-
-    @abstractmethod
-    def shocks(
-        self, positions: np.ndarray, draws: int, rng: np.random.Generator
-    ) -> Iterator[np.ndarray]:
-        """(station, draw) at each position."""
-
-    @abstractmethod
-    def marginals(
-        self,
-        origin: ForecastOrigin,
-        z: np.ndarray,
-        levels: np.ndarray,
-        rng: np.random.Generator,
-        bar: Progress,
-    ) -> Marginals:
-        """Each coming value's distribution, about the mean path ``z``."""
-
-    @abstractmethod
-    def runs_away(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """At each time, whether the mean path has diverged in a way that ``values`` would hide."""
-
-    @abstractmethod
-    def verifier(
-        self,
-        plan: BacktestPlan,
-        values: Any,
-        rng: np.random.Generator,
-        bar: Progress,
-    ) -> Verifier:
-        """For a model that was fitted to the (time, station) values up to the first origin."""
-
-    def noise(
-        self,
-        positions: np.ndarray,
-        draws: int,
-        rng: np.random.Generator,
-        state_errors: Any = (),
-        bar: Progress | None = None,
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """What the unknown adds to z at each position, and the newest shock, as (station, draw).
-
-        The model is linear, so this is the model run on the shocks from the first position on,
-        with the ``state_errors`` for its past.
-        """
-        model, p = self.model, self.model.terms.p
-        process = Process(model.terms, model.network, state_errors[:p], state_errors[p:])
-        curves = model.curves_at(positions).each_time()
-        bar = bar or Progress(False)
-        bar.begin("paths", len(positions))
-        for coef, shock in zip(curves, self.shocks(positions, draws, rng), strict=True):
-            yield process.step(coef, shock), shock
-            bar.advance()

@@ -24,7 +24,9 @@ from ..weights._specs import DEFAULT, Spec
 from .regions import Regions, read_regions
 from .settings import Settings
 
-_FINEST_LEVELS, _MOST_PARAMETERS = 6, 512  # of the likelihood, by default
+# By default the likelihood gets the finest J, up to this one, that keeps the model this small.
+_FINEST_DEFAULT_LEVELS = 6
+_MAX_DEFAULT_PARAMETERS = 512
 
 
 @dataclass(frozen=True)
@@ -53,17 +55,19 @@ class Problem:
 
     @property
     def phase(self) -> np.ndarray | None:
+        """Each time's place in the cycle, if the curves are periodic."""
         period = self.settings.period
         return None if period is None else self.layout.axis.phase(period, self.positions)
 
     def with_settings(self, settings: Settings) -> Problem:
+        """The same data with other settings, once those are checked against its layout."""
         stations = self.layout.stations
         if len(stations) == 1 and settings.weights is DEFAULT:
             settings = replace(settings, weights=[])
         items = weight_items(settings, stations)
         if settings.local:
             stations.sites.check(allow_unknown=True)
-        settings.centring.names(self.layout.axis)
+        settings.centring.names(self.layout.axis)  # This refuses cycles that the times lack.
         # Stand-ins keep the user's arrays, which may be lazy, out of task graphs.
         light = replace(
             settings, exog=None, regions=None, weights=[_stand_in(w) for w in settings.items]
@@ -71,6 +75,7 @@ class Problem:
         return replace(self, settings=light, items=items)
 
     def until(self, stop: int) -> Problem:
+        """The same for the record's first ``stop`` times."""
         return replace(self, layout=self.layout.window(0, stop))
 
     @property
@@ -81,49 +86,58 @@ class Problem:
         return Waves.of(axis, cycles)
 
     def _levels(self, phase: np.ndarray | None) -> int:
-        settings, axis, wanted = self.settings, self.layout.axis, float(DEFAULT_LEVELS)
+        """J, as it was given or by default."""
+        settings, axis = self.settings, self.layout.axis
         if settings.J is not None:
             return settings.J
+        wanted = float(DEFAULT_LEVELS)
         if settings.likelihood and phase is None:
-            wanted = np.clip(
-                np.log2(_MOST_PARAMETERS / len(self.all_curves)), wanted, _FINEST_LEVELS
-            )
-        for cycle in settings.cycle_list:  # the slow part must be too slow to pass for a cycle
+            affordable = np.log2(_MAX_DEFAULT_PARAMETERS / len(self.all_curves))
+            wanted = np.clip(affordable, wanted, _FINEST_DEFAULT_LEVELS)
+        for cycle in settings.cycle_list:  # The slow part must be too slow to pass for a cycle.
             wanted = min(wanted, np.log2(1.5 * len(axis) / axis.cycle_length(cycle)))
         return default_levels(len(axis), self.terms.reach, phase, wanted)
 
     def make_basis(self) -> Basis:
-        """The basis, once it is clear that the data can support it."""
+        """The basis, once it is clear that the data and the machine can support it."""
         settings, axis, terms = self.settings, self.layout.axis, self.all_curves
         if not len(terms):
             raise InputError("The model has no terms. Give ar, ma or exog.")
         if settings.period is not None:
             axis.steps_per_cycle(settings.period, f"period={settings.period!r}")
-        phase, n_times = self.phase, len(axis)
-        waves, levels = self.waves, self._levels(phase)
-        steps = max(n_times - terms.reach, 0)
+        phase, waves = self.phase, self.waves
+        levels = self._levels(phase)
+        steps = max(len(axis) - terms.reach, 0)
         require_enough(terms, levels, steps, steps * len(self.layout.stations))
-        if phase is not None and 2 ** (levels - 1) >= (distinct := len(np.unique(phase))):
-            raise InputError(
-                f"J={levels} gives more parameters than a cycle of {distinct} steps can support. "
-                "Lower J."
-            )
-        size, n = len(terms) * (2**levels + len(waves)), len(self.layout.stations)
-        kept = (len(terms) + 1) * (
-            n if keeps_rows(len(terms), n) and not self.regions else len(terms) + 1
-        )
+        if phase is not None:
+            n_phases = len(np.unique(phase))
+            if 2 ** (levels - 1) >= n_phases:
+                raise InputError(
+                    f"J={levels} gives more parameters than a cycle of {n_phases} steps can "
+                    "support. Lower J."
+                )
+        self._require_memory(n_parameters=len(terms) * (2**levels + len(waves)))
+        return waves.added_to(make_basis(settings.basis, int(levels), len(axis), phase), axis)
+
+    def _require_memory(self, n_parameters: int) -> None:
+        n_curves, n_times = len(self.all_curves), len(self.layout.axis)
+        n_stations = len(self.layout.stations)
+        as_rows = keeps_rows(n_curves, n_stations) and not self.regions
+        moments_per_time = (n_curves + 1) * (n_stations if as_rows else n_curves + 1)
+        remedy = "Lower J or the orders."
+        if self.regions:
+            remedy += " Or use fewer regions, or local=True."
         checks.require_memory(
-            8 * size * (64 * size + 3 * n_times) + 32 * kept * n_times,
-            f"A model with {size:,} parameters",
-            "Lower J or the orders." + " Or use fewer regions, or local=True." * bool(self.regions),
+            8 * n_parameters * (64 * n_parameters + 3 * n_times) + 32 * moments_per_time * n_times,
+            f"A model with {n_parameters:,} parameters",
+            remedy,
         )
-        if settings.kalman and settings.kalman.innovations == "full":
+        if self.settings.kalman and self.settings.kalman.innovations == "full":
             checks.require_memory(
-                24 * n * n,
-                f"The Kalman filter's full covariance for {n:,} stations",
+                24 * n_stations**2,
+                f"The Kalman filter's full covariance for {n_stations:,} stations",
                 "Use method=tv.Kalman(innovations='diagonal'), or least squares.",
             )
-        return waves.added_to(make_basis(settings.basis, int(levels), n_times, phase), axis)
 
 
 def weight_items(settings: Settings, stations: Stations) -> tuple[Any, ...]:
@@ -140,6 +154,7 @@ def _stand_in(item: Any) -> Any:
 
 
 def require_enough(terms: Terms, levels: int, steps: int, values: int) -> None:
+    """Refuse a model that has more parameters than these usable times and values."""
     functions = 2 ** min(int(levels), 60)
     if functions >= steps or functions * len(terms) >= values:
         raise InputError(
@@ -171,9 +186,8 @@ def open_problem(obj: Data, settings: Settings) -> tuple[Problem, PerVariable[An
         )
     problem = Problem(settings, panel.layout, tuple(c.layout for c in covariates), origins)
     if settings.regions is not None:
-        problem = replace(
-            problem, regions=read_regions(settings.regions, obj, panel.layout.stations)
-        )
-    return problem.with_settings(settings), PerVariable(
-        cleaned(panel.values, settings.transform), tuple(c.values for c in covariates)
-    )
+        regions = read_regions(settings.regions, obj, panel.layout.stations)
+        problem = replace(problem, regions=regions)
+    problem = problem.with_settings(settings)
+    target = cleaned(panel.values, settings.transform)
+    return problem, PerVariable(target, tuple(covariate.values for covariate in covariates))

@@ -1,4 +1,4 @@
-"""Read ``regions=``: which region each station is in."""
+"""One curve for each region, and the reading of ``regions=``: which region each station is in."""
 
 from __future__ import annotations
 
@@ -19,6 +19,8 @@ from .._panel.panel import Data
 
 @dataclass(frozen=True, eq=False)
 class Regions(Places):
+    """Each station has its region's curves."""
+
     names: np.ndarray
     member: np.ndarray  # each station's region by number, or −1 for none
 
@@ -47,7 +49,7 @@ class Regions(Places):
         return super().saved_settings() | {"regions": self.names.tolist()}
 
 
-_FORMS = (
+_ACCEPTED_FORMS = (
     "Give the name of a station coordinate, one label for each station, or a GeoDataFrame or "
     "GeoSeries of polygons."
 )
@@ -66,7 +68,7 @@ def read_regions(given: Any, data: Data, stations: Stations) -> Regions:
     if labels.shape not in (stations.shape, (len(stations),)):
         raise InputError(
             f"regions={given!r:.60} has the shape {labels.shape}, and the stations have "
-            f"{stations.shape}. {_FORMS}"
+            f"{stations.shape}. {_ACCEPTED_FORMS}"
         )
     return _by_labels(labels.ravel())
 
@@ -77,7 +79,7 @@ def _named(name: str, data: Data, stations: Stations) -> xr.DataArray:
         choices = [x for x, v in held.items() if v.ndim and set(v.dims) <= set(stations.dims)]
         raise InputError(
             f"regions={name!r} is not among the stations' coordinates, which are "
-            f"{listing(choices) or 'none'}. {_FORMS}"
+            f"{listing(choices) or 'none'}. {_ACCEPTED_FORMS}"
         )
     return xr.DataArray(held[name].to_base_variable())
 
@@ -99,7 +101,7 @@ def _by_id(labels: pd.Series, stations: Stations) -> np.ndarray:
 
 
 def _aligned(labels: xr.DataArray, stations: Stations) -> np.ndarray:
-    """In the order of the data's stations: by their ids or coordinates, where both have them."""
+    """The labels in the order of the data's stations, matched by ids or coordinates."""
     if not labels.ndim or not set(labels.dims) <= set(stations.dims):
         raise InputError(
             f"regions has the dimensions {labels.dims}, and must have only those of the stations, "
@@ -130,7 +132,7 @@ def _savable(labels: pd.Index) -> np.ndarray:
 def _by_labels(labels: np.ndarray) -> Regions:
     known = np.array([as_text(x) != "" for x in labels])
     if not known.any():
-        raise InputError(f"regions gives none of the stations a label. {_FORMS}")
+        raise InputError(f"regions gives none of the stations a label. {_ACCEPTED_FORMS}")
     member = np.full(len(labels), -1)
     names, member[known] = np.unique(_savable(pd.Index(list(labels[known]))), return_inverse=True)
     return Regions(names, member)
@@ -140,7 +142,8 @@ def _by_polygons(shapes: Any, stations: Stations) -> Regions:
     import geopandas
     import shapely
 
-    if others := set(shapes.geom_type.dropna()) - {"Polygon", "MultiPolygon"}:
+    others = set(shapes.geom_type.dropna()) - {"Polygon", "MultiPolygon"}
+    if others:
         raise InputError(
             f"regions holds geometries of the type {listing(sorted(others))}, and must hold "
             "polygons. For a label at each station, pass that column alone."
@@ -161,7 +164,8 @@ def _by_polygons(shapes: Any, stations: Stations) -> Regions:
     numbers, names = pd.factorize(_savable(shapes.index), use_na_sentinel=False)
     station, region = np.unique([placed[hits[0]], numbers[hits[1]]], axis=1)
 
-    if (twice := np.unique(station[1:][np.diff(station) == 0])).size:
+    twice = np.unique(station[1:][np.diff(station) == 0])
+    if twice.size:
         cases = [
             f"{name!r} is in {listing(names[region[station == number]])}"
             for name, number in zip(stations.names(twice[:8]), twice, strict=False)

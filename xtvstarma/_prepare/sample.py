@@ -250,7 +250,7 @@ def connect(
         if isinstance(spec, Learned):
             sites = stations.sites.subset(keep)
             learned, own_edf = learned_weights.learn(
-                spec, number, sites, sample.anomalies, network, sample.filler, blocks, hidden
+                spec, matrices[number], sites, sample.anomalies, sample.filler, blocks, hidden
             )
             matrices[number] = learned[0]
             matrices += learned[1:]

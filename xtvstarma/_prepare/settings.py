@@ -147,7 +147,7 @@ class Settings:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        self.terms(0)
+        self.terms(0)  # These two calls refuse bad orders, weights and wavelets.
         find_mother(self.basis)
         if self.J is not None:
             checks.whole_number("J", self.J)
@@ -197,6 +197,7 @@ class Settings:
             )
 
     def _suit_rain(self) -> None:
+        """Refuse what the rain model cannot do, and drop the options that mean nothing to it."""
         if self.terms(0).ma:
             raise InputError(
                 f"transform='rain' cannot serve ma={self.ma!r}, because a dry day hides its shock. "
@@ -216,7 +217,8 @@ class Settings:
     ) -> Settings:
         """Settings from a verb's ``**options``, of which those in ``without`` make no sense."""
         known = [f.name for f in dataclasses.fields(cls) if f.kw_only and f.name not in without]
-        if unknown := [name for name in options if name not in known]:
+        unknown = [name for name in options if name not in known]
+        if unknown:
             raise TypeError(
                 f"Unknown option {checks.listing(unknown)}. Choose from "
                 f"{checks.listing(known, 99)}."
@@ -225,6 +227,7 @@ class Settings:
 
     @property
     def items(self) -> tuple[Any, ...]:
+        """The specs or matrices of W(1), W(2), …."""
         return as_items(self.weights)
 
     @property
@@ -240,10 +243,16 @@ class Settings:
         return Likelihood() if self.method == "likelihood" else None
 
     @property
+    def method_name(self) -> str:
+        if isinstance(self.method, str):
+            return self.method
+        return "kalman" if self.kalman else "likelihood"
+
+    @property
     def cycle_list(self) -> list[Cycle]:
         given: Any = self.cycles
         if not isinstance(given, list | tuple | np.ndarray):
-            given = [given] * (given is not None)
+            given = [] if given is None else [given]
         for cycle in given:
             _require_cycle("cycles", cycle)
         return list(dict.fromkeys(str(x) if isinstance(x, str) else float(x) for x in given))
@@ -272,11 +281,7 @@ class Settings:
             "basis": str(name),
             "period": self.period if isinstance(self.period, str | None) else float(self.period),
             "cycles": self.cycle_list,
-            "method": "kalman"
-            if self.kalman
-            else "likelihood"
-            if self.likelihood
-            else "least_squares",
+            "method": self.method_name,
             "neighbors": int(self.likelihood.neighbors) if self.likelihood else None,
             "kalman": dataclasses.asdict(self.kalman) if self.kalman else None,
             "penalty": "auto" if self.strength is None else self.strength,

@@ -22,7 +22,7 @@ from .rain_model import RainModel
 from .sampler import Ensemble, Sampler
 
 _TILE_CELLS = 2**14
-_RUNAWAY = 1000  # z has variance 1, so any large number serves
+_RUNAWAY_Z = 1000  # z has variance 1, so any large number serves
 
 
 class FilteredTile(NamedTuple):
@@ -30,7 +30,7 @@ class FilteredTile(NamedTuple):
 
     rows: slice
     design: np.ndarray
-    bounds: np.ndarray
+    bounds: np.ndarray  # of z, as (2, time, station)
     mean: np.ndarray  # NaN where a covariate is missing, and at the first p times
     spread: np.ndarray
     states: np.ndarray  # after each time, as (time, lag, station, member)
@@ -45,13 +45,12 @@ class RainFilter:
         self, state: Ensemble, arrays: PerVariable[np.ndarray], lags: int = 0
     ) -> Iterator[FilteredTile]:
         """Take in the amounts and covariates at the fitted stations, from the state's position."""
-        model, (length, n) = self.model, arrays.target.shape
+        model = self.model
+        length, n = arrays.target.shape
         positions = state.position + np.arange(length)
         design, curves = model.design_at(positions), model.curves_at(positions)
-        variance, early = (
-            model.seasonal_variance(design),
-            np.arange(length) + state.done < model.terms.p,
-        )
+        variance = model.seasonal_variance(design)
+        lacks_past = np.arange(length) + state.done < model.terms.p
         for rows in strips(0, length, n, _TILE_CELLS):
             amounts, *exog = (x[rows] for x in arrays)
             forcing, unknown = covariates_part(model, exog, design[rows], curves.at(rows))
@@ -60,13 +59,14 @@ class RainFilter:
             members, states = self.sampler.filter(
                 state, bounds.astype(float), forcing - drift, curves.at(rows), variance[rows], lags
             )
-            if (lost := ~(np.abs(members).max(axis=(1, 2)) < _RUNAWAY)).any():
-                when = show_time(model.layout.axis.times(positions[rows][lost])[0])
+            diverged = ~(np.abs(members).max(axis=(1, 2)) < _RUNAWAY_Z)
+            if diverged.any():
+                when = show_time(model.layout.axis.times(positions[rows][diverged])[0])
                 raise InputError(
                     f"The latent field of {model.layout.name!r} diverges from {when}: the model is "
                     "explosive where nothing holds it. Lower J or ar, or smooth more."
                 )
-            mean = np.where(unknown | early[rows, None], np.nan, members.mean(axis=-1) + drift)
+            mean = np.where(unknown | lacks_past[rows, None], np.nan, members.mean(axis=-1) + drift)
             spread = np.sqrt(members.var(axis=-1) + variance[rows, None] * model.shock_variance)
             yield FilteredTile(rows, design[rows], bounds, mean, spread, states)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -13,20 +14,21 @@ from .._numerics.buffers import strips
 from .rain_model import RainModel
 
 _SHOCK_CELLS = 2**20
-# The trial runs' sizes are round choices, which trade time against noise. Ten records have a third
-# of the record's own sampling error, and in 150 steps a memory of 0.97 forgets 99% of its start.
-_SAMPLE_CELLS, _MOST_RECORDS = 2**21, 10
-_STRETCH, _BURN_IN = 600, 150
-_ITERATIONS = 3
-# Round limits, so that an adjustment stays small and cannot hide a model that is wrong.
-_LARGEST_CHANGE, _MOST_LOCAL = 1.5, 0.2
-_WEAK = 0.02  # a round choice: a ratio of correlations below this is mostly noise
+_TRIAL_CELLS = 2**21
+_MAX_TRIAL_RECORDS = 10  # which have a third of the record's own sampling error
+_TRIAL_STEPS = 600
+_BURN_IN = 150  # steps, in which a memory of 0.97 forgets 99% of its start
+_MATCHING_ROUNDS = 3
+# These limits keep an adjustment small, so that it cannot hide a model that is wrong.
+_MAX_VARIANCE_FACTOR = 1.5
+_MAX_LOCAL_SHARE = 0.2
+_LEAST_WET_CORRELATION = 0.02  # a ratio of weaker correlations is mostly noise
 # Wet days' correlation falls faster than the field's, so a step on their ratio is damped by this
-# power. It is a round choice, which sets only how fast the iterations settle.
+# power. It sets only how fast the rounds settle.
 _DAMPING = 0.7
 
 
-def _coloured(
+def _correlated_shocks(
     model: RainModel, sizes: np.ndarray, draws: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
     """(station, draw) shocks for each row of ``sizes``, which has one column or one a draw.
@@ -44,9 +46,9 @@ def _coloured(
 def latent_shocks(
     model: RainModel, positions: np.ndarray, draws: int, rng: np.random.Generator
 ) -> Iterator[np.ndarray]:
-    """(station, draw) at each position."""
+    """The shocks at each position, as (station, draw)."""
     variance = model.seasonal_variance(model.design_at(positions))
-    return _coloured(model, np.sqrt(variance)[:, None], draws, rng)
+    return _correlated_shocks(model, np.sqrt(variance)[:, None], draws, rng)
 
 
 def _trial_run(
@@ -57,12 +59,11 @@ def _trial_run(
     Both are (position, station). In the square, the newest shock's part is its exact variance.
     """
     process = Process(model.terms, model.network)
-    variances, rng = model.seasonal_variance(design)[positions], np.random.default_rng(0)
+    variances = model.seasonal_variance(design)[positions]
+    rng = np.random.default_rng(0)
     squares = variances[..., None] * model.shock_variance
-    z, shocks = (
-        np.empty_like(squares),
-        _coloured(model, np.sqrt(variances), positions.shape[1], rng),
-    )
+    z = np.empty_like(squares)
+    shocks = _correlated_shocks(model, np.sqrt(variances), positions.shape[1], rng)
     for step, shock in enumerate(shocks):
         z[step] = process.step(model.curves.at(positions[step]), shock).T
         squares[step] += np.square(z[step] - shock.T)
@@ -76,14 +77,16 @@ def _wet_together(
     n, neighbours = len(model.keep), model.shocks.neighbours
     pairs = np.arange(n).repeat(neighbours.shape[1]), neighbours.ravel()
     links = scipy.sparse.csr_array(((pairs[0] != pairs[1]).astype(float), pairs), shape=(n, n))
-    surprise, counted = (wet - scipy.special.ndtr(-threshold)) * seen, seen.astype(float)
-    shared = np.sum(surprise * (surprise @ links)) / max(np.sum(counted * (counted @ links)), 1)
-    return float(shared / np.mean(surprise[seen] ** 2))
+    surprise = (wet - scipy.special.ndtr(-threshold)) * seen
+    counted = seen.astype(float)
+    n_pairs = max(np.sum(counted * (counted @ links)), 1)
+    covariance = np.sum(surprise * (surprise @ links)) / n_pairs
+    return float(covariance / np.mean(surprise[seen] ** 2))
 
 
 def _rescaled(model: RainModel, squares: np.ndarray, design: np.ndarray) -> RainModel:
     """Divide the shocks' variance by the simulated z's, by station and by season."""
-    limits, shocks = (1 / _LARGEST_CHANGE, _LARGEST_CHANGE), model.shocks
+    limits, shocks = (1 / _MAX_VARIANCE_FACTOR, _MAX_VARIANCE_FACTOR), model.shocks
     size = np.clip(squares.mean(axis=0), *limits) ** -0.5
     by_time = design @ np.linalg.lstsq(design, squares.mean(axis=1) / squares.mean(), rcond=1e-6)[0]
     coef = np.linalg.lstsq(
@@ -106,25 +109,30 @@ def matched(model: RainModel, amounts: np.ndarray, forced: np.ndarray | None) ->
     field, whose stations would be wet together too often. examples/rain_adjustments.py measures
     what each of the two adjustments is worth.
     """
-    (length, n), climate = amounts.shape, model.climate
-    steps = min(length, _STRETCH)  # stretches of the record run side by side
-    count = max(min(_SAMPLE_CELLS // n, _MOST_RECORDS * length) // steps, -(-length // steps))
-    positions = (np.arange(-_BURN_IN, steps)[:, None] + np.arange(count) * length // count) % length
-    design, times = model.design_at(np.arange(length)), positions[_BURN_IN:].ravel()
-    threshold, seen = climate.thresholds(design), ~np.isnan(amounts)
+    # Short stretches of the record are simulated side by side, and cover it at least once.
+    length, n = amounts.shape
+    steps = min(length, _TRIAL_STEPS)
+    affordable = min(_TRIAL_CELLS // n, _MAX_TRIAL_RECORDS * length) // steps
+    n_stretches = max(affordable, math.ceil(length / steps))
+    starts = np.arange(n_stretches) * length // n_stretches
+    positions = (np.arange(-_BURN_IN, steps)[:, None] + starts) % length
+    times = positions[_BURN_IN:].ravel()
+
+    design = model.design_at(np.arange(length))
+    threshold, seen = model.climate.thresholds(design), ~np.isnan(amounts)
     observed = _wet_together(model, amounts > 0, seen, threshold)
     pushed = 0 if forced is None else forced[times]
-    for _ in range(_ITERATIONS):
+    for _ in range(_MATCHING_ROUNDS):
         with np.errstate(over="ignore", invalid="ignore"):  # an explosive fit is reported by name
             z, squares = _trial_run(model, positions, design)
             squares += pushed**2
-        if not squares.mean() < _LARGEST_CHANGE**2:
+        if not squares.mean() < _MAX_VARIANCE_FACTOR**2:
             break
         wet = (z + pushed) / np.sqrt(squares.mean(axis=0)) > threshold[times]
         together = _wet_together(model, wet, seen[times], threshold[times])
         model = _rescaled(model, squares, design[times])
-        if together > _WEAK:
+        if together > _LEAST_WET_CORRELATION:
             ratio = max(observed / together, 0) ** _DAMPING
-            share = np.clip(1 - (1 - model.local_share) * ratio, 0, _MOST_LOCAL)
+            share = np.clip(1 - (1 - model.local_share) * ratio, 0, _MAX_LOCAL_SHARE)
             model = replace(model, local_share=float(share))
     return model

@@ -24,12 +24,13 @@ from .._panel.scaling import Scaler
 from .climate import RainClimate
 
 _BYTES_PER_VALUE = 90
-# A round has this many sweeps for each step of the mean wait for a wet one, within these limits.
-# They are round choices, which trade time against how far successive draws are alike.
-_SWEEPS_A_STEP, _SWEEPS = 0.7, (2, 8)
+# A round of sampling has this many sweeps for each step of the mean wait for a wet value.
+_SWEEPS_PER_DRY_STEP = 0.7
+_SWEEP_LIMITS = (2, 8)
 
 
 def require_room(n_times: int, n_stations: int, terms: Terms) -> None:
+    """Refuse a latent field that would not fit in memory."""
     cells = n_times * n_stations
     require_memory(
         (_BYTES_PER_VALUE + 24 * terms.n_exog) * cells + 200 * len(terms) ** 2 * n_times,
@@ -46,6 +47,8 @@ def _central(bounds: np.ndarray) -> np.ndarray:
 
 
 class _ObservedTile(NamedTuple):
+    """A tile of the field whose target has gaps where the record has."""
+
     tile: LaggedTile
     seen: np.ndarray
 
@@ -59,7 +62,10 @@ class _ObservedTile(NamedTuple):
 
 @dataclass(frozen=True)
 class _ObservedTargets(Anomalies):
-    """Drawn values serve as lags, but a gap's draw would only echo the model that drew it."""
+    """The field, for learning weights from it.
+
+    Values drawn in gaps serve as lags, but as targets they would only echo the model behind them.
+    """
 
     seen: np.ndarray
 
@@ -75,12 +81,14 @@ class Latent:
         self, climate: RainClimate, amounts: np.ndarray, exog: np.ndarray, design: np.ndarray
     ) -> None:
         length, n = amounts.shape
-        self.seen, self.values = ~np.isnan(amounts), np.empty((length, n))
+        self.seen = ~np.isnan(amounts)
+        self.values = np.empty((length, n))
         self.bounds = np.empty((2, length, n), dtype=np.float32)
         for times in strips(0, length, n):
             self.bounds[:, times] = climate.bounds(amounts[times], design[times])
             self.values[times] = _central(self.bounds[:, times])
         self.blocks: Blocks = split(PerVariable(self.values, tuple(exog)))
+        # The field is on the model's scale already, so nothing is removed from it.
         plain = self.blocks.sources.map(lambda _: Scaler(None, np.empty((0, n))))
         self.anomalies = Anomalies(plain, np.empty((length, 0)), np.arange(n), False)
 
@@ -102,7 +110,7 @@ class Latent:
             yield times, (np.array([residual, *tile.columns()]) * seen.T).mT, seen
 
     def moments(self, terms: Terms, network: Network, curves: Curves) -> Moments:
-        """Of those rows, for the free series of such curves."""
+        """The moments of those rows, for the series that an estimator fits."""
         parts = [
             (products_of_rows(rows, curves.at(times)), seen.sum(axis=1))
             for times, rows, seen in self.rows(terms, network, curves)
@@ -110,7 +118,7 @@ class Latent:
         return MomentSeries(parts).moments(terms.p)
 
     def residual(self, terms: Terms, network: Network, curves: Curves) -> np.ndarray:
-        """(time, station), and zero at the first p times."""
+        """The field's (time, station) residuals, which are zero at the first p times."""
         residual = self.values.copy()
         for times, tile, _ in self._tiles(terms, network):
             residual[times] -= tile.predict(curves.at(times)).T
@@ -129,6 +137,6 @@ class Latent:
 
 
 def sweeps_to_mix(latent: Latent) -> int:
-    """The drier the record, the longer the spells that the sampler has to move."""
+    """The sweeps in a round. A drier record has longer dry spells for the sampler to move."""
     wet = np.isfinite(latent.bounds[0]).sum()
-    return int(np.clip(_SWEEPS_A_STEP * latent.seen.sum() / max(wet, 1), *_SWEEPS))
+    return int(np.clip(_SWEEPS_PER_DRY_STEP * latent.seen.sum() / max(wet, 1), *_SWEEP_LIMITS))

@@ -1,4 +1,4 @@
-"""The steps of a rain fit, around those of an ordinary one."""
+"""What a rain fit does before and after the steps of an ordinary one."""
 
 from __future__ import annotations
 
@@ -23,57 +23,11 @@ from .ensemble_filter import FilteredTile, RainFilter
 from .generator import matched
 from .latent import Latent, require_room
 from .rain_model import RainModel
-from .stochastic_em import Rounds
+from .stochastic_em import StochasticEM
 
-# Round choices. A mean of 30 exponential amounts has a standard error of 18%, and one of 50 of 14%.
-_LEAST_WET, _WET_FOR_A_CLIMATE = 30, 50
-
-
-def _log_likelihood(tile: FilteredTile) -> float:
-    """Of each station's z given the past, which is taken to be normal with mean m and spread s.
-
-    A dry day adds log Φ((threshold − m) / s), and a wet one the log of the density at its z.
-    """
-    used = np.isfinite(tile.mean) & np.isfinite(tile.bounds[1])
-    spread = tile.spread[used]
-    low, high = (tile.bounds[:, used] - tile.mean[used]) / spread
-    wet = np.isfinite(low)
-    middle = (low[wet] + high[wet]) / 2
-    density = -(middle**2) / 2 - np.log(spread[wet] * np.sqrt(2 * np.pi))
-    return float(scipy.special.log_ndtr(high[~wet]).sum() + density.sum())
-
-
-def _filtered(
-    model: RainModel, arrays: PerVariable[np.ndarray]
-) -> tuple[RainModel, np.ndarray, float]:
-    """One pass: the model with its last state, the expected amounts, and the log-likelihood."""
-    filtering = RainFilter(model)
-    state, fitted, loglik = filtering.sampler.start(0), np.empty(arrays.target.shape), 0.0
-    for tile in filtering.run(state, arrays):
-        fitted[tile.rows] = filtering.expected(tile)
-        loglik += _log_likelihood(tile)
-    members = state.recent(model.terms.p)
-    return replace(model, members=members, recent=members.mean(axis=-1)), fitted, loglik
-
-
-def _forced(model: RainModel, exog: np.ndarray) -> np.ndarray | None:
-    """The z that the centred covariates would drive without any shocks."""
-    if not len(exog):
-        return None
-    forcing = model.curves.forcing(model.terms.exog_columns, exog)
-    return np.array(
-        list(map(Process(model.terms, model.network).step, model.curves.each_time(), forcing))
-    )
-
-
-def _warn_of_short_stations(problem: Problem, amounts: np.ndarray, keep: np.ndarray) -> None:
-    seen, wet = (~np.isnan(amounts)).sum(axis=0), (amounts > 0).sum(axis=0)
-    if (short := keep[(4 * seen < seen.max()) & (wet < _WET_FOR_A_CLIMATE)]).size:
-        checks.warn(
-            f"The stations {checks.listing(problem.layout.stations.names(short))} are mostly "
-            f"missing and have under {_WET_FOR_A_CLIMATE} wet values. Their climate may be far "
-            "off, which their intervals and draws do not show. Drop them, or treat them with care."
-        )
+# A mean of 30 exponential amounts has a standard error of 18%, and one of 50 of 14%.
+_LEAST_WET = 30
+_WET_FOR_A_CLIMATE = 50
 
 
 class RainFitter(Fitter):
@@ -104,7 +58,7 @@ class RainFitter(Fitter):
             self._scalers.covariates, self._arrays.covariates, design, amounts.shape[1]
         )
         latent = Latent(self._climate, np.where(unknown, np.nan, amounts), self._exog, design)
-        self._em = Rounds(self.problem, self.basis, sample, latent, self.blocks.progress)
+        self._em = StochasticEM(self.problem, self.basis, sample, latent, self.blocks.progress)
         self._em.settle()
         return self._em.last_regression()
 
@@ -157,3 +111,51 @@ class RainFitter(Fitter):
         import dask.array as da
 
         return da.from_array(values, (tuple(np.diff(self.blocks.edges).tolist()), -1))
+
+
+def _warn_of_short_stations(problem: Problem, amounts: np.ndarray, keep: np.ndarray) -> None:
+    seen, wet = (~np.isnan(amounts)).sum(axis=0), (amounts > 0).sum(axis=0)
+    short = keep[(4 * seen < seen.max()) & (wet < _WET_FOR_A_CLIMATE)]
+    if short.size:
+        checks.warn(
+            f"The stations {checks.listing(problem.layout.stations.names(short))} are mostly "
+            f"missing and have under {_WET_FOR_A_CLIMATE} wet values. Their climate may be far "
+            "off, which their intervals and draws do not show. Drop them, or treat them with care."
+        )
+
+
+def _forced(model: RainModel, exog: np.ndarray) -> np.ndarray | None:
+    """The z that the centred covariates would drive without any shocks."""
+    if not len(exog):
+        return None
+    forcing = model.curves.forcing(model.terms.exog_columns, exog)
+    process = Process(model.terms, model.network)
+    return np.array(list(map(process.step, model.curves.each_time(), forcing)))
+
+
+def _filtered(
+    model: RainModel, arrays: PerVariable[np.ndarray]
+) -> tuple[RainModel, np.ndarray, float]:
+    """One pass: the model with its last state, the expected amounts, and the log-likelihood."""
+    filtering = RainFilter(model)
+    state = filtering.sampler.start(0)
+    fitted, loglik = np.empty(arrays.target.shape), 0.0
+    for tile in filtering.run(state, arrays):
+        fitted[tile.rows] = filtering.expected(tile)
+        loglik += _log_likelihood(tile)
+    members = state.recent(model.terms.p)
+    return replace(model, members=members, recent=members.mean(axis=-1)), fitted, loglik
+
+
+def _log_likelihood(tile: FilteredTile) -> float:
+    """The log-likelihood of each z given the past, taken as normal with mean m and spread s.
+
+    A dry day adds log Φ((threshold − m) / s), and a wet one the log of the density at its z.
+    """
+    used = np.isfinite(tile.mean) & np.isfinite(tile.bounds[1])
+    spread = tile.spread[used]
+    low, high = (tile.bounds[:, used] - tile.mean[used]) / spread
+    wet = np.isfinite(low)
+    middle = (low[wet] + high[wet]) / 2
+    density = -(middle**2) / 2 - np.log(spread[wet] * np.sqrt(2 * np.pi))
+    return float(scipy.special.log_ndtr(high[~wet]).sum() + density.sum())

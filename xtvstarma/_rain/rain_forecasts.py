@@ -24,7 +24,6 @@ from .._observation.forecaster import (
     ForecastOrigin,
     Marginals,
     Residuals,
-    Seasons,
     States,
     Targets,
     Verifier,
@@ -32,16 +31,18 @@ from .._observation.forecaster import (
     path_count,
     sample_days,
 )
+from .._observation.seasons import Seasons
 from .ensemble_filter import RainFilter
 from .generator import latent_shocks
 from .rain_model import RainModel
 from .sampler import MEMBERS
 
-_WARM_UP = 500  # a round choice: in these steps, a memory of 0.99 forgets 99% of the start
+_WARM_UP_STEPS = 500  # in which a memory of 0.99 forgets 99% of the start
 _SAMPLED_DAYS = 2000  # enough to show which parts of a cycle were observed
-# Round signs of divergence: z has variance 1, and the ceiling is far beyond the record.
-_FARTHEST_LATENT, _AT_THE_CEILING = 10, 0.1
-_BINS = 10  # of the chance of rain, as is usual in a reliability diagram
+# Either is a sign of divergence: z has variance 1, and the ceiling is far beyond the record.
+_FARTHEST_Z = 10
+_MAX_SHARE_AT_CEILING = 0.1
+_CHANCE_BINS = 10  # as is usual in a reliability diagram
 _TILE_CELLS = 2**13
 
 
@@ -65,7 +66,7 @@ class RainForecaster(Forecaster):
         return _origin(len(self.model.layout.axis), self.model.members)
 
     def warm_up(self, first: int, stop: int) -> int:
-        return _WARM_UP + self.model.terms.p
+        return _WARM_UP_STEPS + self.model.terms.p
 
     def origin_after(self, arrays: PerVariable[np.ndarray], stop: int) -> ForecastOrigin:
         filtering = RainFilter(self.model)
@@ -92,7 +93,7 @@ class RainForecaster(Forecaster):
         rng: np.random.Generator,
         bar: Progress | None = None,
     ) -> np.ndarray:
-        """Of z at each position, as (time, station).
+        """The variance of z at each position, as (time, station).
 
         Only what the past carries forward is simulated; the newest shock's part is exact.
         """
@@ -112,7 +113,8 @@ class RainForecaster(Forecaster):
         rng: np.random.Generator,
         bar: Progress,
     ) -> Marginals:
-        (length, n), climate = z.shape, self.model.climate
+        climate = self.model.climate
+        length, n = z.shape
         positions = origin.position + np.arange(length)
         every_member = np.tile(origin.uncertainty, path_count(n) // MEMBERS)
         spread = np.sqrt(self.variances(positions, every_member, rng, bar))
@@ -123,10 +125,10 @@ class RainForecaster(Forecaster):
         return Marginals(climate.amounts(z, design), np.concatenate(mean), limits, chances)
 
     def runs_away(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Amounts lie between zero and a ceiling, which would hide any path."""
+        """Judge by z and the ceiling, since amounts are bounded even where the field diverges."""
         at_ceiling = values >= 0.99 * self.model.climate.ceiling
         share = at_ceiling.mean(axis=(*range(values.ndim - 2), -1))
-        return ~(np.abs(z).max(axis=1) <= _FARTHEST_LATENT) | (share > _AT_THE_CEILING)
+        return ~(np.abs(z).max(axis=1) <= _FARTHEST_Z) | (share > _MAX_SHARE_AT_CEILING)
 
     def verifier(
         self,
@@ -145,7 +147,7 @@ class RainForecaster(Forecaster):
 def _case_scores(
     actual: np.ndarray, chance: np.ndarray, mean: np.ndarray, median: np.ndarray, crps: np.ndarray
 ) -> CaseScores:
-    """The last is Brier's (1950) score, (chance − 1[wet])²."""
+    """The scores of each forecast. Brier's (1950) is (chance − 1[wet])²."""
     return {
         "mse": np.square(mean - actual),
         "mae": np.abs(median - actual),
@@ -165,8 +167,11 @@ class RainVerifier(Verifier):
         variances: np.ndarray,
         bar: Progress,
     ) -> None:
-        self.first, self.halo = max(plan.origins.start - _WARM_UP, 0), 0
-        self._model, self._variances, self._bar = model, variances, bar
+        self.first = max(plan.origins.start - _WARM_UP_STEPS, 0)
+        self.halo = 0
+        self._model = model
+        self._variances = variances
+        self._bar = bar
         self._seasons = np.pad(seasons, (plan.origins.start - self.first, 0))
         self._limits = scipy.special.ndtri(plan.limits)[:, None, None]
 
@@ -178,10 +183,10 @@ class RainVerifier(Verifier):
     def states(self, block: Block, origins: range) -> Iterator[States]:
         filtering, p = RainFilter(self._model), self._model.terms.p
         self._bar.begin("forecasts", len(origins) + 1)  # the block's end counts as the last
-        for tile in filtering.run(
-            filtering.sampler.start(self.first), block.rows(0, origins.stop), p
-        ):
-            if len(now := np.arange(max(tile.rows.start, origins.start), tile.rows.stop)):
+        state = filtering.sampler.start(self.first)
+        for tile in filtering.run(state, block.rows(0, origins.stop), p):
+            now = np.arange(max(tile.rows.start, origins.start), tile.rows.stop)
+            if len(now):
                 lags = tile.states[now - tile.rows.start].transpose(1, 2, 0, 3)
                 yield States(now, [x.reshape(len(x), -1) for x in lags], [])
                 for _ in now:
@@ -194,7 +199,8 @@ class RainVerifier(Verifier):
 
         CRPS = y (1 − chance)² + 2 ∫ (1[y < q] − τ)(q − y) dτ, over the levels τ of wet quantiles q.
         """
-        climate, (actual, design) = self._model.climate, targets
+        climate = self._model.climate
+        actual, design = targets
         nodes, weights = climate.wet_nodes(mean, spread, design)
         amounts = climate.amounts(mean + spread * nodes, design, rounded=False)
         chance, misses = climate.chance(mean, spread, design), amounts - actual
@@ -211,15 +217,18 @@ class RainVerifier(Verifier):
         targets: Targets,
         scored: np.ndarray,
     ) -> tuple[CaseScores, np.ndarray]:
-        mean, (actual, design) = members.mean(axis=-1), targets
+        actual, design = targets
+        mean = members.mean(axis=-1)
         spread = np.sqrt(members.var(axis=-1) + self._variances[self._seasons[origins], lead])
         scores, chance = self._normal_scores(mean, spread, targets)
         lower, upper = self._model.climate.amounts(mean + self._limits * spread, design)
         # A limit is rounded as the gauge is, so it often equals the value but for the last bits.
         scores["coverage"] = (lower <= actual * (1 + 1e-6)) & (actual * (1 - 1e-6) <= upper)
         stated, wet = chance[scored], actual[scored] > 0
-        bins = np.fmin(stated * _BINS, _BINS - 1).astype(int)
-        return scores, np.array([np.bincount(bins, x, _BINS) for x in (None, stated, wet)])
+        bins = np.fmin(stated * _CHANCE_BINS, _CHANCE_BINS - 1).astype(int)
+        counts = np.bincount(bins, minlength=_CHANCE_BINS)
+        sums = [np.bincount(bins, values, _CHANCE_BINS) for values in (stated, wet)]
+        return scores, np.array([counts, *sums])
 
     def climate_scores(self, times: np.ndarray, targets: Targets) -> CaseScores:
         parts = []

@@ -1,4 +1,4 @@
-"""A dry day says only that z lay below a threshold; a wet one gives z through its amount."""
+"""Rain as an ``Observation``: what it does otherwise than values that each give their z."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from .._panel.centring import Cycle
 from .._panel.scaling import HALF_STEP_OF_A_PART, zeroed_within
 from .._panel.timeaxis import TimeAxis
 from .._prepare.problem import Problem
-from . import rain_seasons as seasons
+from . import rain_seasons
 from .ensemble_filter import expected_amounts
 from .rain_fit import RainFitter
 from .rain_forecasts import RainForecaster
@@ -42,7 +42,7 @@ class RainObservation(Observation[RainModel]):
         return read_rain(model, finite, whole)
 
     def cleaned(self, values: Any) -> Any:
-        """A value is dry if it is below all fitted wet ones, and could be a packed zero."""
+        """Take a value for dry if it is below all fitted wet ones, and could be a packed zero."""
         largest, least = self.model.scalers.target.extent[1], self.model.climate.least.min()
         tolerance = np.clip(
             0.9 * least, np.finfo(np.float32).eps * largest, HALF_STEP_OF_A_PART * largest
@@ -60,14 +60,14 @@ class RainObservation(Observation[RainModel]):
         return np.full_like(fitted, np.nan)
 
     def warn_of_draws(self, values: Any, consequence: str) -> None:
-        return None
+        """This model can draw zeros, so there is nothing to warn of."""
 
     @classmethod
     def clear_cycles(cls, values: Any, axis: TimeAxis) -> list[Cycle]:
-        return seasons.clear_cycles(values, axis, np.arange(values.shape[1]))
+        return rain_seasons.clear_cycles(values, axis, np.arange(values.shape[1]))
 
     def warn_of_missing_cycles(self, values: Any, residual: Any = None) -> None:
-        seasons.warn_of_missing_cycles(self.model, values, residual)
+        rain_seasons.warn_of_missing_cycles(self.model, values, residual)
 
     def predict(self, blocks: Blocks, first: int) -> Any:
         return expected_amounts(self.model, blocks, first)

@@ -1,9 +1,9 @@
-"""What censored values leave unknown, so that errors and tests do not take draws for data.
-
-Stochastic EM: draw the latent field given the model, and fit the model to the draw.
+"""Stochastic EM: draw the latent field given the model, and fit the model to the draw.
 
 Each round draws z from p(z | amounts, model) by Gibbs sampling, and then fits the curves and the
-shocks to it as if it were data. The estimates settle into a stationary chain (Nielsen 2000).
+shocks to it as if it were data. The estimates settle into a stationary chain (Nielsen 2000). Drawn
+values carry less information than observed ones, so the last regression is corrected by Louis's
+(1982) formula, and its errors and tests do not take draws for data.
 """
 
 from __future__ import annotations
@@ -24,7 +24,7 @@ from .._model.predictor import Predictor
 from .._model.shock_estimation import Effort
 from .._model.shocks import ShockModel
 from .._model.terms import Terms
-from .._numerics.linear_algebra import congruence, matrix_power
+from .._numerics.linear_algebra import congruence, square_root
 from .._prepare.problem import Problem
 from .._prepare.sample import Sample, connect
 from ..weights._specs import Learned
@@ -32,54 +32,22 @@ from .latent import Latent, sweeps_to_mix
 from .rain_model import LEAST_VARIANCE
 from .sampler import Sampler
 
-# Both are round choices. The floor keeps noise in the draws from leaving a curve no information.
-# The sampler's uncertainty about one time seldom outlasts the stretch, which is two days of hours.
-_LEAST_SHARE, _STRETCH = 0.1, 48
-
-
-def observed_moments(
-    draws: Sequence[Moments], likelihood_scores: Sequence[np.ndarray], curves: np.ndarray
-) -> Moments:
-    """Moments with the score and the information that the observations themselves have.
-
-    Sampled values carry less information than observed ones. Louis's (1982) formula corrects for
-    that: I(observed) = E[I(complete)] − Cov(score), over draws that were all made at ``curves``.
-    The estimator is least squares, so the covariance is between its score and the likelihood's.
-    """
-    mean = Moments(np.mean([draw.values for draw in draws], axis=0), draws[0].count)
-    edges, half = np.arange(0, len(mean.count), _STRETCH), len(draws) // 2
-    # Draws that follow each other are alike, so each is set against a distant one.
-    own, likelihood = (
-        np.add.reduceat(np.subtract(scores[:half], scores[-half:]), edges, axis=-1)
-        for scores in ([draw.scores(curves) for draw in draws], likelihood_scores)
-    )
-    lost = np.einsum("dat,dbt->ab", own, likelihood) / (2 * half)
-    gram = mean.values[1:, 1:].sum(axis=2)
-    size = np.sqrt(np.diagonal(gram))
-    root = size[:, None] * matrix_power(gram / size / size[:, None], 0.5, least=1e-12)
-    unroot = np.linalg.inv(root)
-    shares, directions = np.linalg.eigh(unroot @ (gram - (lost + lost.T) / 2) @ unroot.T)
-    shrink = root @ (directions * np.sqrt(np.clip(shares, _LEAST_SHARE, 1))) @ directions.T @ unroot
-
-    products, scores = np.empty_like(mean.values), mean.scores(curves)
-    products[1:, 1:] = np.einsum(
-        "ab,bct,dc->adt", shrink, mean.values[1:, 1:], shrink, optimize=True
-    )
-    products[0, 1:] = products[1:, 0] = scores + np.einsum("abt,bt->at", products[1:, 1:], curves)
-    explained = np.einsum("at,at->t", curves, products[0, 1:] + scores)
-    products[0, 0] = mean.squared_errors(curves) + explained
-    return Moments(products, mean.count)
-
-
-# Round choices, which trade time against the noise and the drift that are left.
-_LEAST_ROUNDS, _MOST_ROUNDS, _LAST_DRAWS = 12, 200, 10
+_MIN_ROUNDS = 12
+_MAX_ROUNDS = 200
+_LAST_DRAWS = 10
 _ROUNDS_TO_ADAPT = 4  # a round leaves about half of a shift, so this leaves a sixteenth
-_SETTLED = 0.008  # a round choice: about a coefficient's standard error on twenty years of days
-_PRIOR_DAYS = 10  # a round choice: the network's steady variance counts as this many days
+_SETTLED_DRIFT = 0.008  # about a coefficient's standard error on twenty years of days
+_PRIOR_DAYS = 10  # the weight of a steady variance, equal at all stations
 _EFFORT = Effort(16, 2**20)
+# This floor keeps noise in the draws from leaving a curve with no information.
+_LEAST_INFORMATION_SHARE = 0.1
+# The sampler's uncertainty about one time seldom outlasts this many steps, two days of hours.
+_DEPENDENT_STEPS = 48
 
 
 class _KnownMoments(Regression):
+    """A regression on the latent field, whose moments have been taken already."""
+
     def __init__(self, problem: Problem, sample: Sample, latent: Latent, moments: Moments) -> None:
         super().__init__(sample, latent.blocks, problem.terms, problem.terms.reach, problem.phase)
         self._known = moments
@@ -89,11 +57,11 @@ class _KnownMoments(Regression):
 
 
 class _SettledRegression(_KnownMoments):
-    """Local departures need new draws at each of their steps, since the draws follow the curves."""
+    """The last regression. Local departures need new draws at each step, as those follow them."""
 
-    def __init__(self, rounds: Rounds, moments: Moments, complete: Moments) -> None:
-        super().__init__(rounds.problem, rounds.sample, rounds.latent, moments)
-        self._rounds = rounds
+    def __init__(self, em: StochasticEM, moments: Moments, complete: Moments) -> None:
+        super().__init__(em.problem, em.sample, em.latent, moments)
+        self._em = em
         self._shrink = congruence(complete.total()[1:, 1:], moments.total()[1:, 1:])
 
     def is_linear(self, terms: Terms) -> bool:
@@ -104,16 +72,16 @@ class _SettledRegression(_KnownMoments):
 
         Their information is a draw's, less the same share that the network's curves lose.
         """
-        mean = self._rounds.mean_station_sums(predictor.curves, summer)
+        mean = self._em.mean_station_sums(predictor.curves, summer)
         products = np.einsum("ak,kl...,bl->ab...", self._shrink, mean.products, self._shrink)
         return replace(mean, products=products)
 
     def with_places(self, places: Places, terms: Terms) -> Regression:
-        return self._rounds.settled_with(places)
+        return self._em.settled_with(places)
 
 
-def _learns_in(number: int) -> bool:
-    """Learning is slow and changes less and less, so it is done ever more seldom."""
+def _is_learning_round(number: int) -> bool:
+    """Learning weights is slow and changes them less and less, so it is done ever more seldom."""
     return number in (0, 1, 2, 4, 6, 9) or number % 6 == 0
 
 
@@ -121,13 +89,12 @@ def _has_settled(trail: np.ndarray) -> bool:
     """Whether the last quarter of the rounds is like the one before, or wanders as far itself."""
     before, last = np.split(trail[-2 * (len(trail) // 4) :], 2)
     drift = np.abs(last.mean(axis=0) - before.mean(axis=0))
-    return bool(
-        (drift < np.maximum(_SETTLED, np.minimum(before.std(axis=0), last.std(axis=0)))).all()
-    )
+    wander = np.minimum(before.std(axis=0), last.std(axis=0))
+    return bool((drift < np.maximum(_SETTLED_DRIFT, wander)).all())
 
 
-class Rounds:
-    """After ``settle``, the attributes hold the model of the shocks."""
+class StochasticEM:
+    """The rounds of one fit. After ``settle``, these attributes hold the model."""
 
     shocks: ShockModel
     shock_variance: np.ndarray  # of each station
@@ -138,9 +105,14 @@ class Rounds:
     def __init__(
         self, problem: Problem, basis: Basis, screened: Sample, latent: Latent, bar: Progress
     ) -> None:
-        self.problem, self.basis, self.latent, self.bar = problem, basis, latent, bar
-        self.terms, self.design = problem.terms, screened.anomalies.design
-        self.sweeps, self.converged = 0, False
+        self.problem = problem
+        self.basis = basis
+        self.latent = latent
+        self.bar = bar
+        self.terms = problem.terms
+        self.design = screened.anomalies.design
+        self.sweeps = 0
+        self.converged = False
         self._learns = any(isinstance(item, Learned) for item in problem.items)
         self._sweeps_a_round = sweeps_to_mix(latent)
         self._keep = screened.anomalies.keep
@@ -155,45 +127,54 @@ class Rounds:
         return np.maximum(self.design @ self.variance_coef, LEAST_VARIANCE)
 
     def _connect(self) -> None:
+        """Build the weights, or learn them from the field as it now is."""
         latent = self.latent
         sample = replace(self.sample, anomalies=replace(latent.observed_targets, keep=self._keep))
         sample = connect(self.problem, sample, latent.blocks)
         self.sample = replace(sample, anomalies=replace(latent.anomalies, keep=self._keep))
 
-    def _regression(self, moments: Moments) -> Regression:
-        return _KnownMoments(self.problem, self.sample, self.latent, moments)
-
     def _fit_curves(self) -> None:
         blank = np.zeros((len(self.terms) * self.sample.places.width, len(self.design)))
         curves = self.sample.places.curves(self.terms, blank)
         moments = self.latent.moments(self.terms, self.sample.network, curves)
-        estimator = make_estimator(self._regression(moments), self.problem, self.basis)
+        regression = _KnownMoments(self.problem, self.sample, self.latent, moments)
+        estimator = make_estimator(regression, self.problem, self.basis)
         estimator.estimate()
         self.curves = estimator.predictor.curves
         self.residual = self.latent.residual(self.terms, self.sample.network, self.curves)
 
     def _fit_shocks(self) -> None:
-        """Variances are taken relative to the draw's own, which keeps the field's near 1."""
+        """Estimate v(t), each station's variance, and then the shocks' correlations.
+
+        The variances are taken relative to the draw's own, which keeps the field's near 1.
+        """
         seen, first = self.latent.seen, self.terms.p
-        squares = [np.square(x[first:]) * seen[first:] for x in (self.residual, self.latent.values)]
+        shock_squares = np.square(self.residual[first:]) * seen[first:]
+        field_squares = np.square(self.latent.values[first:]) * seen[first:]
         design, counts = self.design[first:], seen[first:].sum(axis=1)
+
         prior = np.diag(np.r_[0, np.full(design.shape[1] - 1, _PRIOR_DAYS * counts.max())])
         gram = (design.T * counts) @ design + prior
-        shock, field = (np.linalg.solve(gram, x.sum(axis=1) @ design) for x in squares)
-        share = (design @ shock) / np.maximum(design @ field, LEAST_VARIANCE * field[0])
+        shock_coef = np.linalg.solve(gram, shock_squares.sum(axis=1) @ design)
+        field_coef = np.linalg.solve(gram, field_squares.sum(axis=1) @ design)
+        field_variance = np.maximum(design @ field_coef, LEAST_VARIANCE * field_coef[0])
+        share = (design @ shock_coef) / field_variance
         self.variance_coef = np.linalg.lstsq(design, share / share.mean(), rcond=1e-6)[0]
-        shock, field = (x.sum(axis=0) + _PRIOR_DAYS * x.sum() / counts.sum() for x in squares)
-        self.shock_variance, variance = shock / field, self.variance
+
+        def by_station(squares: np.ndarray) -> np.ndarray:
+            return squares.sum(axis=0) + _PRIOR_DAYS * squares.sum() / counts.sum()
+
+        self.shock_variance = by_station(shock_squares) / by_station(field_squares)
 
         times = self.sample.shock_fitter.times(first, len(seen), False, _EFFORT)
-        shocks = np.where(seen[times], self.residual[times], np.nan) / np.sqrt(
-            variance[times, None]
-        )
+        shocks = np.where(seen[times], self.residual[times], np.nan)
+        shocks /= np.sqrt(self.variance[times, None])
         sampled = np.nansum(shocks**2, axis=0) / np.maximum(seen[times].sum(axis=0), 1)
         shocks *= np.sqrt(self.shock_variance / np.where(sampled > 0, sampled, 1))
         self.shocks = self.sample.shock_fitter.of_values(shocks, _EFFORT)
 
     def _draw(self) -> None:
+        """One round of Gibbs sweeps, which changes the latent field in place."""
         latent, variance = self.latent, self.variance
         sampler = Sampler(self.terms, self.sample.network, self.shocks, self.curves)
         white = sampler.whiten(self.residual, variance)
@@ -213,29 +194,33 @@ class Rounds:
     def settle(self) -> None:
         """Go on until the field's memory and the shocks' likeness have stopped drifting."""
         trail = []
-        for number in range(_MOST_ROUNDS):
+        for number in range(_MAX_ROUNDS):
             self.bar.begin("dry days", 1)
             if number:
                 self._draw()
-            if not number or (self._learns and _learns_in(number)):
+            if not number or (self._learns and _is_learning_round(number)):
                 self._connect()
             self._fit_curves()
             self._fit_shocks()
             self.bar.advance()
             trail.append(self._summary())
-            if number >= _LEAST_ROUNDS and _has_settled(np.array(trail)):
+            if number >= _MIN_ROUNDS and _has_settled(np.array(trail)):
                 self.converged = True
                 return
 
     def _summary(self) -> np.ndarray:
-        """The field's memory, its parts, and how far the shocks explain each other."""
+        """What must settle: the field's memory, its φ, and how far the shocks are alike.
+
+        Learned weights can trade their size with φ, so φ is then left out.
+        """
         memory = np.sqrt(max(1 - self.shock_variance.mean(), 0))
         parts = self.curves.network_mean[self.terms.ar_columns].mean(axis=1) * (not self._learns)
         return np.r_[memory, parts, np.log(self.shocks.scale).mean() / 3]
 
     def last_regression(self) -> Regression:
-        """From several draws at the settled model, whose mean has less noise than one."""
-        latent, network, draws, scores = self.latent, self.sample.network, [], []
+        """The regression on several draws at the settled model, which has less noise than one."""
+        latent, network = self.latent, self.sample.network
+        draws, scores = [], []
         self.bar.begin("dry days", _LAST_DRAWS)
         for _ in range(_LAST_DRAWS):
             self._draw_at(self.curves)
@@ -247,6 +232,7 @@ class Rounds:
         return _SettledRegression(self, observed, draws[-1])
 
     def mean_station_sums(self, curves: Curves, design: StationDesign) -> StationSums:
+        """The stations' sums at these curves, averaged over several draws."""
         self.bar.begin("dry days", _LAST_DRAWS)
         total = design.empty_sums(len(self.terms))
         by_time = np.zeros((len(self.terms), len(self.design), design.patterns.shape[1]))
@@ -257,10 +243,12 @@ class Rounds:
                 design.add(total, times, rows, seen)
                 by_time[:, times] += total.by_time.pop()
             self.bar.advance()
-        products, scores, by_time = (
-            x / _LAST_DRAWS for x in (total.products, total.scores, by_time)
+        return StationSums(
+            products=total.products / _LAST_DRAWS,
+            scores=total.scores / _LAST_DRAWS,
+            by_time=[by_time / _LAST_DRAWS],
+            counts=total.counts // _LAST_DRAWS,
         )
-        return StationSums(products, scores, [by_time], total.counts // _LAST_DRAWS)
 
     def settled_with(self, places: Places) -> Regression:
         """Let the shocks and the network's curves adapt to the stations' departures."""
@@ -271,3 +259,41 @@ class Rounds:
             self._draw()
         self._fit_curves()
         return self.last_regression()
+
+
+def observed_moments(
+    draws: Sequence[Moments], likelihood_scores: Sequence[np.ndarray], curves: np.ndarray
+) -> Moments:
+    """Moments with the score and the information that the observations themselves have.
+
+    Louis's formula is I(observed) = E[I(complete)] − Cov(score), over draws that were all made at
+    the (series, time) ``curves``. The estimator is least squares, so the covariance is between its
+    score and the likelihood's.
+    """
+    mean = Moments(np.mean([draw.values for draw in draws], axis=0), draws[0].count)
+    starts, half = np.arange(0, len(mean.count), _DEPENDENT_STEPS), len(draws) // 2
+
+    def differences(scores: Sequence[np.ndarray]) -> np.ndarray:
+        """Draws that follow each other are alike, so each is set against a distant one."""
+        return np.add.reduceat(np.subtract(scores[:half], scores[-half:]), starts, axis=-1)
+
+    own = differences([draw.scores(curves) for draw in draws])
+    lost = np.einsum("dat,dbt->ab", own, differences(likelihood_scores)) / (2 * half)
+
+    # ``shrink`` takes the regressors to ones that have only the information which is left.
+    gram = mean.values[1:, 1:].sum(axis=2)
+    root = square_root(gram, least=1e-12)
+    whiten = np.linalg.inv(root)
+    shares, directions = np.linalg.eigh(whiten @ (gram - (lost + lost.T) / 2) @ whiten.T)
+    factors = np.sqrt(np.clip(shares, _LEAST_INFORMATION_SHARE, 1))
+    shrink = root @ (directions * factors) @ directions.T @ whiten
+
+    # The other products follow, so that each time keeps its score and its squared error.
+    products, scores = np.empty_like(mean.values), mean.scores(curves)
+    products[1:, 1:] = np.einsum(
+        "ab,bct,dc->adt", shrink, mean.values[1:, 1:], shrink, optimize=True
+    )
+    products[0, 1:] = products[1:, 0] = scores + np.einsum("abt,bt->at", products[1:, 1:], curves)
+    explained = np.einsum("at,at->t", curves, products[0, 1:] + scores)
+    products[0, 0] = mean.squared_errors(curves) + explained
+    return Moments(products, mean.count)
