@@ -8,12 +8,12 @@ import sys
 import warnings
 
 from common import NoDataError, report
-from first_release import first_release
 from memory import memory, scale
 from places import places, places_memory
 from rain import rain
 from reading import reading
 from real import fill, fill_sparse, gaps
+from release import release
 from speed import large, small, sparse, varmax, wide
 from startup import startup
 from steps import steps, steps_memory
@@ -27,7 +27,7 @@ PARTS = (
     scale,
     places_memory,
     steps_memory,
-    first_release,
+    release,
     small,
     wide,
     varmax,
