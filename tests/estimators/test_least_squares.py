@@ -202,7 +202,7 @@ def test_periodic_curves_follow_the_cycle(period, steps, freq):
 def test_a_model_wider_than_its_network_is_the_same_from_rows_as_from_products(monkeypatch, gaps):
     data = panel(4, 600, gaps=gaps, phi=[0.5, 0.2])
     from_rows = data.tvstarma.fit(ar=14, J=1)
-    monkeypatch.setattr("xtvstarma._model.moments._MOST_NARROW", 99)
+    monkeypatch.setattr("xtvstarma._model.moments._MAX_NARROW_CURVES", 99)
     same_curves(from_rows, data.tvstarma.fit(ar=14, J=1), 1e-7)
 
 

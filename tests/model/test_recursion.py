@@ -7,7 +7,7 @@ from support import close
 
 from xtvstarma._model.filters import Recursion
 from xtvstarma._model.shock_estimation import fit_shocks
-from xtvstarma._model.shocks import order_stations
+from xtvstarma._model.station_order import order_stations
 from xtvstarma._model.terms import Terms
 from xtvstarma._numerics import network as network_module
 from xtvstarma._numerics.network import Network

@@ -4,8 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import close
 
-from xtvstarma._model.shock_estimation import _sampling_covariance, fit_shocks
-from xtvstarma._model.shocks import order_by_likeness, order_stations
+from xtvstarma._model.neighbour_correlations import _sampling_covariance
+from xtvstarma._model.shock_estimation import fit_shocks
+from xtvstarma._model.station_order import order_by_likeness, order_stations
 
 
 def field(n, days, seed=0, reach=1.0):

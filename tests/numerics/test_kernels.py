@@ -15,8 +15,10 @@ from support import close
 import xtvstarma as tv
 from xtvstarma._estimators.kalman_filter import make_filter, run_filter
 from xtvstarma._model.curves import SharedCurves
-from xtvstarma._model.filters import LaggedTile, Recursion
-from xtvstarma._model.shocks import ShockModel, order_stations
+from xtvstarma._model.filters import Recursion
+from xtvstarma._model.lagged_tiles import LaggedTile
+from xtvstarma._model.shocks import ShockModel
+from xtvstarma._model.station_order import order_stations
 from xtvstarma._model.terms import Terms
 from xtvstarma._numerics.kernels import choice
 from xtvstarma._numerics.kernels.records import INNOVATIONS

@@ -1,4 +1,7 @@
-"""Raw blocks to tiles on the model's scale."""
+"""Put blocks of raw data on the model's scale, one small tile of times after another.
+
+A tile stays in the processor's cache, and no centred copy of the whole record is ever made.
+"""
 
 from __future__ import annotations
 
@@ -11,11 +14,12 @@ from .._blocks import Block
 from .._blocks.block import PerVariable
 from .._numerics.network import Network
 from .._panel.scaling import Scaler, transformed
-from .filters import LaggedTile, tile_length
+from .lagged_tiles import LaggedTile, tile_length
 from .shocks import ShockModel
 from .terms import Terms
 
-_ROW_CELLS = 2**16
+_ROW_TILE_CELLS = 2**16
+_MIN_ROW_TILE_TIMES = 64
 
 
 @dataclass(frozen=True)
@@ -23,18 +27,19 @@ class Anomalies:
     """The scalers of the target and its covariates, over the stations in ``keep``."""
 
     scalers: PerVariable[Scaler]
-    design: np.ndarray  # (time, function)
-    keep: np.ndarray
-    gaps: bool
+    design: np.ndarray  # the centring's functions, as (time, function)
+    keep: np.ndarray  # the numbers of the stations that are modelled
+    gaps: bool  # whether any value may be missing
     # A value whose covariate is missing cannot be fitted or predicted, but it can serve as a lag.
     for_prediction: bool = field(default=False, kw_only=True)
 
     def load(
         self, block: Block, start: int, stop: int, z: np.ndarray, exog: Sequence[np.ndarray]
     ) -> np.ndarray | None:
-        """Write (time, station) arrays, and return where a covariate is missing.
+        """Write the anomalies of times start to stop into ``z`` and ``exog``, each (time, station).
 
-        There it takes its usual value, and z becomes a gap unless this is ``for_prediction``.
+        Returns a mask of where a covariate is missing, or None if none can be. A missing covariate
+        takes its usual value, and z becomes a gap there unless this is ``for_prediction``.
         """
         rows = block.rows(start, stop)
         for raw, scaler, out in zip(rows, self.scalers, [z, *exog], strict=False):
@@ -54,6 +59,7 @@ class Anomalies:
         """For each station, a size that no anomaly among the fitted values can have passed."""
         scaler = self.scalers.target
         low, high = transformed(np.array(scaler.extent), scaler.transform)
+        # Without centring, an anomaly is measured from zero.
         size = high - low if len(scaler.coef) else max(high, -low)
         limits = np.full(len(self.keep), size if size > 0 else np.inf)
         return limits if scaler.scale is None else limits / scaler.scale
@@ -61,7 +67,8 @@ class Anomalies:
     def at_times(self, times: np.ndarray, block: Block) -> list[np.ndarray]:
         """z as (time, station), at those of ``times`` that are the block's."""
         times = times[(times >= block.start) & (times < block.stop)]
-        rows = Block(0, 0, len(times), PerVariable(block.arrays.target[times - block.first]))
+        raw = block.arrays.target[times - block.first]
+        rows = Block(0, 0, len(times), PerVariable(raw))
         z = np.empty((len(times), len(self.keep)))
         replace(self, design=self.design[times]).load(rows, 0, len(times), z, [])
         return [z]
@@ -77,21 +84,25 @@ class Anomalies:
         length = tile_length(len(self.keep), halo, block.stop - block.start)
         tile = LaggedTile(terms, network, length, filler if self.gaps else None)
         for start in range(block.start, block.stop, length):
-            stop, before_series = min(start + length, block.stop), max(halo - start, 0)
-            tile.data[:, :before_series] = 0
-            times = slice(before_series, halo + stop - start)
+            stop = min(start + length, block.stop)
+            before_record = max(halo - start, 0)
+            tile.data[:, :before_record] = 0
+            times = slice(before_record, halo + stop - start)
             exog = [x[:, times].T for x in tile.exog]
             unknown = self.load(block, max(start - halo, 0), stop, tile.data[:, times].T, exog)
             tile.update(stop - start)
-            yield slice(start, stop), tile, None if unknown is None else unknown[start - stop :]
+            if unknown is not None:
+                unknown = unknown[start - stop :]  # without the halo
+            yield slice(start, stop), tile, unknown
 
     def row_tiles(
         self, block: Block, start: int, stop: int
     ) -> Iterator[tuple[slice, np.ndarray, np.ndarray, np.ndarray | None]]:
         """Times, z (time, station), covariates (time, covariate, station), and their gaps."""
-        n, n_exog = len(self.keep), len(self.scalers.covariates)
-        length = max(_ROW_CELLS // n, 64)
-        z, exog = np.empty((length, n)), np.empty((length, n_exog, n))
+        n_stations = len(self.keep)
+        length = max(_ROW_TILE_CELLS // n_stations, _MIN_ROW_TILE_TIMES)
+        z = np.empty((length, n_stations))
+        exog = np.empty((length, len(self.scalers.covariates), n_stations))
         for first in range(start, stop, length):
             size = min(length, stop - first)
             covariates = list(exog[:size].swapaxes(0, 1))

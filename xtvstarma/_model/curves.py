@@ -1,4 +1,8 @@
-"""The coefficients φ, θ and β over time. Whatever applies the model gets them from here."""
+"""The coefficients φ, θ and β over time. Whatever applies the model gets them from here.
+
+``Curves`` is the interface. ``SharedCurves`` are the same at every station, and ``PlaceCurves``
+differ by region or smoothly with place. ``Places`` turns an estimator's series into either kind.
+"""
 
 from __future__ import annotations
 
@@ -12,6 +16,10 @@ import numpy as np
 
 from .._numerics.network import Network
 from .terms import Terms
+
+# A bound on smooth curves is taken at this many times: 16 for each of 16 slow functions.
+_BOUND_TIMES = 256
+_BOUND_CELLS_AT_ONCE = 2**20
 
 # A curve's number, and the (station,) or (station, path) values that it multiplies.
 Part = tuple[int, np.ndarray]
@@ -44,7 +52,7 @@ class Curves(ABC):
         return (self.with_series(column[:, None]) for column in self.series.T)
 
     def spread_times(self, count: int) -> np.ndarray:
-        """About this many times, with both ends. Steps of the golden ratio suit any cycle."""
+        """About ``count`` times, with both ends. Steps of the golden ratio suit any cycle."""
         shares = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
         return np.unique(np.r_[shares * self.n_times, self.n_times - 1].astype(int))
 
@@ -58,10 +66,11 @@ class Curves(ABC):
 
     @property
     def free_series(self) -> np.ndarray:
-        """Those series, as (term and then region, time)."""
+        """The series that an estimator fits, as (term and then region, time)."""
         return self.series
 
     def with_free_series(self, series: np.ndarray) -> Self:
+        """The same kind of curves, with other ``free_series``."""
         return self.with_series(series)
 
     def free_columns(self, columns: np.ndarray) -> np.ndarray:
@@ -107,7 +116,8 @@ class SharedCurves(Curves):
     by_place: ClassVar[bool] = False
 
     def with_series(self, series: np.ndarray) -> Self:
-        return type(self)(series)  # ``replace`` would slow each step of a simulation
+        # This avoids ``replace``, which would slow each step of a simulation.
+        return type(self)(series)
 
     @property
     def values(self) -> np.ndarray:
@@ -132,11 +142,6 @@ class SharedCurves(Curves):
         return float((row_sizes.max(axis=1) @ np.abs(self.series)).max())
 
 
-# Times at which a bound on smooth curves is taken: 16 to each of 16 slow functions.
-_BOUND_TIMES = 256
-_BOUND_CELLS = 2**20
-
-
 @dataclass(frozen=True, eq=False)
 class PlaceCurves(Curves):
     """c_k(i, t) = Σ_m patterns[k, m, i] c_km(t), with a row of ``series`` for each k and m.
@@ -146,12 +151,13 @@ class PlaceCurves(Curves):
     """
 
     patterns: np.ndarray  # (term, pattern, station)
-    n_free: int  # the first patterns, whose series an estimator fits
+    n_free: int  # how many of the first patterns have series that an estimator fits
 
     by_place: ClassVar[bool] = True
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PlaceCurves, (self.series, self.patterns, self.n_free)  # without the values
+        # The cached values are large, so they are not sent to other processes.
+        return PlaceCurves, (self.series, self.patterns, self.n_free)
 
     @property
     def by_pattern(self) -> np.ndarray:
@@ -167,7 +173,8 @@ class PlaceCurves(Curves):
         return self.by_pattern[:, : self.n_free].reshape(-1, self.n_times)
 
     def with_free_series(self, series: np.ndarray) -> Self:
-        changed = self.by_pattern[..., : series.shape[1]].copy()  # fewer times are the first
+        # A shorter ``series`` covers the first times of the record.
+        changed = self.by_pattern[..., : series.shape[1]].copy()
         changed[:, : self.n_free] = series.reshape(len(changed), self.n_free, -1)
         return self.with_series(changed.reshape(-1, series.shape[1]))
 
@@ -200,17 +207,17 @@ class PlaceCurves(Curves):
 
     def largest_row_sum(self, row_sizes: np.ndarray) -> float:
         times = self.spread_times(_BOUND_TIMES)
-        groups = np.array_split(
-            times, min(len(times) * row_sizes.size // _BOUND_CELLS + 1, len(times))
-        )
+        n_groups = len(times) * row_sizes.size // _BOUND_CELLS_AT_ONCE + 1
+        groups = np.array_split(times, min(n_groups, len(times)))
         sums = (np.einsum("kti,ki->ti", np.abs(self.at(x).values), row_sizes) for x in groups)
         return float(max(x.max() for x in sums))
 
 
 class Places:
-    """All stations share each curve. The subclasses add to this.
+    """How curves depend on place. In this base class they do not: all stations share each one.
 
     An estimator fits ``width`` series for each term, and these methods make curves of them.
+    Subclasses give each region its own series, or add each station's departures.
     """
 
     @property
@@ -228,7 +235,7 @@ class Places:
         return 0.0
 
     def curves(self, terms: Terms, series: np.ndarray) -> Curves:
-        """From the estimator's series, as (term and then region, time)."""
+        """The curves that an estimator's (term and then region, time) series stand for."""
         return SharedCurves(series)
 
     def series_weights(self, coef: np.ndarray) -> np.ndarray:
@@ -240,9 +247,9 @@ class Places:
         return covariance
 
     def saved_arrays(self) -> dict[str, tuple[tuple[str, ...], np.ndarray, str]]:
-        """For a saved fit: by name, the dimensions before the stations, the values and a label."""
+        """What a fit saves, by name: the dimensions before the stations, values and a label."""
         return {}
 
     def saved_settings(self) -> dict[str, Any]:
-        """For the settings of a saved fit."""
+        """The entries that a saved fit's settings get."""
         return {"regions": None, "local": None}

@@ -1,4 +1,8 @@
-"""The waves of the cycles that curves follow beside their slow parts."""
+"""The periodic parts of curves, for ``fit(cycles=...)``.
+
+A curve is its slow part plus, for each cycle, Σ_h √2 (a_h cos 2πhu + b_h sin 2πhu), where u is the
+phase. Unlike the wavelets, these waves can be continued beyond the record.
+"""
 
 from __future__ import annotations
 
@@ -12,7 +16,7 @@ from .._panel.centring import Cycle
 from .._panel.timeaxis import TimeAxis
 from .basis import Basis
 
-_HARMONICS = 6
+_MAX_HARMONICS = 6
 
 
 def cycle_name(cycle: Cycle) -> str:
@@ -26,26 +30,34 @@ def wave(number: int, phase: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Waves:
+    """The sines and cosines of some cycles, grouped by cycle."""
+
     members: tuple[tuple[Cycle, int], ...] = ()  # a cycle and a harmonic, as ``wave`` takes it
 
     def __len__(self) -> int:
         return len(self.members)
 
     @classmethod
-    def of(cls, axis: TimeAxis, cycles: Iterable[Cycle], most: int = _HARMONICS) -> Waves:
+    def of(cls, axis: TimeAxis, cycles: Iterable[Cycle], most: int = _MAX_HARMONICS) -> Waves:
         """The harmonics that the steps resolve. One that two cycles share goes to the shorter."""
-        cycles, taken = list(cycles), [0.0]
+        cycles = list(cycles)
+        frequencies = [0.0]
         members: list[tuple[Cycle, int]] = []
         for cycle in sorted(cycles, key=axis.cycle_length):
             steps = axis.cycle_length(cycle)
-            for h in range(1, min(most, int(steps / 2 + 1e-6)) + 1):
-                if np.abs(np.subtract(taken, h / steps)).min() * len(axis) > 0.5:
-                    taken.append(h / steps)
-                    signs = [h, -h]
-                    if abs(2 * h - steps) < 1e-6:  # on alternate steps, the two are one wave
-                        first = axis.phase(cycle, np.zeros(1, dtype=int))
-                        signs = [max(signs, key=lambda sign: abs(wave(sign, first)[0]))]
-                    members += [(cycle, sign) for sign in signs]
+            highest = min(most, int(steps / 2 + 1e-6))
+            for h in range(1, highest + 1):
+                # Two waves are distinct if they drift half a turn apart over the record.
+                turns_apart = np.abs(np.subtract(frequencies, h / steps)).min() * len(axis)
+                if turns_apart <= 0.5:
+                    continue
+                frequencies.append(h / steps)
+                numbers = [h, -h]
+                if abs(2 * h - steps) < 1e-6:
+                    # At a period of two steps, the sine and cosine are one wave. Keep the larger.
+                    first = axis.phase(cycle, np.zeros(1, dtype=int))
+                    numbers = [max(numbers, key=lambda number: abs(wave(number, first)[0]))]
+                members += [(cycle, number) for number in numbers]
         return cls(tuple(sorted(members, key=lambda member: cycles.index(member[0]))))
 
     @property
@@ -68,6 +80,7 @@ class Waves:
         return np.array([wave(h, phase) * (own == cycle) for own, h in self.members])
 
     def added_to(self, basis: Basis, axis: TimeAxis) -> Basis:
+        """The basis with these waves as its last components."""
         harmonics = np.array([h for _, h in self.members], dtype=int)
         return basis.with_waves(self.at(axis, np.arange(len(axis))), self.part, harmonics)
 
@@ -85,6 +98,7 @@ class Cyclic:
         return cls(waves, coef[:, coef.shape[1] - len(waves) :])
 
     def at(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
+        """The periodic part as (curve, time), at any positions on the fitted ``axis``."""
         return self.weights @ self.waves.at(axis, positions)
 
 
@@ -100,8 +114,10 @@ class Expansion:
     @property
     def part(self) -> np.ndarray:
         """0 for each slow component, and for a wave its cycle, counted from 1."""
-        return np.r_[np.zeros(len(self.components) - len(self.waves), dtype=int), self.waves.part]
+        n_slow = len(self.components) - len(self.waves)
+        return np.r_[np.zeros(n_slow, dtype=int), self.waves.part]
 
     def values(self, part: int) -> np.ndarray:
         """One part of the curves, as (curve, time)."""
-        return self.weights[:, self.part == part] @ self.components[self.part == part]
+        chosen = self.part == part
+        return self.weights[:, chosen] @ self.components[chosen]

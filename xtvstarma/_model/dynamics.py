@@ -1,6 +1,12 @@
-"""Run the model forward from its shocks: simulation, forecasts and impulse responses.
+"""How the model carries a shock forward in time, and whether the shock dies away.
 
-Spectral radii of the AR and MA operators, with the curves frozen at each time.
+``Process`` steps the model, for simulations, forecasts and impulse responses. ``Roots`` gives the
+spectral radius of its AR or MA ``Operator``, with the curves frozen at each time. With one matrix W
+and shared curves, that is the largest |x| over the eigenvalues λ of W, where
+
+    x^p = Σ_s (c_s0 + λ c_s1) x^(p − s).
+
+Otherwise it comes from the companion matrix, which maps the last p values to the next p.
 """
 
 from __future__ import annotations
@@ -14,6 +20,13 @@ import numpy as np
 from .._numerics.network import Network
 from .curves import Curves
 from .terms import Lags, Terms
+
+_MAX_EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
+_KRYLOV_SIZE = 80
+_FINITE_DIFFERENCE_STEP = 1e-6
+_MIN_SAMPLED_TIMES = 17
+_QUICK_SCREEN_OPERATIONS = 2e5
+_THOROUGH_SCREEN_OPERATIONS = 5e6
 
 
 class Process:
@@ -30,7 +43,9 @@ class Process:
         shocks: Iterable[np.ndarray] = (),
     ) -> None:
         self._network = network
-        self._values, self._shocks = deque(values, terms.p), deque(shocks, terms.q)
+        self._values = deque(values, maxlen=terms.p)
+        self._shocks = deque(shocks, maxlen=terms.q)
+        # Each space lag lists its terms: the curve's number, the past that it reads, and the age.
         self._by_space_lag: dict[int, list[tuple[int, deque[np.ndarray], int]]] = {}
         for k, (s, lag) in enumerate(terms.lags):
             past = self._values if k < len(terms.ar) else self._shocks
@@ -53,31 +68,26 @@ class Process:
         return value
 
 
-_EXACT_SIZE = 400  # larger eigenproblems are approximated in a Krylov space
-_KRYLOV_SIZE = 80
-_NUDGE = 1e-6
-
-
 def _ritz_values(apply: Callable[[np.ndarray], np.ndarray], size: int) -> np.ndarray:
     """Arnoldi's estimates of the outer eigenvalues.
 
     ARPACK may not converge here, because the leading eigenvalues of a large network cluster.
     """
     vectors = np.zeros((_KRYLOV_SIZE + 1, size))
-    reduced = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
+    hessenberg = np.zeros((_KRYLOV_SIZE + 1, _KRYLOV_SIZE))
     start = 1 + np.random.default_rng(0).standard_normal(size)
     vectors[0] = start / np.linalg.norm(start)
     for k in range(_KRYLOV_SIZE):
         vector = apply(vectors[k])
-        for _ in range(2):
+        for _ in range(2):  # A second Gram–Schmidt pass removes the first one's rounding errors.
             overlap = vectors[: k + 1] @ vector
             vector = vector - overlap @ vectors[: k + 1]
-            reduced[: k + 1, k] += overlap
-        reduced[k + 1, k] = np.linalg.norm(vector)
-        if reduced[k + 1, k] < 1e-12:
+            hessenberg[: k + 1, k] += overlap
+        hessenberg[k + 1, k] = np.linalg.norm(vector)
+        if hessenberg[k + 1, k] < 1e-12:
             break
-        vectors[k + 1] = vector / reduced[k + 1, k]
-    return np.linalg.eigvals(reduced[: k + 1, : k + 1])
+        vectors[k + 1] = vector / hessenberg[k + 1, k]
+    return np.linalg.eigvals(hessenberg[: k + 1, : k + 1])
 
 
 def _largest_root(coefs: np.ndarray) -> np.ndarray:
@@ -97,11 +107,13 @@ def _largest_root(coefs: np.ndarray) -> np.ndarray:
 
 def fades_over_cycle(radii: np.ndarray, steps: float) -> bool:
     """Whether each cycle of this many steps shrinks a shock, and no part of one doubles it."""
-    growth, steps = np.r_[0, np.cumsum(np.log(np.maximum(radii, 1e-9)))], round(steps)
-    if not steps < len(growth):
+    log_growth = np.r_[0, np.cumsum(np.log(np.maximum(radii, 1e-9)))]
+    length = round(steps)
+    if length >= len(log_growth):
         return False
-    surge = np.max(growth - np.minimum.accumulate(growth))
-    return bool(surge < np.log(2) and np.max(growth[steps:] - growth[:-steps]) < 0)
+    largest_surge = np.max(log_growth - np.minimum.accumulate(log_growth))
+    over_each_cycle = log_growth[length:] - log_growth[:-length]
+    return bool(largest_surge < np.log(2) and np.max(over_each_cycle) < 0)
 
 
 class Operator(NamedTuple):
@@ -136,13 +148,16 @@ class Roots:
     """
 
     def __init__(self, network: Network, phase: np.ndarray | None = None) -> None:
-        self.network, self._phase = network, phase
+        self.network = network
+        self._phase = phase
         self._spectra: dict[int, np.ndarray] = {0: np.zeros(1)}
 
     def _spectrum(self, space_lag: int) -> np.ndarray:
+        """The eigenvalues of W, or its outer ones if it is large. Of a conjugate pair, only one."""
         if space_lag not in self._spectra:
-            matrix, n = self.network.matrices[space_lag - 1], self.network.n_stations
-            if n <= _EXACT_SIZE:
+            matrix = self.network.matrices[space_lag - 1]
+            n = self.network.n_stations
+            if n <= _MAX_EXACT_SIZE:
                 values = np.linalg.eigvals(matrix.toarray())
             else:
                 values = _ritz_values(matrix.dot, n)
@@ -159,19 +174,21 @@ class Roots:
 
     def profile(self, operator: Operator, work: float) -> np.ndarray:
         """Radii at every time, interpolated between as many as about ``work`` operations allow."""
-        order, n = operator.order, self.network.n_stations
+        order = operator.order
+        n = self.network.n_stations
         if operator.splits:
-            cost = min(n, _EXACT_SIZE) * (20 if order < 3 else 2000 + 30 * order**3)
+            cost_per_eigenvalue = 20 if order < 3 else 2000 + 30 * order**3
+            cost_per_time = min(n, _MAX_EXACT_SIZE) * cost_per_eigenvalue
         else:
-            cost = 10 * min(n * order, _EXACT_SIZE) ** 3
-        where = np.arange(operator.curves.n_times)
+            cost_per_time = 10 * min(n * order, _MAX_EXACT_SIZE) ** 3
+        position = np.arange(operator.curves.n_times)
         if self._phase is not None:
-            where = self._phase[: len(where)]
-        distinct, first = np.unique(where, return_index=True)
-        count = min(int(max(work / cost, 17)), len(distinct))
+            position = self._phase[: len(position)]
+        distinct, first_time = np.unique(position, return_index=True)
+        count = min(int(max(work / cost_per_time, _MIN_SAMPLED_TIMES)), len(distinct))
         picks = np.linspace(0, len(distinct) - 1, count).round().astype(int)
-        sampled = Operator(operator.lags, operator.curves.at(first[picks]))
-        return np.interp(where, distinct[picks], self.radii(sampled))
+        sampled = Operator(operator.lags, operator.curves.at(first_time[picks]))
+        return np.interp(position, distinct[picks], self.radii(sampled))
 
     def radii(self, operator: Operator) -> np.ndarray:
         """The radius at each of the curves' times."""
@@ -181,21 +198,22 @@ class Roots:
         distinct, where = np.unique(curves.series, axis=1, return_inverse=True)
         if not operator.splits:
             frozen = curves.with_series(distinct).each_time()
-            return np.array([self._companion_radius(Operator(lags, x)) for x in frozen])[
-                where.ravel()
-            ]
+            radii = np.array([self._companion_radius(Operator(lags, x)) for x in frozen])
+            return radii[where.ravel()]
 
         own, spatial = np.zeros((2, distinct.shape[1], operator.order))
         for (s, lag), curve in zip(lags, distinct, strict=True):
-            (spatial if lag else own)[:, s - 1] = curve
+            coefs = spatial if lag else own
+            coefs[:, s - 1] = curve
         largest = np.zeros(distinct.shape[1])
-        for value in self._spectrum(max(lag for _, lag in lags)):
-            largest = np.maximum(largest, _largest_root(own + value * spatial))
+        for eigenvalue in self._spectrum(max(lag for _, lag in lags)):
+            largest = np.maximum(largest, _largest_root(own + eigenvalue * spatial))
         return largest[where.ravel()]
 
     def _companion_radius(self, operator: Operator) -> float:
-        """Of the map from the last values to the next, for curves at one time."""
-        n, terms = self.network.n_stations, Terms(operator.lags)
+        """The spectral radius of the companion matrix, for curves at one time."""
+        n = self.network.n_stations
+        terms = Terms(operator.lags)
         size = n * operator.order
 
         def advance(past: np.ndarray) -> np.ndarray:
@@ -203,15 +221,17 @@ class Roots:
             return np.concatenate([process.step(operator.curves, 0 * past[:n]), past[:-n]])
 
         # Curves by place need this at many times, where Arnoldi's estimate is far quicker.
-        if size <= (_KRYLOV_SIZE if operator.curves.by_place else _EXACT_SIZE):
+        if size <= (_KRYLOV_SIZE if operator.curves.by_place else _MAX_EXACT_SIZE):
             return float(np.abs(np.linalg.eigvals(advance(np.eye(size)))).max())
         return float(np.abs(_ritz_values(advance, size)).max())
 
     def screen(self, operator: Operator, safe: float = 1.0, thorough: bool = False) -> np.ndarray:
         """Radii at every time, good enough for a guard: the bound where it is below ``safe``."""
-        if (bound := self.bound(operator)) < safe:
+        bound = self.bound(operator)
+        if bound < safe:
             return np.full(operator.curves.n_times, bound)
-        return self.profile(operator, 5e6 if thorough else 2e5)
+        work = _THOROUGH_SCREEN_OPERATIONS if thorough else _QUICK_SCREEN_OPERATIONS
+        return self.profile(operator, work)
 
     def slowest(self, terms: Terms, curves: Curves, safe: float) -> float:
         """The largest screened radius of a model's AR and MA parts."""
@@ -221,9 +241,10 @@ class Roots:
     def gradients(self, operator: Operator) -> tuple[np.ndarray, np.ndarray]:
         """The radii, and their derivatives with respect to the free series as (row, time)."""
         series = operator.curves.free_series
-        nudges = _NUDGE * np.eye(len(series) + 1)[1:]
+        # The curves are copied end to end along time: once as they are, then with each row nudged.
+        nudges = _FINITE_DIFFERENCE_STEP * np.eye(len(series) + 1)[1:]
         copies = operator.curves.at(np.tile(np.arange(series.shape[1]), len(series) + 1))
         nudged = (series[:, None] + nudges[..., None]).reshape(len(series), -1)
         radii = self.radii(Operator(operator.lags, copies.with_free_series(nudged)))
         radii = radii.reshape(len(series) + 1, -1)
-        return radii[0], (radii[1:] - radii[0]) / _NUDGE
+        return radii[0], (radii[1:] - radii[0]) / _FINITE_DIFFERENCE_STEP

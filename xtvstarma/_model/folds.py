@@ -1,11 +1,11 @@
-"""TODO."""
+"""Cut the times into blocks and folds, for cross-validation."""
 
 from __future__ import annotations
 
 import numpy as np
 
-# Round choices. Forty blocks are long enough that few times lie next to another fold's, and short
-# enough that a smooth curve can bridge one.
+# Forty blocks are long enough that few times lie next to another fold's, and short enough that a
+# smooth curve can bridge one.
 N_FOLDS = 8
 BLOCKS_PER_FOLD = 5
 
@@ -22,5 +22,6 @@ def time_blocks(count: np.ndarray) -> np.ndarray:
 
 
 def time_folds(count: np.ndarray) -> np.ndarray:
+    """Each time's fold, from its ``count`` of rows; −1 where it has none."""
     blocks = time_blocks(count)
     return np.where(blocks < 0, -1, blocks % N_FOLDS)

@@ -1,8 +1,7 @@
 """A fitted model as plain arrays: all that is needed to run it on other times and data.
 
-The covariates' part of z, which is the same however z is observed.
-
-Screen new values against those that a model was fitted to.
+The functions after ``Model`` bring new data to it. They pick its stations, centre the covariates,
+and check that the values resemble those that it was fitted to.
 """
 
 from __future__ import annotations
@@ -27,9 +26,14 @@ from .cycles import Cyclic
 from .shocks import ShockModel
 from .terms import Terms
 
+# New values are suspect if they all lie this many widths of the fitted range outside that range.
+_SUSPECT_RANGE_WIDTHS = 2
+
 
 @dataclass(frozen=True)
 class Model:
+    """What ``fit`` found. A *position* counts time steps from the first fitted time."""
+
     layout: Layout
     terms: Terms
     covariates: list[str]
@@ -47,18 +51,19 @@ class Model:
     variance_cyclic: Cyclic = field(default_factory=Cyclic)  # of log v
 
     def _continued(self, curves: np.ndarray, cyclic: Cyclic, positions: np.ndarray) -> np.ndarray:
+        """(curve, time) series at ``positions``, which may lie outside the fitted times."""
         axis = self.layout.axis
         nearest = np.clip(positions, 0, len(axis) - 1)
-        values, outside = curves[:, nearest], nearest != positions
+        values = curves[:, nearest]
+        outside = nearest != positions
         if not outside.any():
             return values
         if self.period is None:
-            turned = cyclic.at(axis, positions[outside]) - cyclic.at(axis, nearest[outside])
-            values[:, outside] += turned
+            change = cyclic.at(axis, positions[outside]) - cyclic.at(axis, nearest[outside])
+            values[:, outside] += change
         else:
-            seen, first = np.unique(
-                axis.phase(self.period, np.arange(len(axis))), return_index=True
-            )
+            fitted_phase = axis.phase(self.period, np.arange(len(axis)))
+            seen, first = np.unique(fitted_phase, return_index=True)
             phase = axis.phase(self.period, positions[outside])
             values[:, outside] = [np.interp(phase, seen, c[first], period=1) for c in curves]
         return values
@@ -68,12 +73,14 @@ class Model:
         return self.curves.with_series(self._continued(self.curves.series, self.cyclic, positions))
 
     def variance_at(self, positions: np.ndarray) -> np.ndarray:
-        """v(t), continued in the same way; 1 where the fit has none."""
+        """The shocks' variance factor v(t), continued like the curves; 1 where the fit has none."""
         if self.variance is None:
             return np.ones(len(positions))
-        return np.exp(self._continued(np.log([self.variance]), self.variance_cyclic, positions)[0])
+        log_variance = self._continued(np.log([self.variance]), self.variance_cyclic, positions)
+        return np.exp(log_variance[0])
 
     def design_at(self, positions: np.ndarray) -> np.ndarray:
+        """The centring's functions, as (time, function)."""
         return self.centring.design(self.layout.axis, positions)
 
     def of_fitted_stations(self, sources: PerVariable[Any]) -> PerVariable[Any]:
@@ -113,12 +120,11 @@ def covariates_part(
     return np.ascontiguousarray(curves.forcing(model.terms.exog_columns, exog)), unknown
 
 
-_FAR = 2  # beyond the fitted range, in its widths: a round choice that spares new records
-
-
 def _check_range(census: Census, name: str, scaler: Scaler) -> None:
-    (low, high), (least, most) = scaler.extent, census.extent
-    if high > low and max(least - high, low - most) > _FAR * (high - low):
+    """Warn if new values lie far from the fitted ones, or make an amount negative."""
+    low, high = scaler.extent
+    least, most = census.extent
+    if high > low and max(least - high, low - most) > _SUSPECT_RANGE_WIDTHS * (high - low):
         warn(
             f"{name!r} lies between {least:g} and {most:g}, and the model was fitted to values "
             f"between {low:g} and {high:g}. Check that it is the same quantity, in the same units."
@@ -132,8 +138,10 @@ def _check_range(census: Census, name: str, scaler: Scaler) -> None:
 
 def check_arrays(model: Model, arrays: Iterable[np.ndarray], covariates_only: bool = False) -> None:
     """Screen new values as a fit would: the data, and then each covariate."""
-    series = list(zip([model.layout.name, *model.covariates], model.scalers, strict=True))
-    for values, (name, scaler) in zip(arrays, series[covariates_only:], strict=True):
+    variables = list(zip([model.layout.name, *model.covariates], model.scalers, strict=True))
+    if covariates_only:
+        variables = variables[1:]
+    for values, (name, scaler) in zip(arrays, variables, strict=True):
         census = take_census(values, np.empty((len(values), 0)), scaler.transform)
         shared = values.shape[1] < len(model.keep)
         check_values(

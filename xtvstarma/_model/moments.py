@@ -1,4 +1,11 @@
-"""What one pass keeps of the data: at each time, the products of z and the columns of X."""
+"""What one pass keeps of the data: at each time, the products of z and the columns of X.
+
+The model is z(t) = X(t) c(t) + e(t), with a row for each station. Least squares needs only
+[z X]′[z X] at each time, whose size does not depend on the number of stations. With the components
+b(t) of a basis, the whole regression has the rows Ψ(t) = X(t) ⊗ b(t)′, and so
+
+    Ψ′Ψ = Σ_t X(t)′X(t) ⊗ b(t) b(t)′.
+"""
 
 from __future__ import annotations
 
@@ -10,13 +17,14 @@ import scipy
 
 from .curves import Curves
 
-_MOST_NARROW = 24
-_CELLS_AT_ONCE, _CELLS_IN_CACHE = 2**21, 2**17
+_MAX_NARROW_CURVES = 24  # A model with no more curves than this always keeps products.
+_CELLS_AT_ONCE = 2**21
+_CELLS_IN_CACHE = 2**17
 
 
 def keeps_rows(n_curves: int, n_stations: int) -> bool:
     """Whether a model is so wide that its rows take less room than their products."""
-    return n_curves > max(n_stations, _MOST_NARROW)
+    return n_curves > max(n_stations, _MAX_NARROW_CURVES)
 
 
 def products_of_rows(
@@ -26,9 +34,12 @@ def products_of_rows(
 
     ``rows`` are (column, time, station). ``root`` is L, if they are to be whitened.
     """
-    size, (_, length, n) = len(rows[1:]) * curves.width + 1, rows.shape
-    products, step = np.empty((length, size, size)), max(_CELLS_IN_CACHE // (size * n), 1)
-    for times in (slice(first, first + step) for first in range(0, length, step)):
+    n_columns, length, n = rows.shape
+    size = (n_columns - 1) * curves.width + 1
+    products = np.empty((length, size, size))
+    step = max(_CELLS_IN_CACHE // (size * n), 1)
+    for first in range(0, length, step):
+        times = slice(first, first + step)
         columns = curves.free_columns(rows[1:, times])
         target = rows[0, times] + np.einsum("at,ati->ti", curves.free_series[:, times], columns)
         both = np.concatenate([target[None], columns])
@@ -40,11 +51,14 @@ def products_of_rows(
 
 @dataclass(frozen=True)
 class Moments:
+    """The products at each time. Methods take ``curves`` as a (curve, time) array."""
+
     values: np.ndarray  # [z X]′[z X] as (column, column, time)
     count: np.ndarray  # the rows at each time
 
     @property
     def size(self) -> int:
+        """The number of curves."""
         return len(self.values) - 1
 
     def total(self) -> np.ndarray:
@@ -56,6 +70,7 @@ class Moments:
         return self.values.sum(axis=2)
 
     def subset(self, curves: np.ndarray) -> Moments:
+        """The moments of a smaller model, which has the curves of these numbers."""
         keep = np.r_[0, curves + 1]
         return Moments(self.values[np.ix_(keep, keep)], self.count)
 
@@ -85,9 +100,12 @@ class Moments:
 
     def normal(self, components: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Ψ′Ψ and Ψ′z over these times."""
-        size, width = self.size, len(components)
-        basis, products = components.take(times, axis=1), self.values.take(times, axis=2)
+        size = self.size
+        width = len(components)
+        basis = components.take(times, axis=1)
+        products = self.values.take(times, axis=2)
         gram = np.empty((size, width, size, width))
+        # Ψ′Ψ is symmetric, so curve a is paired only with curves 0 to a.
         for a in range(size):
             weighted = products[a + 1, 1 : a + 2, None] * basis
             block = (weighted.reshape(-1, len(times)) @ basis.T).reshape(a + 1, width, width)
@@ -97,7 +115,7 @@ class Moments:
 
 
 class RowMoments(Moments):
-    """The same from ``values`` that are [z X] itself, as (column, station, time)."""
+    """Moments of a very wide model, whose ``values`` are [z X] as (column, station, time)."""
 
     def total(self) -> np.ndarray:
         flat = self.values.reshape(len(self.values), -1)
@@ -123,7 +141,8 @@ class RowMoments(Moments):
 
     def normal(self, components: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         size = self.size * len(components)
-        gram, target = np.zeros((size, size)), np.zeros(size)
+        gram = np.zeros((size, size))
+        target = np.zeros(size)
         cells = size * self.values.shape[1] * len(times)
         for some in np.array_split(times, cells // _CELLS_AT_ONCE + 1):
             rows = self.values.take(some, axis=2)

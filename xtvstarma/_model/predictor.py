@@ -1,4 +1,10 @@
-"""Running a model over the data, for its moments or for its one-step predictions."""
+"""Run a model over blocks of data, for its moments or for its one-step predictions.
+
+A ``Predictor`` says what to run, a ``BlockFilter`` runs it over one block, and ``run_pass`` covers
+all the blocks. The recursion depends on all earlier times, but it forgets them. So each block warms
+up on a *halo* of earlier times, and the blocks run in parallel. If two blocks then disagree about
+the state at the *seam* between them, the pass is repeated with one block after another.
+"""
 
 from __future__ import annotations
 
@@ -14,24 +20,27 @@ from .._numerics.network import Network
 from .anomalies import Anomalies
 from .curves import Curves
 from .dynamics import Operator, Roots
-from .filters import LaggedTile, Recursion
+from .filters import Recursion
+from .lagged_tiles import LaggedTile
 from .moments import Moments, RowMoments, keeps_rows, products_of_rows
 from .shocks import ShockModel
 from .terms import Terms
 
-_FORGOTTEN = 1e-12  # what is left of a block's start-up error after its halo
+_START_UP_ERROR_LEFT = 1e-12  # the share of a block's start-up error that may outlast its halo
 _SEAM_TOLERANCE = 1e-9
 
 
 def needs_recursion(terms: Terms, gaps: bool) -> bool:
+    """Whether the regressors depend on earlier predictions: through MA terms, or filled gaps."""
     return bool(terms.q or (gaps and terms.p))
 
 
 @dataclass(frozen=True)
 class Predictor:
-    """A model over some data. The recursion serves MA terms and gaps.
+    """A model with given curves, set up for one body of data.
 
-    ``shocks`` complete the gaps: the shocks in the recursion, and without it the values.
+    ``shocks`` is the covariance that fills the gaps. It is that of the shocks if the run is
+    ``recursive``, and otherwise that of the values. Times before ``first_time`` serve only as lags.
     """
 
     anomalies: Anomalies
@@ -46,6 +55,7 @@ class Predictor:
     shock_times: np.ndarray | None = None  # when a recursive pass for moments keeps the shocks
 
     def recursion(self, derivatives: bool) -> Recursion:
+        """The kernels' form of the model, with or without the derivatives that estimators need."""
         rows = derivatives and (self.keep_rows or self.curves.by_place)
         return Recursion(
             self.terms,
@@ -59,11 +69,11 @@ class Predictor:
         )
 
     def held_at(self, coef: np.ndarray) -> Predictor:
-        """With constant curves."""
+        """The same predictor with each curve constant, at its value in ``coef``."""
         return self.with_series(np.repeat(coef[:, None], len(self.anomalies.design), axis=1))
 
     def with_series(self, series: np.ndarray) -> Predictor:
-        """With curves of the same kind, from other free series."""
+        """The same predictor with curves of the same kind, from other free series."""
         return replace(self, curves=self.curves.with_free_series(series))
 
     def halo(self, roots: Roots, sure: bool = False) -> float:
@@ -76,11 +86,13 @@ class Predictor:
         if not self.recursive:
             return terms.p
         parts = [Operator.ma(terms, self.curves)]
-        parts += [Operator.ar(terms, self.curves)] * self.anomalies.gaps
+        if self.anomalies.gaps:  # Fills feed back through the AR terms.
+            parts.append(Operator.ar(terms, self.curves))
         radius = max(roots.bound(x) if sure else roots.screen(x, safe=0.8).max() for x in parts)
         if radius >= 1:
             return np.inf
-        return terms.p + terms.q + np.ceil(np.log(_FORGOTTEN) / np.log(max(radius, 1e-3)))
+        steps_to_forget = np.ceil(np.log(_START_UP_ERROR_LEFT) / np.log(max(radius, 1e-3)))
+        return terms.p + terms.q + steps_to_forget
 
 
 @dataclass(frozen=True)
@@ -93,8 +105,8 @@ class Seams:
 
     def __add__(self, later: Seams) -> Seams:
         with np.errstate(all="ignore"):
-            gap = np.max(np.abs(self.tail - later.head), initial=0)
-            broken = gap > _SEAM_TOLERANCE * np.max(np.abs(self.tail), initial=0)
+            mismatch = np.max(np.abs(self.tail - later.head), initial=0)
+            broken = mismatch > _SEAM_TOLERANCE * np.max(np.abs(self.tail), initial=0)
         return Seams(self.head, later.tail, bool(self.broken or later.broken or broken))
 
 
@@ -104,20 +116,26 @@ class Filtered(NamedTuple):
     times: slice
     z: np.ndarray
     prediction: np.ndarray
-    # (age, time, station): z(t − age) and e(t − age) as known at t; older ones no longer change.
+    # ``values`` and ``shocks`` are z(t − age) and e(t − age) as known at t, each as
+    # (age, time, station). They cover the ages at which a fill can still be revised.
     values: np.ndarray
     shocks: np.ndarray
     unknown: np.ndarray | None  # where a covariate is missing
 
 
 class BlockFilter:
-    """One block of a run. Without a ``state``, the recursion warms up over the block's halo."""
+    """A predictor's run over one block, which is one of ``rows``, ``moments`` or ``steps``.
+
+    Without a ``state`` from the block before, the recursion warms up over the block's halo.
+    """
 
     def __init__(
         self, predictor: Predictor, block: Block, state: State | None, derivatives: bool
     ) -> None:
-        self.predictor, self.block = predictor, block
-        self.shocks: list[np.ndarray] = []  # at the predictor's shock_times, once moments are taken
+        self.predictor = predictor
+        self.block = block
+        # Taking the moments also gathers the shocks at the predictor's ``shock_times``.
+        self.shocks: list[np.ndarray] = []
         self._tile: LaggedTile | None = None
         if predictor.recursive:
             self.recursion = predictor.recursion(derivatives)
@@ -125,7 +143,7 @@ class BlockFilter:
             for times, z, exog, _ in predictor.anomalies.row_tiles(block, block.first, block.start):
                 self._sweep(times, z, exog)
             self._head = self.recursion.recent(self.state, block.start)
-            self.state.held[:] = 0
+            self.state.held[:] = 0  # The halo's fills are counted by the block before.
 
     def _sweep(self, times: slice, z: np.ndarray, exog: np.ndarray, **wanted: Any) -> Any:
         curves = self.predictor.curves.at(times).values
@@ -167,6 +185,7 @@ class BlockFilter:
             yield times, rows, seen
 
     def _raw_rows(self) -> Iterator[tuple[slice, np.ndarray, np.ndarray]]:
+        """The times, the rows with their gaps untreated, and z as (time, station)."""
         curves = self.predictor.curves
         if self.predictor.recursive:
             for times, z, exog, shocks in self._sampled_tiles():
@@ -179,45 +198,47 @@ class BlockFilter:
             yield times, np.array([residual, *tile.columns()]).mT, tile.target.T
 
     def moments(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        if (curves := self.predictor.curves).by_place:
-            shocks = self.predictor.shocks if self.predictor.whiten else None
+        """Each tile's ``values`` and ``count`` of ``Moments``."""
+        predictor = self.predictor
+        whitening = predictor.shocks if predictor.whiten else None
+        if predictor.curves.by_place:
+            root = None if whitening is None else whitening.root
             for times, rows, seen in self.rows():
-                root = None if shocks is None else shocks.root
-                yield products_of_rows(rows, curves.at(times), root), seen.sum(axis=1)
-            return
-        if not self.predictor.recursive:
-            shocks = self.predictor.shocks if self.predictor.whiten else None
-            whitener = None if shocks is None else shocks.whitener
-            yield from (tile.moments(whitener) for _, tile, _ in self._lagged())
-            return
-        for times, z, exog, sample in self._sampled_tiles():
-            yield (
-                self._sweep(times, z, exog, moments=True, shocks=sample)[0],
-                count_rows(z, self.predictor.anomalies.gaps),
-            )
+                yield products_of_rows(rows, predictor.curves.at(times), root), seen.sum(axis=1)
+        elif predictor.recursive:
+            for times, z, exog, shocks in self._sampled_tiles():
+                products, _ = self._sweep(times, z, exog, moments=True, shocks=shocks)
+                yield products, count_rows(z, predictor.anomalies.gaps)
+        else:
+            whitener = None if whitening is None else whitening.whitener
+            for _, tile, _ in self._lagged():
+                yield tile.moments(whitener)
 
     def steps(self, with_state: bool = False) -> Iterator[Filtered]:
+        """Each tile's predictions and, ``with_state``, the recent values and shocks behind them."""
         if not self.predictor.recursive:
             for times, tile, unknown in self._lagged():
-                self._tile, prediction = tile, tile.predict(self.predictor.curves.at(times)).T
+                self._tile = tile
+                prediction = tile.predict(self.predictor.curves.at(times)).T
                 values = tile.filled.T[None]
                 yield Filtered(times, tile.target.T, prediction, values, values[:0], unknown)
             return
-        is_ma = self.recursion.ages[: None if with_state else 0, 0]
+        ages = self.recursion.ages if with_state else self.recursion.ages[:0]
+        n_value_ages = len(ages) - ages[:, 0].sum()
         for times, z, exog, unknown in self._row_tiles():
-            _, out = self._sweep(times, z, exog, outputs=1 + len(is_ma))
-            values, shocks = np.split(out[1:], [len(is_ma) - is_ma.sum()])
+            _, out = self._sweep(times, z, exog, outputs=1 + len(ages))
+            values, shocks = np.split(out[1:], [n_value_ages])
             yield Filtered(times, z, out[0], values, shocks, unknown)
 
     def recent(self) -> np.ndarray:
-        """After the walk: the last p values and q shocks, as (lag, station)."""
+        """The last p values and q shocks as (lag, station), once the block has been run."""
         if self._tile is not None:
             return self._tile.recent()
         return self.recursion.recent(self.state, self.block.stop)
 
     @property
     def held(self) -> int:
-        """After the walk: how many fills were kept from running away."""
+        """How many fills left the data's range and were reset, once the block has been run."""
         return int(self.state.held[0]) if self.predictor.recursive else 0
 
     def seams(self) -> Seams:
@@ -225,6 +246,7 @@ class BlockFilter:
 
 
 def count_rows(z: np.ndarray, gaps: bool) -> np.ndarray:
+    """How many stations report at each time of the (time, station) ``z``."""
     return (~np.isnan(z)).sum(axis=1) if gaps else np.full(len(z), z.shape[1])
 
 
@@ -242,6 +264,7 @@ class MomentSeries:
         )
 
     def moments(self, first_time: int, kind: type[Moments] = Moments) -> Moments:
+        """Join the tiles, and blank the times before ``first_time``, which lack some lags."""
         values, count = (np.concatenate(x, axis=-1) for x in zip(*self.parts, strict=True))
         values[..., :first_time] = count[:first_time] = 0
         return kind(np.ascontiguousarray(values), count)
@@ -280,5 +303,5 @@ def gather_moments(
     """One pass, for the moments, and for the shocks at the predictor's ``shock_times``."""
     tiles, _ = run_pass(_block_moments, predictor, blocks, roots, "moments", derivatives=True)
     wide = keeps_rows(len(predictor.terms), predictor.network.n_stations)
-    wide &= not predictor.curves.by_place
-    return tiles.moments(predictor.first_time, RowMoments if wide else Moments), tiles.shocks
+    kind = RowMoments if wide and not predictor.curves.by_place else Moments
+    return tiles.moments(predictor.first_time, kind), tiles.shocks

@@ -1,200 +1,48 @@
-"""The correlations within each station's neighbourhood, from the times that pairs share.
+"""Estimate a ``ShockModel`` from a sample of times, which may have gaps.
 
-Neighbours' contrasts are small differences of large correlations. Where every pair has the same
-times, the sampling errors cancel in those differences. Where each pair has its own times they do
-not, and they can swamp the contrasts. So the two cases are shrunk to a correlogram differently.
-
-Estimate a ``ShockModel`` from a sample of times, which may have gaps.
-
-Which times and which neighbours a fit's model of the shocks is estimated from.
+``fit_shocks`` regresses each station on its nearest earlier ones. With R the correlations among a
+station (first) and those neighbours, the slope on neighbour k is −R⁻¹[0, k] / R⁻¹[0, 0], and the
+unexplained share of the variance is 1 / R⁻¹[0, 0]. ``ShockFitter`` chooses the times and the
+neighbours for one fit.
 """
 
 from __future__ import annotations
 
 from copy import copy
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from .._numerics.machine import thread_map
 from .._numerics.neighbours import nearest
 from .._numerics.network import Network
 from .._panel.layout import Stations
-from .shocks import Ordering, ShockModel, order_by_likeness, order_stations, spread_along
+from .neighbour_correlations import (
+    correlations,
+    exponential_correlogram,
+    powered_correlogram,
+    shrunk_over_own_times,
+)
+from .shocks import ShockModel
+from .station_order import Ordering, order_by_likeness, order_stations, spread_along
 
-_FEWEST_SHARED = 4  # Fisher's z has the variance 1 / (times − 3)
-_RANGES = 2.0 ** np.arange(-3, 9, 0.5)  # in units of the typical distance to a neighbour
-# A correlogram counts as at most this many times the pairs' own record. Both are round choices,
-# which only matter where the correlogram fits as well as the noise lets us see.
-_MOST_PRIOR, _MOST_PRIOR_IN_GAPS = 3, 30
-# In the fit of a correlogram no pair counts as more times than this, because the correlogram's own
-# misfit then outweighs the pair's noise. A round choice: a misfit of 0.06 in Fisher's z.
-_MOST_WEIGHT = 300
-# Real shocks have heavy tails and seasons, so their correlations are noisier than Gaussian theory
-# says. Of 1, 4 and 16, this gave the least error in held-out values of four thinned real panels.
-_NOISE_INFLATION = 4
-
-
-class Correlogram(NamedTuple):
-    """The correlation sill · exp(−(distance / reach)^power): the powered exponential family."""
-
-    sill: float
-    reach: float
-    power: float
-    prior_times: float  # how many times of data would tell as much about one pair
-
-    def __call__(self, apart: np.ndarray) -> np.ndarray:
-        return self.sill * np.exp(-((apart / self.reach) ** self.power))
-
-
-_UNCORRELATED = Correlogram(0.0, 1.0, 1.0, 1.0)
-
-
-def correlations(
-    series: np.ndarray, seen: np.ndarray | None, members: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Among each row of ``members``, over the times that a pair shares; and how many those are.
-
-    ``series`` is (station, time), and is zero wherever ``seen`` is false.
-    """
-    union, local = np.unique(members, return_inverse=True)
-    local = local.reshape(members.shape)
-    pairs = local[:, :, None] * len(union) + local[:, None]
-    x = series if len(union) == len(series) else series[union]
-    if seen is None:
-        products, shared = x @ x.T, np.full((len(members), 1, 1), x.shape[1])
-        sizes = np.diagonal(products)[:, None]
-    else:
-        mask = seen[union].astype(np.float32)  # which counts exactly, and twice as fast
-        jobs = (lambda: (x * x) @ mask.T.astype(float), lambda: x @ x.T, lambda: mask @ mask.T)
-        sizes, products, counts = thread_map(lambda job: job(), jobs)
-        shared = counts.take(pairs).astype(float)
-    sizes = np.sqrt(np.maximum(sizes, 1e-150))
-    return (products / sizes / sizes.T).take(pairs), shared
-
-
-def exponential_correlogram(
-    apart: np.ndarray, correlation: np.ndarray, shared: np.ndarray
-) -> Correlogram:
-    """By weighted least squares over a grid of reaches: enough where the pairs share their times.
-
-    It counts as 1 / (the misfits' variance in Fisher's z, less their sampling variance) times.
-    """
-    if not (usable := shared >= _FEWEST_SHARED).any():
-        return _UNCORRELATED
-    apart, correlation, shared = apart[usable], correlation[usable], shared[usable]
-    reaches = _RANGES * (apart.mean() or 1.0)
-    shapes = np.exp(-apart / reaches[:, None])
-    weights = (
-        shared / (1.05 - correlation**2) ** 2
-    )  # 1 / variance, kept finite at a correlation of 1
-    sills = np.clip(shapes @ (weights * correlation) / (shapes**2 @ weights + 1e-300), 0, 0.999)
-    best = np.argmin(np.square(sills[:, None] * shapes - correlation) @ weights)
-    misses = _fisher_z(correlation) - np.arctanh(sills[best] * shapes[best])
-    scatter = np.average(misses**2 - 1 / shared, weights=shared)
-    prior_times = 1 / max(scatter, 1 / (_MOST_PRIOR * shared.mean()))
-    return Correlogram(sills[best], reaches[best], 1.0, prior_times)
-
-
-def powered_correlogram(
-    apart: np.ndarray, correlation: np.ndarray, shared: np.ndarray
-) -> Correlogram:
-    """With its power too, by least squares in Fisher's z: with gaps, the contrasts rest on it."""
-    if not (usable := shared >= _FEWEST_SHARED).any():
-        return _UNCORRELATED
-    apart, correlation, shared = apart[usable], correlation[usable], shared[usable]
-    unbiased = _fisher_z(correlation) - correlation / (2 * shared)
-    noise = _z_variance(shared)
-    weights, unit = 1 / (noise + 1 / _MOST_WEIGHT), apart.mean() or 1.0
-
-    def curve(x: np.ndarray) -> Correlogram:
-        return Correlogram(x[0], unit * np.exp(x[1]), x[2], 1.0)
-
-    def derivatives(x: np.ndarray) -> np.ndarray:
-        log_distance = np.log(np.maximum(apart / unit, 1e-300)) - x[1]
-        exponent = np.exp(x[2] * log_distance)
-        shape = np.exp(-exponent)
-        slopes = np.array(
-            [np.ones(len(apart)), x[0] * x[2] * exponent, -x[0] * exponent * log_distance]
-        )
-        return (slopes * shape * np.sqrt(weights) / (1 - (x[0] * shape) ** 2)).T
-
-    def misses(x: np.ndarray) -> np.ndarray:
-        return np.arctanh(curve(x)(apart)) - unbiased
-
-    # A power of 2 would make the matrices singular, and beyond it they are not positive definite.
-    bounds = [0, np.log(_RANGES[0]), 0.5], [0.9995, np.log(_RANGES[-1]), 1.9]
-    best = scipy.optimize.least_squares(
-        lambda x: np.sqrt(weights) * misses(x), [0.9, 1.0, 1.0], derivatives, bounds, ftol=1e-6
-    ).x
-    scatter = np.average(misses(best) ** 2 - noise, weights=weights)
-    return curve(best)._replace(
-        prior_times=1 / max(scatter, 1 / (_MOST_PRIOR_IN_GAPS * shared.mean()))
-    )
-
-
-def _fisher_z(correlation: np.ndarray) -> np.ndarray:
-    return np.arctanh(np.clip(correlation, -0.999, 0.999))
-
-
-def _z_variance(times: np.ndarray) -> np.ndarray:
-    """Of Fisher's z: between 1 / (n − 3) for an unknown mean and 1 / (n − 2) for a known one."""
-    return 1 / (times - 2.5)
-
-
-def _sampling_covariance(matrices: np.ndarray) -> np.ndarray:
-    """Of the correlations above the diagonal, from one time of Gaussian values: the delta method.
-
-    cov(r_ij, r_kl) = ρ_ik ρ_jl + ρ_il ρ_jk − ρ_ij (ρ_ik ρ_il + ρ_jk ρ_jl)
-    − ρ_kl (ρ_ik ρ_jk + ρ_il ρ_jl) + ½ ρ_ij ρ_kl (ρ_ik² + ρ_il² + ρ_jk² + ρ_jl²).
-    """
-    first, second = np.triu_indices(matrices.shape[1], 1)
-    i, j = matrices[:, first], matrices[:, second]
-    ik, il, jk, jl = (x.take(y, axis=2) for x in (i, j) for y in (first, second))
-    ij = matrices[:, first, second, None]
-    with_own = ij * (i * i + j * j) / 2 - i * j  # −½ cov(r_ij, the variance of each station)
-    half = (with_own.take(first, axis=2) + with_own.take(second, axis=2)) * ij.mT
-    return ik * jl + il * jk + half - ij * (ik * il + jk * jl)
-
-
-def shrunk_over_own_times(
-    prior: np.ndarray, prior_times: float, correlation: np.ndarray, shared: np.ndarray
-) -> np.ndarray:
-    """The best linear estimate of each (member, member) matrix, from pairs with their own times.
-
-    The truth departs from the ``prior`` as a sample of ν = ``prior_times`` would, with covariance
-    K / ν. The measured r have the error K / N of the N times of the longest record, and each an
-    independent error V = (1 − ρ²)² (1 / shared − 1 / N) for the times it lacks. The estimate is
-    prior + K / ν · (K / ν + K / N + V)⁻¹ (r − prior). So common weather follows the data,
-    contrasts follow the prior until the data can resolve them, and a pair that never reports
-    together is inferred from the others. With no gaps it is the plain weighted mean.
-    """
-    first, second = np.triu_indices(prior.shape[1], 1)
-    longest = np.maximum(shared.max(axis=(1, 2)), 1)[:, None]
-    expected, times = prior[:, first, second], shared[:, first, second]
-    usable = times >= _FEWEST_SHARED
-    measured = np.where(usable, correlation[:, first, second], expected)
-    lacking = _z_variance(np.maximum(times, _FEWEST_SHARED)) - 1 / longest
-    noise = np.square(1 - np.minimum(expected**2, measured**2)) * np.where(usable, lacking, 1e6)
-    covariance = _sampling_covariance(prior)
-    total = covariance * (1 / prior_times + 1 / longest[..., None])
-    np.einsum("ikk->ik", total)[:] += _NOISE_INFLATION * noise
-    change = covariance @ np.linalg.solve(total, (measured - expected)[..., None]) / prior_times
-    estimate = prior.copy()
-    estimate[:, first, second] = estimate[:, second, first] = expected + change[..., 0]
-    return estimate
-
-
-_LEAST_TIMES = 128  # a round choice: eight times for each of a station's usual 16 slopes
-_CELLS_AT_ONCE, _MOST_CELLS = 2**22, 2**24
+_MIN_SAMPLED_TIMES = 128  # eight times for each of a station's usual 16 slopes
+_MAX_SAMPLED_CELLS = 2**24
+_CELLS_AT_ONCE = 2**22
 _NUGGET = 1e-4  # keeps identical stations from making Σ singular: a noise of 1% of their spread
-_VARIANCE_PRIOR_TIMES = 4  # a round choice, which matters only for stations of a dozen values
-_ONE_GROUP, _GROUP = 400, 48  # stations whose correlations come from one matrix product
-_VARIANCE_NEIGHBOURS = 24  # a round choice: their mean has a fifth of one station's noise
-_PAIRS_FOR_THE_CORRELOGRAM = 2048
+_VARIANCE_PRIOR_TIMES = 4  # which matters only for stations with about a dozen values
+_VARIANCE_NEIGHBOURS = 24  # their mean has a fifth of one station's noise
+_MAX_CORRELOGRAM_PAIRS = 2048
 _NEIGHBOURS_IN_GAPS = 8  # the cost of ``fit_pairs`` grows as the sixth power of this
+
+# The correlations of a group of stations come from one matrix product.
+_MAX_STATIONS_AS_ONE_GROUP = 400
+_STATIONS_PER_GROUP = 48
+
+# Up to this many stations, twice the neighbours add little to a fit's time.
+_SMALL_NETWORK_STATIONS = 100
+# With under this share of the values, series are alike more by their gaps than by their weather.
+_MIN_SHARE_FOR_LIKENESS = 2 / 3
 
 
 def sample_times(
@@ -204,49 +52,62 @@ def sample_times(
 
     Where only a share of the values is ``seen``, a station needs that many more times.
     """
-    least = min(int(_LEAST_TIMES / seen), max(_MOST_CELLS // n_stations, _LEAST_TIMES))
-    count = max(cells // n_stations, least)
+    affordable = max(_MAX_SAMPLED_CELLS // n_stations, _MIN_SAMPLED_TIMES)
+    needed = min(int(_MIN_SAMPLED_TIMES / seen), affordable)
+    count = max(cells // n_stations, needed)
     if count >= stop - first:
         return np.arange(first, stop)
     jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
-    return np.unique(first + ((np.arange(count) + jitter) * (stop - first) / count).astype(int))
+    offsets = (np.arange(count) + jitter) * (stop - first) / count
+    return np.unique(first + offsets.astype(int))
 
 
 def _variances(series: np.ndarray, counts: np.ndarray) -> np.ndarray:
-    """Mean squares; a station that was seen a few times leans on the typical one."""
+    """The mean squares of (station, time) series. A short one is shrunk to the median station's."""
     squares = np.einsum("it,it->i", series, series)
-    if not (known := squares > 0).any():
+    known = squares > 0
+    if not known.any():
         return np.ones(len(squares))
-    own = np.log(np.where(known, squares, 1) / np.maximum(counts, 1))
-    share = known * counts / (counts + _VARIANCE_PRIOR_TIMES)
-    return np.exp(share * own + (1 - share) * np.median(own[known]))
+    log_variance = np.log(np.where(known, squares, 1) / np.maximum(counts, 1))
+    own_share = known * counts / (counts + _VARIANCE_PRIOR_TIMES)
+    return np.exp(own_share * log_variance + (1 - own_share) * np.median(log_variance[known]))
 
 
-def _like_neighbours(
+def _shrunk_spreads(
     spread: np.ndarray, series: np.ndarray, counts: np.ndarray, points: np.ndarray
 ) -> np.ndarray:
-    """Shrink each log variance to its neighbours' mean, as far as its own times explain the rest.
+    """Standard deviations, with each log variance shrunk to the mean of its neighbours'.
 
     Stations that saw different times differ in spread by chance, and the fills would pass that on
     as contrast. The chance variance is (kurtosis − 1) (1 / count − 1 / all times), and the weights
     are those of empirical Bayes.
     """
-    if (count := min(_VARIANCE_NEIGHBOURS, len(spread) - 1)) < 2:
+    n_neighbours = min(_VARIANCE_NEIGHBOURS, len(spread) - 1)
+    if n_neighbours < 2:
         return spread
-    squares, counts = np.square(series / spread[:, None]), np.maximum(counts, 1)
+    squares = np.square(series / spread[:, None])
+    counts = np.maximum(counts, 1)
     kurtosis = max(np.median(np.einsum("it,it->i", squares, squares) / counts), 3)
-    chance = (kurtosis - 1) * np.maximum(1 / counts - 1 / series.shape[1], 1e-12)
-    own, around = 2 * np.log(spread), nearest(points, points, count + 1)
-    local = np.average(own[around], axis=1, weights=counts[around])
-    real = np.average((own - local) ** 2 * (count + 1) / count - chance, weights=counts)
-    return np.exp((own - (own - local) * chance / (chance + max(real, 0))) / 2)
+    chance_variance = (kurtosis - 1) * np.maximum(1 / counts - 1 / series.shape[1], 1e-12)
+
+    log_variance = 2 * np.log(spread)
+    around = nearest(points, points, n_neighbours + 1)
+    departure = log_variance - np.average(log_variance[around], axis=1, weights=counts[around])
+    excess = departure**2 * (n_neighbours + 1) / n_neighbours - chance_variance
+    true_variance = max(np.average(excess, weights=counts), 0)
+    by_chance = departure * chance_variance / (chance_variance + true_variance)
+    return np.exp((log_variance - by_chance) / 2)
 
 
 def _inverses(matrices: np.ndarray) -> np.ndarray:
-    """An estimate from pairs may not be positive definite. Its least eigenvalues are raised."""
+    """Invert a stack of correlation matrices.
+
+    An estimate from pairs may not be positive definite. Then its least eigenvalues are raised.
+    """
     inverses = np.linalg.inv(matrices)
     diagonal = np.einsum("ikk->ik", inverses)
-    if (broken := ~((diagonal > 0.999) & (diagonal < 1 / _NUGGET)).all(axis=1)).any():
+    broken = ~((diagonal > 0.999) & (diagonal < 1 / _NUGGET)).all(axis=1)
+    if broken.any():
         values, vectors = np.linalg.eigh(matrices[broken])
         values = np.maximum(values, np.maximum(-2 * values[:, :1], _NUGGET))
         inverses[broken] = (vectors / values[:, None]) @ vectors.mT
@@ -254,104 +115,133 @@ def _inverses(matrices: np.ndarray) -> np.ndarray:
 
 
 def fit_shocks(values: np.ndarray, ordering: Ordering, least_share: float = 0.0) -> ShockModel:
-    """From (time, station) shocks of mean zero, with NaN in gaps.
+    """Fit the model to (time, station) shocks of mean zero, with NaN in gaps.
 
     Each station is regressed on its neighbours, whose correlations are shrunk to a curve of
     distance. Gaps are first drawn from ``fit_pairs``' model, which is one step of stochastic EM.
     No station's unexplained share of variance is put below ``least_share`` of the typical one.
     """
     if not np.isfinite(values).all():
-        first = fit_pairs(values, ordering)
-        values = _redrawn(values, first)
+        rough = fit_pairs(values, ordering)
+        values = _with_gaps_drawn(values, rough)
         if not len(values):
-            return first
+            return rough
     return _regress_on_neighbours(values, ordering, least_share)
 
 
 def fit_pairs(values: np.ndarray, ordering: Ordering) -> ShockModel:
     """A cheaper, rougher model of values with gaps, from the times that each pair shares."""
-    nearest = ordering._replace(neighbours=ordering.neighbours[:, :_NEIGHBOURS_IN_GAPS])
-    return _regress_on_neighbours(values, nearest, 0.0)
+    fewer = ordering._replace(neighbours=ordering.neighbours[:, :_NEIGHBOURS_IN_GAPS])
+    return _regress_on_neighbours(values, fewer, least_share=0.0)
+
+
+def _standardised(
+    values: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """(station, time) series with zeros in gaps, where they were seen, and their former spreads.
+
+    The mask is None if there are no gaps.
+    """
+    n_times, n_stations = values.shape
+    series = values.T
+    seen = np.isfinite(series)
+    complete = seen.all()
+    if complete:
+        spread = np.sqrt(_variances(series, np.full(n_stations, n_times)))
+    else:
+        series = np.where(seen, series, 0.0)
+        counts = seen.sum(axis=1)
+        spread = _shrunk_spreads(np.sqrt(_variances(series, counts)), series, counts, points)
+    one_group = n_stations <= _MAX_STATIONS_AS_ONE_GROUP
+    series = np.divide(series, spread[:, None], order="K" if one_group else "C")
+    return series, None if complete else seen, spread
 
 
 def _regress_on_neighbours(
     values: np.ndarray, ordering: Ordering, least_share: float
 ) -> ShockModel:
-    """With R the correlations in a neighbourhood, slope k is −R⁻¹[0, k] / R⁻¹[0, 0]."""
-    n, size = len(ordering.rank), ordering.neighbours.shape[1] + 1
-    series, seen, counts = values.T, None, np.full(n, len(values))
-    if not (finite := np.isfinite(series)).all():
-        series, seen, counts = np.where(finite, series, 0.0), finite, finite.sum(axis=1)
-    spread = np.sqrt(_variances(series, counts))
-    if seen is not None:
-        spread = _like_neighbours(spread, series, counts, ordering.points)
-    series = np.divide(series, spread[:, None], order="K" if n <= _ONE_GROUP else "C")
+    """The regressions at the top of this module, from (time, station) values."""
+    n = len(ordering.rank)
+    size = ordering.neighbours.shape[1] + 1
+    series, seen, spread = _standardised(values, ordering.points)
+    # Each row of ``members`` is a station and its neighbours. ``is_real`` is false for padding.
     members = np.column_stack([np.arange(n), ordering.neighbours])
-    real = (members != members[:, :1]) | (np.arange(size) == 0)
+    is_real = (members != members[:, :1]) | (np.arange(size) == 0)
 
-    row, slot = np.nonzero(real[ordering.nearby, 1:])
-    stride = len(row) // _PAIRS_FOR_THE_CORRELOGRAM + 1
-    row, slot = row[::stride], slot[::stride] + 1
-    groups = np.array_split(members[ordering.nearby], 1 if n <= _ONE_GROUP else n // _GROUP)
-    parts = thread_map(lambda x: correlations(series, seen, x), groups)
+    # Stations are taken in the ``nearby`` order, so that a group shares most of its neighbours.
+    nearby_members = members[ordering.nearby]
+    n_groups = 1 if n <= _MAX_STATIONS_AS_ONE_GROUP else n // _STATIONS_PER_GROUP
+    groups = np.array_split(nearby_members, n_groups)
+    parts = thread_map(lambda group: correlations(series, seen, group), groups)
     correlation, shared = map(np.concatenate, zip(*parts, strict=True))
-    places = ordering.points[members[ordering.nearby]]
-    places -= places[:, :1].copy()
-    correlogram = (exponential_correlogram if seen is None else powered_correlogram)(
-        np.linalg.norm(places[row, slot], axis=1),
+    offsets = ordering.points[nearby_members]
+    offsets -= offsets[:, :1].copy()
+
+    # The correlogram is fitted to an even sample of the pairs of a station and a neighbour.
+    row, slot = np.nonzero(is_real[ordering.nearby, 1:])
+    stride = len(row) // _MAX_CORRELOGRAM_PAIRS + 1
+    row, slot = row[::stride], slot[::stride] + 1
+    fit_correlogram = exponential_correlogram if seen is None else powered_correlogram
+    correlogram = fit_correlogram(
+        np.linalg.norm(offsets[row, slot], axis=1),
         correlation[row, 0, slot],
         np.broadcast_to(shared, correlation.shape)[row, 0, slot],
     )
-    prior_times, own = max(correlogram.prior_times, size), np.arange(size)
+    prior_times = max(correlogram.prior_times, size)
+    diagonal = np.arange(size)
 
-    def regress(rows: slice) -> np.ndarray:
-        inner, present = places[rows] @ places[rows].mT, real[ordering.nearby[rows]]
-        present = present[:, :, None] & present[:, None]
-        lengths = np.einsum("ikk->ik", inner)
-        prior = correlogram(np.sqrt(np.abs(lengths[:, :, None] + lengths[:, None] - 2 * inner)))
+    def first_rows_of_inverses(rows: slice) -> np.ndarray:
+        """R⁻¹[0] for some neighbourhoods, with each R shrunk to the correlogram."""
+        real = is_real[ordering.nearby[rows]]
+        real_pairs = real[:, :, None] & real[:, None]
+        inner = offsets[rows] @ offsets[rows].mT
+        squares = np.einsum("ikk->ik", inner)
+        distance = np.sqrt(np.abs(squares[:, :, None] + squares[:, None] - 2 * inner))
+        prior = correlogram(distance)
         if seen is None:
             own_share = shared[rows] / (shared[rows] + prior_times)
-            blend = own_share * correlation[rows] + (1 - own_share) * prior
+            shrunk = own_share * correlation[rows] + (1 - own_share) * prior
         else:
-            prior *= present
-            prior[:, own, own] = 1
-            times = shared[rows] * present
-            blend = shrunk_over_own_times(prior, prior_times, correlation[rows], times)
-        blend *= (1 - _NUGGET) * present
-        blend[:, own, own] = 1
-        return _inverses(blend)[:, 0]
+            prior *= real_pairs
+            prior[:, diagonal, diagonal] = 1
+            times = shared[rows] * real_pairs
+            shrunk = shrunk_over_own_times(prior, prior_times, correlation[rows], times)
+        shrunk *= (1 - _NUGGET) * real_pairs
+        shrunk[:, diagonal, diagonal] = 1
+        return _inverses(shrunk)[:, 0]
 
-    first_rows, piece = np.empty((n, size)), 1024 if seen is None else 32  # to stay in the cache
-    pieces = [slice(start, start + piece) for start in range(0, n, piece)]
-    first_rows[ordering.nearby] = np.concatenate(list(thread_map(regress, pieces)))
+    batch = 1024 if seen is None else 32  # stations whose matrices fit in the cache
+    batches = [slice(start, start + batch) for start in range(0, n, batch)]
+    first_rows = np.empty((n, size))
+    first_rows[ordering.nearby] = np.concatenate(list(thread_map(first_rows_of_inverses, batches)))
     unexplained = 1 / first_rows[:, 0]
-    slopes = -first_rows[:, 1:] * real[:, 1:] * (unexplained * spread)[:, None]
+    slopes = -first_rows[:, 1:] * is_real[:, 1:] * (unexplained * spread)[:, None]
     unexplained = np.maximum(unexplained, least_share * np.median(unexplained))
     return ShockModel(
-        ordering.rank,
-        ordering.neighbours,
-        slopes / spread[ordering.neighbours],
-        spread * np.sqrt(unexplained),
+        rank=ordering.rank,
+        neighbours=ordering.neighbours,
+        slopes=slopes / spread[ordering.neighbours],
+        scale=spread * np.sqrt(unexplained),
     )
 
 
-def _redrawn(values: np.ndarray, shocks: ShockModel) -> np.ndarray:
-    """With the gaps drawn from a first model, so that all pairs share their times and agree."""
+def _with_gaps_drawn(values: np.ndarray, shocks: ShockModel) -> np.ndarray:
+    """Draw each gap given that time's other values, so that all pairs share their times.
+
+    ``values`` are (time, station). Times at which no station reports are dropped.
+    """
     finite = np.isfinite(values)
     values = np.where(finite, values, np.nan)[finite.any(axis=1)]
-    holed, rng = np.flatnonzero(np.isnan(values).any(axis=1)), np.random.default_rng(0)
+    incomplete = np.flatnonzero(np.isnan(values).any(axis=1))
+    rng = np.random.default_rng(0)
     step = max(_CELLS_AT_ONCE // len(shocks), 1)
-    for times in (holed[first : first + step] for first in range(0, len(holed), step)):
-        drawn = shocks.colour(rng.standard_normal((len(shocks), len(times)))[shocks.rank]).T
+    for first in range(0, len(incomplete), step):
+        times = incomplete[first : first + step]
+        white = rng.standard_normal((len(shocks), len(times)))
+        drawn = shocks.colour(white[shocks.rank]).T
+        # A free draw becomes a conditional one when its misfit to the data is kriged and added.
         values[times] = drawn + shocks.complete(values[times] - drawn)
     return values
-
-
-# A round choice: up to this many stations, twice the neighbours add little to a fit's time.
-_SMALL_NETWORK = 100
-# With under this share of the values, series are alike more by their gaps than by their weather. A
-# round choice.
-_MANY_GAPS = 2 / 3
 
 
 @dataclass(frozen=True)
@@ -360,48 +250,52 @@ class Effort:
 
     neighbours: int
     cells: int = 2**19
-    least_share: float = 0.0
+    least_share: float = 0.0  # as ``fit_shocks`` takes it
 
 
 class ShockFitter:
-    """Orders the stations once, however often their shocks are estimated.
+    """Estimates one fit's shock models, and orders the stations only once for all of them.
 
     ``seen`` is the share of the values that are observed.
     """
 
     def __init__(self, stations: Stations, keep: np.ndarray, seen: float = 1.0) -> None:
-        self._stations, self._keep, self._seen = stations, keep, seen
+        self._stations = stations
+        self._keep = keep
+        self._seen = seen
         self._orderings: dict[int, Ordering] = {}
         self._network = Network([], len(keep))
-        # Enough to fill gaps, at a small share of a least-squares fit's time.
-        self.usual = Effort(16 if len(keep) <= _SMALL_NETWORK else 8)
+        # The usual effort is enough to fill gaps, at a small share of a least-squares fit's time.
+        self.usual = Effort(neighbours=16 if len(keep) <= _SMALL_NETWORK_STATIONS else 8)
 
     def with_network(self, network: Network) -> ShockFitter:
-        """Its weights say who is near, where there are no positions and the gaps are many."""
+        """A copy that asks these weights who is near, if positions are lacking and gaps many."""
         other = copy(self)
         other._network = network
         return other
 
     def times(self, first: int, stop: int, gaps: bool, effort: Effort | None = None) -> np.ndarray:
-        """The times whose residuals ``of_residuals`` wants: with gaps, in pairs."""
+        """The times to sample. With gaps, ``of_residuals`` needs each one's predecessor too."""
         times = sample_times(first, stop, len(self._keep), (effort or self.usual).cells, self._seen)
         return np.union1d(times, times[times > first] - 1) if gaps else times
 
     def of_values(self, values: np.ndarray, effort: Effort | None = None) -> ShockModel:
-        """From (time, station) values of mean zero."""
+        """The model of (time, station) values of mean zero."""
         effort = effort or self.usual
         return fit_shocks(values, self.order(values, effort.neighbours), effort.least_share)
 
     def roughly(self, values: np.ndarray) -> ShockModel:
-        """The same at less cost, for a first fill of the gaps."""
+        """A cheaper model than ``of_values`` gives, for a first fill of the gaps."""
         return fit_pairs(values, self.order(values, self.usual.neighbours))
 
     def of_residuals(self, times: np.ndarray, residuals: np.ndarray) -> ShockModel:
-        """A residual after a gap holds the error of the fill too, so it is best left out.
+        """The model of the (time, station) residuals at ``times``.
 
-        A station keeps them if it would otherwise lose over half of its residuals.
+        A residual after a gap holds the error of the fill too, so it is left out, unless its
+        station would then lose over half of its residuals.
         """
-        if (missing := ~np.isfinite(residuals)).any():
+        missing = ~np.isfinite(residuals)
+        if missing.any():
             follows = np.flatnonzero(np.diff(times) == 1) + 1
             unsure = missing[follows] | missing[follows - 1]
             enough = 2 * (~unsure).sum(axis=0) >= (~missing[follows]).sum(axis=0)
@@ -410,7 +304,7 @@ class ShockFitter:
         return self.of_values(residuals)
 
     def order(self, values: np.ndarray, count: int) -> Ordering:
-        """With ``count`` neighbours each: the nearest or, without positions, the most alike."""
+        """An ordering with ``count`` neighbours each: the nearest, or else the most alike."""
         if count not in self._orderings:
             self._orderings[count] = self._order(values, count)
         return self._orderings[count]
@@ -420,6 +314,6 @@ class ShockFitter:
             sites = self._stations.sites.subset(self._keep)
             if (np.abs(sites.lat) <= 90).all() and np.isfinite(sites.lon).all():
                 return order_stations(sites.points("great_circle"), sites.order, count)
-        if self._seen < _MANY_GAPS and len(self._network):
+        if self._seen < _MIN_SHARE_FOR_LIKENESS and len(self._network):
             values = spread_along(values, self._network.matrices[0])
         return order_by_likeness(values, count)

@@ -1,13 +1,14 @@
-"""Vecchia's (1988) model of the shocks: each station regresses on a few earlier ones.
+"""The covariance Σ of one time's shocks, in Vecchia's (1988) sparse form.
 
-An order of the stations from coarse to fine, and each one's nearest earlier stations.
+The stations are put in an order, and each is regressed on a few near ones that come before it. Then
+Σ⁻¹ = Q = L′L with L sparse and triangular. So whitening (L e), drawing (L⁻¹ ε) and filling gaps
+(solving Q_mm e_m = −Q_mo e_o, for missing m and observed o) need no dense matrix.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -15,16 +16,21 @@ import scipy
 from .._numerics.buffers import LANES, SLOTS, aligned_zeros, round_up
 from .._numerics.kernels.choice import complete_tile
 from .._numerics.kernels.records import SYSTEM_ROWS, Precision, System
-from .._numerics.neighbours import nearest, search_tree
 from .._numerics.network import Network
+from .station_order import Ordering as Ordering
+from .station_order import order_stations as order_stations
 
-_FACTORED_CELLS = 2**15
-# Shares of a solve's squared gradient that may be left: in a completion, and in the revision, which
-# is itself a small correction. On simulated networks with 70% to 90% missing, exact solves moved
-# no estimate by more than a seventh of its standard error, and took twice as long.
-_TOLERANCE, _ROUGH_TOLERANCE = 1e-4, 0.1
-_SCATTERED_TOLERANCES = 1e-8, 3e-3  # the same two for a few gaps, where more digits cost little
-_TILE_TOLERANCE = 1e-9  # a tile solves for eight times at once, so it can afford more digits
+_MAX_FACTORED_GAPS = 2**15
+
+# Each tolerance is the share of a solve's squared gradient that may be left. A revision is itself a
+# small correction, so it can be rougher than a completion. On simulated networks with 70% to 90%
+# missing, exact solves took twice as long, and moved no estimate by over 1/7 of its standard error.
+_COMPLETION_TOLERANCE = 1e-4
+_REVISION_TOLERANCE = 0.1
+# More digits cost little where the gaps are few, or where a tile solves for eight times at once.
+_SCATTERED_COMPLETION_TOLERANCE = 1e-8
+_SCATTERED_REVISION_TOLERANCE = 3e-3
+_TILE_TOLERANCE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,21 +41,28 @@ class ShockModel:
     fewer neighbours than the others lists itself, with a slope of zero.
     """
 
-    rank: np.ndarray
-    neighbours: np.ndarray
-    slopes: np.ndarray
-    scale: np.ndarray
+    rank: np.ndarray  # each station's place in the order
+    neighbours: np.ndarray  # (station, slot)
+    slopes: np.ndarray  # (station, slot)
+    scale: np.ndarray  # (station,)
 
     def __len__(self) -> int:
         return len(self.scale)
 
     def __reduce__(self) -> tuple[type[ShockModel], tuple[np.ndarray, ...]]:
-        return ShockModel, (self.rank, self.neighbours, self.slopes, self.scale)  # without caches
+        # The cached matrices are not sent to other processes.
+        return ShockModel, (self.rank, self.neighbours, self.slopes, self.scale)
 
     @classmethod
     def independent(cls, variances: np.ndarray) -> ShockModel:
-        everyone = np.arange(len(variances))
-        return cls(everyone, everyone[:, None], np.zeros((len(everyone), 1)), np.sqrt(variances))
+        """The model of uncorrelated shocks."""
+        stations = np.arange(len(variances))
+        return cls(
+            rank=stations,
+            neighbours=stations[:, None],
+            slopes=np.zeros((len(stations), 1)),
+            scale=np.sqrt(variances),
+        )
 
     def scaled(self, factor: float) -> ShockModel:
         """The model of covariance ``factor`` Σ."""
@@ -58,7 +71,8 @@ class ShockModel:
     @cached_property
     def root(self) -> scipy.sparse.csr_array:
         """L, which whitens."""
-        n, size = len(self), self.neighbours.shape[1] + 1
+        n = len(self)
+        size = self.neighbours.shape[1] + 1
         values = np.column_stack([np.ones(n), -self.slopes]) / self.scale[:, None]
         columns = np.column_stack([np.arange(n), self.neighbours]).astype(np.int32)
         starts = np.arange(n + 1, dtype=np.int32) * size
@@ -77,27 +91,41 @@ class ShockModel:
         return self.root.T.tocsr() @ self.root
 
     def system(self, visit: np.ndarray) -> System:
-        """L for the kernels, which number the stations in this order. It needs ``with_room``."""
+        """L and Q for the kernels, which number the stations in the order of ``visit``.
+
+        The result has no scratch space yet. Each thread gets its own from ``with_scratch``.
+        """
         n, used = self.neighbours.shape
         slots = round_up(used, SLOTS)
-        parents, weights = np.tile(np.arange(n)[:, None], slots), np.zeros((n, slots))
+        parents = np.tile(np.arange(n)[:, None], slots)
+        weights = np.zeros((n, slots))
         parents[:, :used] = np.argsort(visit)[self.neighbours[visit]]
         weights[:, :used] = -(self.slopes / self.scale[:, None])[visit]
-        matrix, unset = self.precision, np.empty(0)
+        unset = np.empty(0)
+        matrix = self.precision
         if (np.diff(visit) != 1).any():
             matrix = matrix[visit][:, visit]
         precision = Precision(
-            matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data,
-            1 / matrix.diagonal(), *_SCATTERED_TOLERANCES, unset, unset, unset, unset, unset,
-        )  # fmt: skip
+            start=matrix.indptr.astype(np.int64),
+            column=matrix.indices.astype(np.uint32),
+            weight=matrix.data,
+            inverse_diagonal=1 / matrix.diagonal(),
+            tolerance=_SCATTERED_COMPLETION_TOLERANCE,
+            rough_tolerance=_SCATTERED_REVISION_TOLERANCE,
+            place=unset,
+            sub_start=unset,
+            sub_offset=unset,
+            sub_weight=unset,
+            vectors=unset,
+        )
         return System(
-            slots,
-            (parents * LANES).astype(np.uint32).ravel(),
-            weights.ravel(),
-            self.scale[visit].astype(float),
-            np.argsort(self.rank[visit]),
-            _TOLERANCE,
-            _ROUGH_TOLERANCE,
+            slots=slots,
+            parents=(parents * LANES).astype(np.uint32).ravel(),
+            weights=weights.ravel(),
+            scale=self.scale[visit].astype(float),
+            order=np.argsort(self.rank[visit]),
+            tolerance=_COMPLETION_TOLERANCE,
+            rough_tolerance=_REVISION_TOLERANCE,
             vectors=unset,
             precision=precision,
         )
@@ -108,7 +136,7 @@ class ShockModel:
 
     @property
     def log_determinant(self) -> float:
-        """Of Σ."""
+        """log det Σ."""
         return 2 * float(np.log(self.scale).sum())
 
     @property
@@ -132,8 +160,10 @@ class ShockModel:
         return out[:, : len(values)].T
 
     def complete_tile(self, tile: np.ndarray, out: np.ndarray) -> None:
-        """The same, for (station, time) arrays whose rows are whole vectors."""
-        complete_tile(with_room(self._system), tile, out, np.empty(len(self) + 1, dtype=np.int64))
+        """``complete`` from ``tile`` into ``out``: (station, time) arrays of whole vectors."""
+        complete_tile(
+            with_scratch(self._system), tile, out, np.empty(len(self) + 1, dtype=np.int64)
+        )
 
     def gap_log_determinant(self, missing: np.ndarray) -> float:
         """What one missing value adds to log det Σ on average, from a (time, station) sample.
@@ -141,23 +171,27 @@ class ShockModel:
         The observed stations' covariance has log det Σ + log det Q over the missing ones.
         """
         missing = missing[missing.any(axis=1) & ~missing.all(axis=1)]
-        missing = missing[:: missing.sum() // _FACTORED_CELLS + 1]
+        missing = missing[:: missing.sum() // _MAX_FACTORED_GAPS + 1]
         time, station = np.nonzero(missing)
         if not len(time):
             return -self.log_determinant / len(self)
-        number = np.cumsum(missing).reshape(missing.shape) - 1
+        # All the times' Q_mm go into one block-diagonal matrix, with a row for each gap.
+        gap_number = np.cumsum(missing).reshape(missing.shape) - 1
         rows = self.precision[station].tocoo()
-        both = missing[time[rows.row], rows.col]
-        where = (rows.row[both], number[time[rows.row[both]], rows.col[both]])
+        both_missing = missing[time[rows.row], rows.col]
+        row = rows.row[both_missing]
+        column = gap_number[time[row], rows.col[both_missing]]
+        blocks = scipy.sparse.csc_matrix((rows.data[both_missing], (row, column)))
         factors = scipy.sparse.linalg.splu(
-            scipy.sparse.csc_matrix((rows.data[both], where)), "MMD_AT_PLUS_A", 0.0
+            blocks, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0
         )
         return float(np.log(np.abs(factors.U.diagonal())).mean())
 
 
-def with_room(system: System) -> System:
+def with_scratch(system: System) -> System:
     """The same system with scratch space of its own, so that threads may share its matrices."""
-    n, links = len(system.order), len(system.precision.column)
+    n = len(system.order)
+    links = len(system.precision.column)
     precision = system.precision._replace(
         place=np.full(n, -1),
         sub_start=np.zeros(n + 1, dtype=np.int64),
@@ -166,69 +200,3 @@ def with_room(system: System) -> System:
         vectors=aligned_zeros(5, n, LANES),
     )
     return system._replace(vectors=aligned_zeros(SYSTEM_ROWS, n, LANES), precision=precision)
-
-
-# Principal components that stand in for positions. A round choice: a k-d tree slows with more.
-_DIMENSIONS = 6
-# Round choices: a station's links together count twice its own value, and are followed three times.
-_LINK_WEIGHT, _SPREADING_STEPS = 2, 3
-
-
-class Ordering(NamedTuple):
-    points: np.ndarray  # (station, coordinate)
-    nearby: np.ndarray  # the stations, so that those that follow each other are near
-    rank: np.ndarray
-    neighbours: np.ndarray  # (station, slot), padded with the station itself
-
-
-def _thinning(size: int) -> np.ndarray:
-    """0, ½, ¼, ¾, … of the way along a line: every beginning of it is evenly spread."""
-    order = np.zeros(1, dtype=int)
-    while len(order) < size:
-        order = np.r_[2 * order, 2 * order + 1]
-    return order[order < size]
-
-
-def order_stations(points: np.ndarray, canonical: np.ndarray, count: int) -> Ordering:
-    """Thin a k-d tree, which spreads the first stations as a max-min order does, in n log n.
-
-    ``canonical`` is an order of the stations that shuffling them does not change.
-    """
-    n = len(points)
-    count = max(min(count, n - 1), 1)
-    nearby = canonical[search_tree(points[canonical], leafsize=2).indices]
-    order = nearby[_thinning(n)]
-    earlier, placed = np.tile(np.arange(n)[:, None], count), points[order]
-    start, width = 1, 2 * count + 2
-    while start < n:
-        stop = min(max(3 * start // 2, width), n)
-        found = nearest(placed[:stop], placed[start:stop], width, balanced_tree=False)
-        usable = found < np.arange(start, stop)[:, None]
-        slot = np.cumsum(usable, axis=1) - 1
-        row, column = np.nonzero(usable & (slot < count))
-        earlier[start + row, slot[row, column]] = found[row, column]
-        start = stop
-    rank = np.argsort(order)
-    return Ordering(points, nearby, rank, order[earlier][rank])
-
-
-def spread_along(values: np.ndarray, weights: scipy.sparse.csr_array) -> np.ndarray:
-    """(time, station) values, averaged over the links of W, so that near stations share times."""
-    links = abs(weights) + abs(weights).T
-    links = links / max(links.sum(axis=1).mean(), 1e-300) * _LINK_WEIGHT
-    links = links + scipy.sparse.eye_array(weights.shape[0])
-    series, totals = np.nan_to_num(values.T), links.sum(axis=1)[:, None]
-    for _ in range(_SPREADING_STEPS):
-        series = links @ series / totals
-    return series.T
-
-
-def order_by_likeness(values: np.ndarray, count: int) -> Ordering:
-    """For stations with no position: those are near whose (time, station) series are alike."""
-    series = np.nan_to_num(values[:: len(values) // 1024 + 1])
-    series /= np.maximum(np.linalg.norm(series, axis=0), np.finfo(float).tiny)
-    if series.shape[1] < len(series):
-        series = np.linalg.qr(series, mode="r")
-    points = series.T @ np.linalg.eigh(series @ series.T)[1][:, -_DIMENSIONS:]
-    points = np.round(points * np.where((points**3).sum(axis=0) < 0, -1, 1), 7)
-    return order_stations(points, np.lexsort(points.T), count)

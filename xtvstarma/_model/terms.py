@@ -1,4 +1,4 @@
-"""Which lags a model has."""
+"""Which terms a model has: the time lag and space lag of each φ and θ, and how many β."""
 
 from __future__ import annotations
 
@@ -12,9 +12,10 @@ import numpy as np
 
 from .._numerics.checks import InputError, whole_number
 
-Lags = tuple[tuple[int, int], ...]
-Order = int | Mapping[int, Iterable[int]]
-_MOST_LAGS = 5000
+_MAX_TERMS = 5000
+
+Lags = tuple[tuple[int, int], ...]  # (time lag, space lag) pairs
+Order = int | Mapping[int, Iterable[int]]  # what ``ar=`` and ``ma=`` accept
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class Terms:
     n_exog: int = 0
 
     def __post_init__(self) -> None:
-        for s, lag in self.lags:  # the kernels index by these
+        # The kernels index by the lags and check no bounds.
+        for s, lag in self.lags:
             whole_number("A time lag", s, 1)
             whole_number("A space lag", lag)
 
@@ -35,14 +37,17 @@ class Terms:
 
     @property
     def p(self) -> int:
+        """The longest AR time lag."""
         return max((s for s, _ in self.ar), default=0)
 
     @property
     def q(self) -> int:
+        """The longest MA time lag."""
         return max((s for s, _ in self.ma), default=0)
 
     @property
     def reach(self) -> int:
+        """How many steps back the model looks."""
         return max(self.p, self.q)
 
     @property
@@ -62,6 +67,7 @@ class Terms:
         return slice(len(self.lags), len(self))
 
     def names(self, covariates: list[str]) -> list[str]:
+        """Each curve's name, such as ``phi[1,0]``."""
         names = [f"phi[{s},{lag}]" for s, lag in self.ar]
         names += [f"theta[{s},{lag}]" for s, lag in self.ma]
         return names + [f"beta[{name}]" for name in covariates]
@@ -90,16 +96,17 @@ def parse_order(name: str, order: Any, n_matrices: int) -> Lags:
     """
     if isinstance(order, numbers.Number):
         last = whole_number(name, order)
-        order = {s: range(n_matrices + 1) for s in range(1, min(last, _MOST_LAGS + 1) + 1)}
+        order = {s: range(n_matrices + 1) for s in range(1, min(last, _MAX_TERMS + 1) + 1)}
     if not isinstance(order, Mapping) or not all(isinstance(v, Iterable) for v in order.values()):
         raise InputError(
             f"{name} must be an order such as 1, or map each time lag to a list of space lags "
             f"such as {{1: [0, 1], 12: [0]}}, not {order!r}."
         )
+    # One pair over the limit is enough to refuse an order, however vast it is.
     listed = ((s, lag) for s, space_lags in order.items() for lag in space_lags)
     pairs = [
         (whole_number(f"A time lag in {name}", s), whole_number(f"A space lag in {name}", lag))
-        for s, lag in itertools.islice(listed, _MOST_LAGS + 1)
+        for s, lag in itertools.islice(listed, _MAX_TERMS + 1)
     ]
     for s, lag in pairs:
         whole_number(f"A time lag in {name}", s, 1)
@@ -109,9 +116,9 @@ def parse_order(name: str, order: Any, n_matrices: int) -> Lags:
                 f"{n_matrices}. Pass one item for each spatial order, such as "
                 "weights=[Nearest(4), Nearest(4, skip=4)], or drop that lag."
             )
-    if len(pairs) > _MOST_LAGS:
+    if len(pairs) > _MAX_TERMS:
         raise InputError(
-            f"The order of {name} asks for over {_MOST_LAGS:,} curves. Lower it, or list the lags "
+            f"The order of {name} asks for over {_MAX_TERMS:,} curves. Lower it, or list the lags "
             f"that matter, such as {name}={{1: [0, 1], 365: [0]}}."
         )
     return tuple(sorted(set(pairs)))
