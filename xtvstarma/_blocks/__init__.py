@@ -1,4 +1,9 @@
-"""Run a kernel over blocks of time, in memory or on dask."""
+"""Run a function over blocks of time, in the same way for arrays in memory and on dask.
+
+``split`` chooses between the two. ``block`` has the interface, and its form for arrays in memory.
+``lazy`` has the form for dask. It relies on ``sharing`` to keep the graph small, and on
+``fingerprints`` to notice data that changed before a lazy result was computed.
+"""
 
 from __future__ import annotations
 

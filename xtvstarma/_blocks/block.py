@@ -1,6 +1,7 @@
-"""One item for the variable that is modelled, and one for each of its covariates.
+"""Blocks of time, the interface for running a kernel over them, and its form for NumPy arrays.
 
-What a block is, and blocks of arrays in memory.
+A block has all the stations for a run of times. It may come with a *halo* of earlier times, which
+the kernel reads as lags but gives no results for.
 """
 
 from __future__ import annotations
@@ -19,13 +20,17 @@ from .._numerics.buffers import round_up
 from .._numerics.machine import thread_map, usable_cores
 from .._numerics.progress import Progress
 
+BLOCK_CELLS = 2**23  # 64 MB of values, which bounds the memory in use
+_MIN_CELLS_PER_THREAD = 400_000
+_SWEEP_COST = 8  # the work of the recursion on a cell, where a simple pass costs 1
+
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 
 @dataclass(frozen=True)
 class PerVariable(Generic[Item]):
-    """Arrays, scalers or counts. Iterating gives the target's, and then the covariates'."""
+    """One item for the target and one for each covariate, which iterate in that order."""
 
     target: Item
     covariates: tuple[Item, ...] = ()
@@ -45,11 +50,6 @@ class PerVariable(Generic[Item]):
         return PerVariable(target, self.covariates)
 
 
-# Round choices. A block of 64 MB bounds the memory, and little work does not repay a thread.
-BLOCK_CELLS = 2**23
-_CELLS_WORTH_A_THREAD = 400_000
-
-
 class Block(NamedTuple):
     """The times ``start:stop``. The arrays begin earlier, at ``first``, by the halo."""
 
@@ -59,17 +59,23 @@ class Block(NamedTuple):
     arrays: PerVariable[np.ndarray]
 
     def rows(self, start: int, stop: int) -> PerVariable[np.ndarray]:
+        """The arrays at the times ``start:stop``, which count from the start of the record."""
         return self.arrays.map(lambda array: array[start - self.first : stop - self.first])
 
 
 class Blocks(ABC):
-    """A kernel is ``kernel(job, block)``, and its results join in time order with ``+``."""
+    """The (time, column) ``sources``, cut at the times in ``edges``.
+
+    A kernel is called as ``kernel(job, block)``, where the job is whatever all blocks share. Its
+    results are joined in time order with ``+``.
+    """
 
     lazy: bool
     edges: list[int]
 
     def __init__(self, sources: PerVariable[Any], progress: Progress) -> None:
-        self.sources, self.progress = sources, progress
+        self.sources = sources
+        self.progress = progress
         self.n_times = len(sources.target)
         self.n_columns = sum(source.shape[1] for source in sources)
 
@@ -93,10 +99,11 @@ class Blocks(ABC):
 
     @abstractmethod
     def data(self) -> Any:
-        """The target, apart from the user's own array."""
+        """The target as an array of our own, which later changes to the user's cannot alter."""
 
     @abstractmethod
-    def _in_order(self) -> Iterator[Block]: ...
+    def _in_order(self) -> Iterator[Block]:
+        """The blocks one after another, in memory and without halos."""
 
     def scan(self, kernel: Callable[..., Result], job: Any, state: Any, label: str) -> Result:
         """Run ``kernel(job, block, state)`` here, block after block; it updates ``state``."""
@@ -123,6 +130,8 @@ class Blocks(ABC):
 
 
 class MemoryBlocks(Blocks):
+    """Views of NumPy arrays, run on threads. Each thread gets equally many blocks."""
+
     lazy = False
 
     def __init__(
@@ -137,24 +146,24 @@ class MemoryBlocks(Blocks):
             self.edges = [*range(0, self.n_times, length), self.n_times]
             return
         cells = self.n_times * self.n_columns
-        threads = max(1, min(usable_cores(), cells * (8 if sweeps else 1) // _CELLS_WORTH_A_THREAD))
+        work = cells * _SWEEP_COST if sweeps else cells
+        threads = max(1, min(usable_cores(), work // _MIN_CELLS_PER_THREAD))
         count = min(round_up(cells // BLOCK_CELLS + 1, threads), self.n_times)
         self.edges = [self.n_times * i // count for i in range(count + 1)]
 
     def _block(self, start: int, stop: int, halo: int, ahead: int = 0) -> Block:
         first = max(start - halo, 0)
-        return Block(
-            first, start, stop, self.sources.map(lambda source: source[first : stop + ahead])
-        )
+        arrays = self.sources.map(lambda source: source[first : stop + ahead])
+        return Block(first, start, stop, arrays)
 
     def data(self) -> np.ndarray:
         source = self.sources.target
         copy = np.empty_like(source)
-        axis = int(abs(source.strides[0]) < abs(source.strides[1]))
-        pairs = zip(
-            *(np.array_split(x, len(self.spans), axis) for x in (copy, source)), strict=True
-        )
-        list(thread_map(lambda pair: np.copyto(*pair), list(pairs)))
+        # The threads share the array along its slower axis, so that each part is contiguous.
+        axis = 1 if abs(source.strides[0]) < abs(source.strides[1]) else 0
+        sources = np.array_split(source, len(self.spans), axis)
+        copies = np.array_split(copy, len(self.spans), axis)
+        list(thread_map(lambda pair: np.copyto(*pair), list(zip(copies, sources, strict=True))))
         return copy
 
     def stack(

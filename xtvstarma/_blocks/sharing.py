@@ -27,6 +27,7 @@ def active_client() -> Any:
 
 
 def _unpickled(_: None, *pieces: bytes) -> Any:
+    """The job. The first argument is a ``_Pieces``, which is there only to be kept alive."""
     return cloudpickle.loads(b"".join(pieces))
 
 
@@ -55,7 +56,8 @@ class _LargeJob(Mapping[str, Any]):
     """
 
     def __init__(self, key: str, pickled: bytes) -> None:
-        self._key, self._pickled = key, pickled
+        self._key = key
+        self._pickled = pickled
         self._pieces: _Pieces | None = None
 
     def __len__(self) -> int:
@@ -70,7 +72,8 @@ class _LargeJob(Mapping[str, Any]):
     def __getitem__(self, key: str) -> Any:
         if key != self._key:
             raise KeyError(key)
-        if (client := active_client()) is None:
+        client = active_client()
+        if client is None:
             return (_unpickled, None, self._pickled)
         if self._pieces is None or not self._pieces.are_on(client):
             self._pieces = _Pieces(client, key, self._pickled)
@@ -82,7 +85,7 @@ class _LargeJob(Mapping[str, Any]):
 
 
 def holds_large_job(array: Any) -> bool:
-    """If so, optimising its graph now would tie it to the active client."""
+    """Whether the array's graph has one. Optimising it now would tie it to the active client."""
     layers = getattr(array.dask, "layers", {}).values()
     return any(isinstance(getattr(layer, "mapping", None), _LargeJob) for layer in layers)
 
