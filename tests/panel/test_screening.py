@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from support import AR, close, panel
 
 import xtvstarma as tv
-from xtvstarma._panel.screening import check_values, take_census
+from xtvstarma._panel.census import take_census
+from xtvstarma._panel.screening import check_values
 
 Z = panel(4, 200, **AR)
 RAIN = (20 * Z.clip(min=0) ** 2).round()

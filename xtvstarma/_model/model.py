@@ -16,11 +16,12 @@ from .._blocks import Block
 from .._blocks.block import PerVariable
 from .._numerics.checks import warn
 from .._numerics.network import Network
+from .._panel.census import Census, take_census
 from .._panel.centring import Centring
 from .._panel.covariates import CovariateOrigin
 from .._panel.panel import Layout, take_columns
 from .._panel.scaling import Scaler
-from .._panel.screening import Census, check_values, take_census
+from .._panel.screening import check_values
 from .curves import Curves
 from .cycles import Cyclic
 from .shocks import ShockModel

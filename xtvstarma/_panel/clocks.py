@@ -1,6 +1,8 @@
-"""One arithmetic for numbers, NumPy dates and cftime dates: ticks.
+"""Read a time coordinate, whether it holds numbers, NumPy dates or cftime dates.
 
-What a time label stands for: its zone, and the stretch of time that it covers.
+A ``Clock`` turns any of these into *ticks*, so that one arithmetic serves them all. A date's ticks
+are the microseconds since 1970 on its own calendar, and a plain number is its own tick. ``Times``
+and ``Stamps`` add what a label stands for: its time zone, and the stretch of time that it covers.
 """
 
 from __future__ import annotations
@@ -35,6 +37,7 @@ class Clock:
         return values.astype(np.int64 if values.dtype.kind in "iu" else float)
 
     def values(self, ticks: np.ndarray) -> np.ndarray:
+        """The times that these ticks stand for."""
         return np.rint(ticks).astype(np.int64) if self.dtype.kind in "iu" else ticks
 
     def describe(self) -> str:
@@ -45,6 +48,7 @@ class Clock:
         raise InputError(f"{self.describe()} have no months.")
 
     def month_starts(self, months: np.ndarray) -> np.ndarray:
+        """The ticks at which these months, counted from January 1970, begin."""
         raise InputError(f"{self.describe()} have no months.")
 
 
@@ -70,6 +74,8 @@ class NumpyClock(Clock):
 
 
 class CftimeClock(Clock):
+    """cftime dates, on calendars such as climate models' 360_day."""
+
     def ticks(self, values: np.ndarray) -> np.ndarray:
         import cftime
 
@@ -102,6 +108,7 @@ def _is_cftime(value: Any) -> bool:
 
 
 def holds_dates(variable: Any) -> bool:
+    """Whether a variable holds dates of any kind. Of objects, only the first is looked at."""
     if variable.dtype.kind == "M" or isinstance(variable.dtype, pd.PeriodDtype):
         return True
     if variable.dtype.kind != "O" or variable.size == 0:
@@ -111,7 +118,10 @@ def holds_dates(variable: Any) -> bool:
 
 
 def _drop_zone(index: pd.DatetimeIndex, zone: str | None) -> tuple[np.ndarray, str | None]:
-    """NetCDF has no time zones. Days keep their local date; shorter steps are taken in UTC."""
+    """The times without their zone, which NetCDF cannot hold, and the zone that they count in.
+
+    Unless a ``zone`` is given, days keep their local date and shorter steps are taken in UTC.
+    """
     if index.tz is None:
         return index.to_numpy(), None
     if zone is None:
@@ -159,20 +169,22 @@ class Stamps:
 
     delay: float = 0  # from the start of a step to its label, in the axis's ticks or months
     bounds: Literal["given", "lost", "none"] = "none"  # a DataArray loses its Dataset's bounds
-    local_zone: str | None = None  # as it was given, where the axis counts in UTC
+    local_zone: str | None = None  # the data's own zone, where the axis counts in UTC
 
 
 class Times(NamedTuple):
     """A time coordinate, with what its Dataset says about it."""
 
     labels: Any
-    zone: str | None = None  # that labels without one are declared to count in
-    edges: np.ndarray | None = None  # (time, 2) ticks
-    names_bounds: bool = False
+    zone: str | None = None  # what the attribute ``time_zone`` declares
+    edges: np.ndarray | None = None  # the bounds of each step, as (time, 2) ticks
+    names_bounds: bool = False  # whether an attribute names bounds, even if they are absent
 
     @property
     def bounds(self) -> Literal["given", "lost", "none"]:
-        return "given" if self.edges is not None else "lost" if self.names_bounds else "none"
+        if self.edges is not None:
+            return "given"
+        return "lost" if self.names_bounds else "none"
 
     @property
     def local_zone(self) -> str | None:
@@ -181,18 +193,20 @@ class Times(NamedTuple):
 
 
 def read_stamps(ds: xr.Dataset, time: Any) -> Times:
-    clock = ds[time].variable
-    labels = ds.indexes[time] if time in ds.indexes else clock.to_index_variable().to_index()
-    name = clock.attrs.get("bounds") or clock.encoding.get("bounds")
-    bounds, edges = ds.variables.get(str(name)), None
+    """A Dataset's time coordinate, with its bounds if they are complete and are dates."""
+    coord = ds[time].variable
+    labels = ds.indexes[time] if time in ds.indexes else coord.to_index_variable().to_index()
+    bounds_name = coord.attrs.get("bounds") or coord.encoding.get("bounds")
+    bounds = ds.variables.get(str(bounds_name))
+    edges = None
     if (
         bounds is not None
-        and (bounds.ndim, bounds.size) == (2, 2 * clock.size)
-        and clock.dims[0] in bounds.dims
+        and (bounds.ndim, bounds.size) == (2, 2 * coord.size)
+        and coord.dims[0] in bounds.dims
         and holds_dates(bounds)
-        and holds_dates(clock)
+        and holds_dates(coord)
         and not bounds.isnull().any()
     ):
-        values, its_clock, _ = read_times(bounds.transpose(*clock.dims, ...).values.ravel())
-        edges = np.sort(its_clock.ticks(values).reshape(-1, 2), axis=1)
-    return Times(labels, clock.attrs.get("time_zone"), edges, name is not None)
+        values, clock, _ = read_times(bounds.transpose(*coord.dims, ...).values.ravel())
+        edges = np.sort(clock.ticks(values).reshape(-1, 2), axis=1)
+    return Times(labels, coord.attrs.get("time_zone"), edges, names_bounds=bounds_name is not None)

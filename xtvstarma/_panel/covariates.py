@@ -1,6 +1,7 @@
-"""Covariates, brought onto a panel's times and stations.
+"""Find the covariates that ``exog=`` names, and bring them onto a panel's times and stations.
 
-Where a fit's covariates came from, so that later data can be told from its namesakes.
+A fit also records each one's ``CovariateOrigin``. A forecast can then tell whether a variable of
+the same name in later data is the covariate that was fitted, or a different series.
 """
 
 from __future__ import annotations
@@ -19,8 +20,14 @@ from .clocks import show_time
 from .layout import match_stations
 from .panel import Data, Layout, Panel, on_axis, read_panel, take_columns
 
+# A fit keeps this many of a covariate's last values, and as many spread over the record. More would
+# let shorter stretches of new data be checked, but would make the fit larger.
+_N_PROBES = 32
+
 
 class CovariateSource(NamedTuple):
+    """Where a covariate's values are to be read from."""
+
     holder: Data
     name: str | None  # of the variable, where it has one
     own: bool = False  # whether it was named in the data itself
@@ -28,15 +35,12 @@ class CovariateSource(NamedTuple):
 
 def source_in(obj: Data | None, name: str | None) -> CovariateSource | None:
     """The data's variable or coordinate of this name, if it has one."""
-    if name and isinstance(obj, xr.DataArray):
-        obj = (
-            obj.coords.to_dataset() if name in obj.coords or name != obj.name else obj.to_dataset()
-        )
-    return (
-        CovariateSource(obj, name, True)
-        if obj is not None and name and name in obj.variables
-        else None
-    )
+    if obj is None or not name:
+        return None
+    if isinstance(obj, xr.DataArray):
+        is_the_array = name == obj.name and name not in obj.coords
+        obj = obj.to_dataset() if is_the_array else obj.coords.to_dataset()
+    return CovariateSource(obj, name, own=True) if name in obj.variables else None
 
 
 def covariate_sources(obj: Data | None, exog: Any) -> dict[str, CovariateSource]:
@@ -63,11 +67,10 @@ def covariate_sources(obj: Data | None, exog: Any) -> dict[str, CovariateSource]
         own_name = None if getattr(item, "name", None) is None else str(item.name)
         if isinstance(item, str) and obj is not None:
             holder = obj.coords.to_dataset() if isinstance(obj, xr.DataArray) else obj
-            sources[name] = CovariateSource(holder, item, True)
+            sources[name] = CovariateSource(holder, item, own=True)
         elif isinstance(item, pd.Series):
-            sources[name] = CovariateSource(
-                xr.DataArray(item.to_numpy(), coords={"time": item.index.array}), own_name
-            )
+            array = xr.DataArray(item.to_numpy(), coords={"time": item.index.array})
+            sources[name] = CovariateSource(array, own_name)
         elif isinstance(item, xr.DataArray):
             sources[name] = CovariateSource(item, own_name)
         else:
@@ -85,11 +88,13 @@ def on_times(
     holder = source.holder
     var = source.name if isinstance(holder, xr.Dataset) else None
     panel = read_panel(holder, var, like=like)
-    values, length = panel.values, len(like.axis)
+    values = panel.values
+    length = len(like.axis)
     by_station = set(like.stations.dims) <= set((holder if var is None else holder[var]).dims)
     if values.shape[1] > 1 or by_station:
         values = take_columns(values, match_stations(like.stations, panel.layout.stations, needed))
-    first, stop = max(panel.first, 0), min(panel.first + len(values), length)
+    first = max(panel.first, 0)
+    stop = min(panel.first + len(values), length)
     if first >= stop:
         return None
     overlap = values[first - panel.first : stop - panel.first]
@@ -99,7 +104,8 @@ def on_times(
 
 def joined(name: str, panels: Sequence[Panel | None], like: Layout) -> Panel:
     """One covariate, in which later panels fill what the first one lacks."""
-    if not (found := [panel for panel in panels if panel]):
+    found = [panel for panel in panels if panel]
+    if not found:
         raise InputError(
             f"The covariate {name!r} has no value from {show_time(like.axis.values[0])} to "
             f"{show_time(like.axis.values[-1])}. Give exog over those times."
@@ -115,11 +121,6 @@ def read_covariate(name: str, source: CovariateSource, like: Layout) -> Panel:
     return joined(name, [on_times(source, like, np.arange(len(like.stations)), {})], like)
 
 
-# A fit keeps this many of a covariate's last values, and as many spread over the record. It is a
-# round choice: more would let shorter stretches of new data be checked, and make the fit larger.
-_PROBES = 32
-
-
 @dataclass(frozen=True)
 class CovariateOrigin:
     """A covariate is a variable of the data, a changed one under its name, or separate from it."""
@@ -127,7 +128,7 @@ class CovariateOrigin:
     variable: str | None
     relation: Literal["own", "changed", "separate"] = "own"
     attrs: dict[str, Any] = field(default_factory=dict)
-    station: int = 0
+    station: int = 0  # the column that the probes were taken from
     probes: Sequence[tuple[int, float]] = ()  # some positions, with the values at that station
 
     def confirmed_by(self, values: Any, first: int, keep: np.ndarray) -> bool | None:
@@ -138,15 +139,18 @@ class CovariateOrigin:
             return None
         rows, fitted = map(np.array, zip(*inside, strict=True))
         found = np.asarray(values[rows, column[0]], dtype=float)
-        fitted, found = fitted[~np.isnan(found)], found[~np.isnan(found)]
+        seen = ~np.isnan(found)
+        fitted, found = fitted[seen], found[seen]
         if not np.allclose(found, fitted, rtol=1e-6, atol=1e-6 * np.abs(fitted).max(initial=0)):
             return False
+        # One repeated value, such as a dry spell's zero, could agree by chance.
         return True if len(np.unique(fitted)) > 1 else None
 
 
 def _with_probes(origin: CovariateOrigin, data: Any, covariate: Any) -> CovariateOrigin:
+    """The origin with some of the covariate's values, from the best observed station."""
     n = len(data)
-    rows = np.union1d(np.linspace(0, n - 1, _PROBES).astype(int), np.arange(n)[-_PROBES:])
+    rows = np.union1d(np.linspace(0, n - 1, _N_PROBES).astype(int), np.arange(n)[-_N_PROBES:])
     values = np.asarray(covariate[rows], dtype=float)
     station = 0
     if values.shape[1] > 1:
@@ -158,13 +162,15 @@ def _with_probes(origin: CovariateOrigin, data: Any, covariate: Any) -> Covariat
 def find_origin(
     obj: Data, source: CovariateSource, data: Panel, covariate: Panel
 ) -> CovariateOrigin:
-    name, everyone = covariate.layout.name, np.arange(data.values.shape[1])
+    """How a covariate relates to the variable of the same name in ``obj``, if there is one."""
+    name = covariate.layout.name
     kept = ("units", "units_metadata", "standard_name")
     attrs = {key: x for key, x in covariate.layout.attrs.items() if key in kept}
     if source.own:
         return CovariateOrigin(source.name, "own", attrs)
     origin = CovariateOrigin(source.name, "separate", attrs)
-    if (namesake := source_in(obj, name)) is None:
+    namesake = source_in(obj, name)
+    if namesake is None:
         return _with_probes(origin, data.values, covariate.values)
     try:
         theirs = read_covariate(name, namesake, data.layout).values
@@ -173,4 +179,7 @@ def find_origin(
     if xr.Variable(("t", "i"), theirs).equals(xr.Variable(("t", "i"), covariate.values)):
         return CovariateOrigin(name, "own", attrs)
     origin = _with_probes(replace(origin, relation="changed"), data.values, covariate.values)
-    return replace(origin, probes=()) if origin.confirmed_by(theirs, 0, everyone) else origin
+    # Probes that the namesake passes too could not tell the two apart, so they are dropped.
+    if origin.confirmed_by(theirs, 0, np.arange(data.values.shape[1])):
+        return replace(origin, probes=())
+    return origin

@@ -1,4 +1,8 @@
-"""Find the variable, the time and the positions in a user's Dataset."""
+"""Find the variable, the time and the positions in a user's Dataset.
+
+Each candidate is scored by its CF attributes and its name, and a tie is refused with the name of
+the option that settles it.
+"""
 
 from __future__ import annotations
 
@@ -20,18 +24,22 @@ USUAL_NAMES = {
     "time": {"time", "times", "t", "date", "dates", "datetime", "timestamp", "valid_time"},
     "id": {"station", "station_id", "stationid", "id", "stn", "site", "site_id", "code"},
 }
+_TIME_UNITS = {"year", "years", "month", "months", "day", "days", "hour", "hours", "step"}
+_NOT_TIME = {"member", "ensemble", "realization", "number", "level", "lev", "plev", "depth"}
+_NO_VARIABLE = xr.Variable((), 0)  # stands for the coordinate of a dimension that has none
 
 
-def _degrees(*words: str) -> set[str]:
+def _spellings_of_degrees(*words: str) -> set[str]:
+    """Units such as "degrees_north", "degree north" and "degreen", for these directions."""
     ends = [end for word in words for end in (f"_{word}", f" {word}", f"_{word[0]}", word[0])]
     return {f"degree{s}{end}" for s in ("", "s") for end in ends} - {"degrees"}
 
 
-_CF_UNITS = {"latitude": _degrees("north", "south"), "longitude": _degrees("east", "west")}
-_REVERSED_UNITS = _degrees("south", "west")
-_TIME_UNITS = {"year", "years", "month", "months", "day", "days", "hour", "hours", "step"}
-_NO_VARIABLE = xr.Variable((), 0)  # stands for the coordinate of a dimension that has none
-_NOT_TIME = {"member", "ensemble", "realization", "number", "level", "lev", "plev", "depth"}
+_CF_UNITS = {
+    "latitude": _spellings_of_degrees("north", "south"),
+    "longitude": _spellings_of_degrees("east", "west"),
+}
+_REVERSED_UNITS = _spellings_of_degrees("south", "west")
 
 
 def _attribute(variable: xr.Variable, key: str) -> str:
@@ -40,13 +48,14 @@ def _attribute(variable: xr.Variable, key: str) -> str:
 
 def in_degrees(position: xr.Variable) -> xr.Variable:
     """A latitude or longitude, as degrees to the north or the east."""
-    units, position = _attribute(position, "units"), position.to_base_variable().astype(float)
+    units = _attribute(position, "units")
+    position = position.to_base_variable().astype(float)
     if units in ("rad", "radian", "radians"):
         return position * (180 / np.pi)
     return -position if units in _REVERSED_UNITS else position
 
 
-def _named(ds: xr.Dataset, option: str, name: Hashable) -> Hashable:
+def _require_in_data(ds: xr.Dataset, option: str, name: Hashable) -> Hashable:
     if not isinstance(name, Hashable) or (name not in ds.variables and name not in ds.dims):
         raise InputError(
             f"{option}={name!r:.60} is not in the data. Choose from {listing(ds.variables, 20)}."
@@ -55,9 +64,11 @@ def _named(ds: xr.Dataset, option: str, name: Hashable) -> Hashable:
 
 
 def _position_score(name: Hashable, variable: xr.Variable, kind: str) -> int:
+    """How surely this is the latitude or longitude: 0 if nothing suggests it, and up to 5."""
     by_cf = _attribute(variable, "standard_name") == kind
     by_units = _attribute(variable, "units") in _CF_UNITS[kind]
-    return 2 * (by_cf or by_units) + by_cf + 2 * (str(name).lower() in USUAL_NAMES[kind])
+    by_name = str(name).lower() in USUAL_NAMES[kind]
+    return 2 * (by_cf or by_units) + by_cf + 2 * by_name
 
 
 def find_position(
@@ -65,7 +76,7 @@ def find_position(
 ) -> Hashable | None:
     """The name of the latitude or longitude, among the variables that lie on ``dims``."""
     if given is not None:
-        return _named(ds, kind[:3], given)
+        return _require_in_data(ds, kind[:3], given)
     scores = {
         name: _position_score(name, variable, kind)
         for name, variable in ds.variables.items()
@@ -85,23 +96,24 @@ def find_time(
 ) -> Hashable | None:
     """The name of the time coordinate, or of a time dimension that has none."""
     if given is not None:
-        return _named(ds, "time", given)
-    scores, variables = {}, ds.variables
+        return _require_in_data(ds, "time", given)
+    scores = {}
+    variables = ds.variables
     for name in dict.fromkeys([*dims, *ds.variables]):
         variable = variables.get(name, _NO_VARIABLE)
         along = (name,) if name in dims else variable.dims
         if len(along) != 1 or along[0] not in dims:
             continue
         lower = str(name).lower()
-        by_cf = "time" in (_attribute(variable, "standard_name"), lower) or (
-            _attribute(variable, "axis") == "t"
-        )
+        is_called_time = "time" in (_attribute(variable, "standard_name"), lower)
+        by_cf = is_called_time or _attribute(variable, "axis") == "t"
         by_name = lower in USUAL_NAMES["time"] or (name in dims and lower in _TIME_UNITS)
         dated = holds_dates(variable) or " since " in _attribute(variable, "units")
         if by_cf or by_name or (dated and along[0] not in station_dims):
-            long = ds.sizes[along[0]] > 1
-            scores[name] = (long, dated, by_cf, name in dims, by_name)
+            has_steps = ds.sizes[along[0]] > 1
+            scores[name] = (has_steps, dated, by_cf, name in dims, by_name)  # weightiest first
     best = [name for name, score in scores.items() if score == max(scores.values())]
+    # With nothing else to go by, the time is the dimension that the stations leave over.
     if not best and station_dims:
         best = [d for d in dims if d not in station_dims and ds.sizes[d] > 1]
         best = [d for d in best if str(d).lower() not in _NOT_TIME]
@@ -112,15 +124,15 @@ def find_time(
 
 def series_names(ds: xr.Dataset, exclude: Collection[Hashable] = ()) -> list[Hashable]:
     """The variables that could be meant: numbers with the most dimensions, and no flags."""
-    helpers = set(exclude)
+    auxiliary = set(exclude)
     for variable in ds.variables.values():
         for key in ("ancillary_variables", "bounds", "cell_measures", "climatology"):
-            helpers.update(named_by(key, str(variable.attrs.get(key, ""))))
+            auxiliary.update(named_by(key, str(variable.attrs.get(key, ""))))
     found = {
         name: variable
         for name, variable in ds.variables.items()
         if name in ds.data_vars
-        and name not in helpers
+        and name not in auxiliary
         and variable.ndim > 0
         and variable.dtype.kind in "iuf"
         and not {"flag_meanings", "cf_role"} & set(variable.attrs)
@@ -131,11 +143,12 @@ def series_names(ds: xr.Dataset, exclude: Collection[Hashable] = ()) -> list[Has
         names = [find_position(ds, None, kind, None) for kind in _CF_UNITS]
         spatial = {dim for name in names if name for dim in ds.variables[name].dims}
         found = {k: v for k, v in found.items() if spatial <= set(v.dims)} or found
-    least = min(2, max((variable.ndim for variable in found.values()), default=0))
-    return [name for name, variable in found.items() if variable.ndim >= least]
+    min_ndim = min(2, max((variable.ndim for variable in found.values()), default=0))
+    return [name for name, variable in found.items() if variable.ndim >= min_ndim]
 
 
 def find_variable(ds: xr.Dataset, var: Hashable | None, exclude: Collection[Hashable]) -> Hashable:
+    """The name of the variable to work on: ``var``, or the only one that could be meant."""
     if var is not None:
         if not isinstance(var, Hashable) or var not in ds.variables:
             raise InputError(

@@ -1,4 +1,8 @@
-"""Arrays to a labelled result, whatever the user's coordinates are called."""
+"""Turn plain arrays into a result on the user's own dimensions and coordinates.
+
+A verb describes each array with the placeholders ``TIME`` and ``STATION``, and ``labelled`` puts
+the user's names, grid shape and order of dimensions in their place.
+"""
 
 from __future__ import annotations
 
@@ -12,12 +16,14 @@ from .panel import Layout
 from .scaling import TRANSFORMS
 
 # In what is given to ``labelled``, these stand for the user's own dimensions.
-TIME, STATION = "<time>", "<station>"
+TIME = "<time>"
+STATION = "<station>"
 
 Parts = Mapping[str, xr.Variable | tuple[Any, ...]]
 
 
 def described(long_name: str, units: str = "1", **more: Any) -> dict[str, Any]:
+    """The attributes of a result's variable."""
     return {"long_name": long_name, "units": units, **more}
 
 
@@ -48,19 +54,20 @@ def _variable(part: xr.Variable | tuple[Any, ...]) -> xr.Variable:
 
 
 def _on_their_dims(variable: xr.Variable, layout: Layout, names: dict[str, str]) -> xr.Variable:
+    """The variable with the user's dimensions in place of ``TIME`` and ``STATION``."""
     if STATION not in variable.dims and TIME not in variable.dims:
         return variable
-    dims, values, stations = variable.dims, variable.data, layout.stations
+    dims = variable.dims
+    values = variable.data
+    stations = layout.stations
     if STATION in dims:
         at = dims.index(STATION)
         values = values.reshape(*values.shape[:at], *stations.shape, *values.shape[at + 1 :])
         dims = (*dims[:at], *(names[dim] for dim in stations.dims), *dims[at + 1 :])
     dims = tuple(names[layout.time] if dim == TIME else dim for dim in dims)
     result = xr.Variable(dims, values, variable.attrs)
-    if variable.dims[-2:] == (TIME, STATION) and tuple(layout.dims) != (
-        layout.time,
-        *stations.dims,
-    ):
+    in_our_order = tuple(layout.dims) == (layout.time, *stations.dims)
+    if variable.dims[-2:] == (TIME, STATION) and not in_our_order:
         return result.transpose(..., *(names[dim] for dim in layout.dims))
     return result
 
@@ -112,4 +119,4 @@ def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tup
     """The name and the units of the quantity that the model describes."""
     name = TRANSFORMS[transform].formula.format(layout.label) if transform else layout.label
     units = "1" if transform or standardize else layout.units
-    return ("standardised " * standardize) + name, units
+    return (f"standardised {name}" if standardize else name), units

@@ -1,6 +1,7 @@
-"""How a user's stations are laid out, so that results can go back the same way.
+"""The stations of a user's data: their dimensions, ids and positions.
 
-Find a model's stations in other data.
+``read_stations`` records them, so that a result can go back in the same shape. ``match_stations``
+finds a model's stations in other data, where they may be in another order.
 """
 
 from __future__ import annotations
@@ -24,6 +25,9 @@ from .clocks import holds_dates
 from .discovery import USUAL_NAMES, find_position, in_degrees
 
 _STILL_DEGREES = 1e-5  # about a metre, which is near the rounding of single precision
+_SAME_PLACE_DEGREES = 2e-4  # more than single precision, or four decimals, move a position
+_SAME_VALUE_SHARE = 1e-6  # of a coordinate's largest value: eight roundings in single precision
+_SAME_STATION_KM = 2.0  # Rounding to the minute of arc moves a station by up to 1.3 km.
 _BLANK_IDS = ["", "-32767", "-2147483647"]  # NetCDF's default fills
 POSITION_ATTRS = {
     "lat": {"units": "degrees_north", "standard_name": "latitude"},
@@ -38,7 +42,7 @@ class Stations:
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     coords: dict[str, xr.Variable]
-    lat: str | None
+    lat: str | None  # the names of the positions among the ``coords``
     lon: str | None
 
     def __len__(self) -> int:
@@ -75,6 +79,7 @@ class Stations:
         return Stations(dims, self.shape, coords, new(self.lat), new(self.lon))
 
     def names(self, which: np.ndarray) -> list[object]:
+        """What a message calls these stations: their ids, or their numbers and positions."""
         if self.has_ids or self.lat is None:
             return list(self.labels[which].tolist())
         lat, lon = self.sites.lat[which], self.sites.lon[which]
@@ -112,16 +117,19 @@ class Stations:
 
 
 def require_still(drift: np.ndarray, names: Callable[[np.ndarray], list[object]]) -> None:
-    if (moving := np.flatnonzero(drift > _STILL_DEGREES)).size:
+    """Refuse stations whose positions ``drift``, in degrees, by more than rounding explains."""
+    moving = np.flatnonzero(drift > _STILL_DEGREES)
+    if moving.size:
         raise InputError(
             f"The stations {listing(names(moving))} move: their position changes with time. Give "
             "each one position, such as its latest, or split its record."
         )
 
 
-def _held_still(variable: xr.Variable, time: Hashable) -> tuple[xr.Variable, xr.Variable]:
+def _without_time(variable: xr.Variable, time: Hashable) -> tuple[xr.Variable, xr.Variable]:
     """A position that is repeated along time, and how far it moves."""
-    axis, dims = variable.get_axis_num(time), [d for d in variable.dims if d != time]
+    axis = variable.get_axis_num(time)
+    dims = [dim for dim in variable.dims if dim != time]
     values = variable.values.astype(float)
     low, high = np.fmin.reduce(values, axis), np.fmax.reduce(values, axis)
     return xr.Variable(dims, low, variable.attrs), xr.Variable(dims, high - low)
@@ -144,12 +152,13 @@ def find_positions(
         )
     degrees = places or _geometry_places(ds, dims)
     return {
-        name + "_degrees" * (name in found): xr.Variable(place.dims, place.data, attrs)
+        f"{name}_degrees" if name in found else name: xr.Variable(place.dims, place.data, attrs)
         for (name, attrs), place in zip(POSITION_ATTRS.items(), degrees, strict=False)
     }
 
 
 def _geometry_places(ds: xr.Dataset, dims: Sequence[Hashable] | None) -> tuple[xr.Variable, ...]:
+    """Latitude and longitude from a variable of shapes, or nothing if there is none."""
     for name, variable in ds.variables.items():
         along = variable.ndim == 1 and (dims is None or variable.dims[0] in dims)
         if along and is_geometry(variable):
@@ -160,6 +169,7 @@ def _geometry_places(ds: xr.Dataset, dims: Sequence[Hashable] | None) -> tuple[x
 
 
 def _ids(ds: xr.Dataset, dim: Hashable) -> xr.Variable | None:
+    """The ids along ``dim``: its coordinate, or a variable with the role or the name of ids."""
     along = {name: v for name, v in ds.variables.items() if v.dims == (dim,)}
     by_role = [v for v in along.values() if v.attrs.get("cf_role") == "timeseries_id"]
     by_name = [v for name, v in along.items() if str(name).lower() in USUAL_NAMES["id"]]
@@ -167,10 +177,13 @@ def _ids(ds: xr.Dataset, dim: Hashable) -> xr.Variable | None:
         return None
     ids = portable_variable(along[dim] if dim in along else (by_role + by_name)[0])
     index = pd.Index(ids.values)
-    if index.has_duplicates and (blank := np.isin(text := id_keys(index), _BLANK_IDS)).any():
-        # A file may reserve slots for stations to come.
-        index = text.where(~blank, [f"unused_{i}" for i in range(len(index))])
-        ids = xr.Variable(ids.dims, index.to_numpy(str), ids.attrs)
+    if index.has_duplicates:
+        # A file may reserve slots for stations to come, and leave all their ids blank.
+        text = id_keys(index)
+        blank = np.isin(text, _BLANK_IDS)
+        if blank.any():
+            index = text.where(~blank, [f"unused_{i}" for i in range(len(index))])
+            ids = xr.Variable(ids.dims, index.to_numpy(str), ids.attrs)
     if index.has_duplicates:
         raise InputError(
             f"The station ids {listing(index[index.duplicated()].unique())} are duplicates. Give "
@@ -190,14 +203,16 @@ def read_stations(
         and (name in ds.coords or variable.attrs.get("cf_role") == "timeseries_id")
         and (variable.ndim or not holds_dates(variable))
     }
-    if len(dims) == 1 and dims[0] not in positions and (ids := _ids(ds, dims[0])) is not None:
-        coords[str(dims[0])] = ids
+    if len(dims) == 1 and dims[0] not in positions:
+        ids = _ids(ds, dims[0])
+        if ids is not None:
+            coords[str(dims[0])] = ids
     drifts = []
     for name, variable in positions.items():
         if variable.dtype.kind not in "iuf":
             variable = _numeric(name, variable)
         if time in variable.dims:
-            variable, drift = _held_still(variable, time)
+            variable, drift = _without_time(variable, time)
             drifts.append(drift)
         coords[name] = portable_variable(variable)
     lat, lon = list(positions) or (None, None)
@@ -214,6 +229,7 @@ def read_stations(
 
 
 def _numeric(name: str, variable: xr.Variable) -> xr.Variable:
+    """A position that is stored as text, as numbers."""
     try:
         numbers = [float(as_text(x) or "nan") for x in variable.values.ravel()]
     except ValueError as error:
@@ -221,34 +237,38 @@ def _numeric(name: str, variable: xr.Variable) -> xr.Variable:
     return xr.Variable(variable.dims, np.reshape(numbers, variable.shape), variable.attrs)
 
 
-_SAME_PLACE_DEGREES = 2e-4  # more than single precision, or four decimals, move a position
-_SAME_SHARE = 1e-6  # of a coordinate's largest value: about eight roundings in single precision
-_SAME_STATION_KM = 2.0  # a round choice; rounding to the minute of arc moves a station up to 1.3 km
+def _codes_within_reach(
+    ours: np.ndarray, theirs: np.ndarray, reach: float, box: float | None
+) -> np.ndarray:
+    """For our (station, axis) points and then theirs, the number of our nearest distinct point.
 
-
-def _nearest(ours: np.ndarray, theirs: np.ndarray, reach: float, box: float | None) -> np.ndarray:
-    """For our (station, axis) points and then theirs, which of ours is within reach, or -1."""
+    It is −1 if none is within ``reach``, and −2 for an unknown point. The axes wrap at ``box``.
+    """
     points = np.concatenate([ours, theirs])
     known = np.isfinite(points).all(axis=1)
     codes = np.where(known, -1, -2)
-    if len(distinct := np.unique(ours[known[: len(ours)]], axis=0)):
+    distinct = np.unique(ours[known[: len(ours)]], axis=0)
+    if len(distinct):
         apart, which = scipy.spatial.cKDTree(distinct, boxsize=box).query(points[known], p=np.inf)
         codes[known] = np.where(apart <= reach, which, -1)
     return codes
 
 
 def _place_codes(ours: Stations, theirs: Stations) -> np.ndarray:
+    """``_codes`` by latitude and longitude."""
     sites = (ours.sites, theirs.sites)
     here, there = (
         np.where(s.known[:, None], np.c_[s.lat + 90, (s.east + 180) % 360], np.nan) for s in sites
     )
-    return _nearest(here, there, _SAME_PLACE_DEGREES, 360)
+    return _codes_within_reach(here, there, _SAME_PLACE_DEGREES, 360)
 
 
 def _value_codes(ours: np.ndarray, theirs: np.ndarray) -> np.ndarray:
-    if "f" in (kinds := {ours.dtype.kind, theirs.dtype.kind}) and kinds <= set("iuf"):
-        reach = _SAME_SHARE * np.fmax.reduce(np.abs(ours), initial=0)
-        return _nearest(ours[:, None], theirs[:, None], reach, None)
+    """``_codes`` by one coordinate. Floats need only agree to single precision."""
+    kinds = {ours.dtype.kind, theirs.dtype.kind}
+    if "f" in kinds and kinds <= set("iuf"):
+        reach = _SAME_VALUE_SHARE * np.fmax.reduce(np.abs(ours), initial=0)
+        return _codes_within_reach(ours[:, None], theirs[:, None], reach, None)
     return id_keys(ours).append(id_keys(theirs)).factorize()[0]
 
 
@@ -272,14 +292,15 @@ def _codes(ours: Stations, theirs: Stations) -> list[np.ndarray]:
 
 
 def _keys(codes: np.ndarray) -> pd.Index:
-    """Stations that nothing tells apart are paired in their order."""
+    """A unique key from (coordinate, station) codes. Stations with equal codes pair in order."""
     table = pd.DataFrame(codes.T)
     return pd.MultiIndex.from_frame(table.assign(turn=table.groupby(list(table)).cumcount()))
 
 
 def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray) -> np.ndarray:
     """Where each ``needed`` station is in ``theirs``: by id, position, or other coordinates."""
-    if not (codes := _codes(ours, theirs)):
+    codes = _codes(ours, theirs)
+    if not codes:
         if ours.shape == theirs.shape:
             return needed
         raise InputError(
@@ -293,14 +314,16 @@ def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray) -> np.n
             f"The data lacks the model's stations {listing(ours.names(needed[found < 0]))}. "
             "If they have no values, add them as gaps with reindex."
         )
-    if (extra := np.flatnonzero(~there.isin(here))).size:
+    extra = np.flatnonzero(~there.isin(here))
+    if extra.size:
         raise InputError(
             f"The stations {listing(theirs.names(extra))} are unknown to the model. Select "
             "the model's stations, or fit again with them."
         )
     if ours.lat and theirs.lat:
         apart = ours.sites.points("geodesic")[needed] - theirs.sites.points("geodesic")[found]
-        if (moved := np.linalg.norm(apart, axis=1) > _SAME_STATION_KM).any():
+        moved = np.linalg.norm(apart, axis=1) > _SAME_STATION_KM
+        if moved.any():
             raise InputError(
                 f"The stations {listing(ours.names(needed[moved]))} are not where the model's "
                 "stations with those ids are. Give them the right ids or, to match by id "

@@ -1,4 +1,7 @@
-"""From a user's object to a checked (time, station) panel. No values are computed here."""
+"""Read one variable of a user's object as a checked (time, station) ``Panel``.
+
+Its ``Layout`` remembers how the data were arranged. Lazy values stay lazy.
+"""
 
 from __future__ import annotations
 
@@ -15,7 +18,7 @@ from .cf.decoding import RANGE_ATTRS, decoded, masked, range_attrs
 from .cf.portable import label_attrs, portable_attrs
 from .cf.projections import is_plane
 from .cf.ragged import unpack_ragged
-from .clocks import read_stamps, show_time
+from .clocks import Times, read_stamps, show_time
 from .discovery import find_time, find_variable, series_names
 from .layout import Stations, find_positions, read_stations
 from .timeaxis import TimeAxis, infer_axis
@@ -49,11 +52,14 @@ class Layout:
         return {self.time: xr.Variable(self.time, self.axis.values.copy(), self.time_attrs | zone)}
 
     def window(self, first: int, stop: int) -> Layout:
+        """The same layout over other positions on its time axis, which may lie beyond it."""
         return replace(self, axis=self.axis.window(first, stop))
 
 
 @dataclass(frozen=True)
 class Panel:
+    """One variable's values on regular time steps, with NaN in gaps."""
+
     layout: Layout
     values: Any  # NumPy or dask, (time, station); never written to
     first: int = 0  # the position of the first time on the axis that it was read against
@@ -62,6 +68,7 @@ class Panel:
 
 
 def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | None]:
+    """The object as a Dataset without a MultiIndex, and the name of the variable if known."""
     if isinstance(obj, xr.DataArray):
         if var is not None and var != obj.name:
             raise InputError(f"This DataArray is {obj.name!r}, not {var!r}. Leave the name out.")
@@ -87,11 +94,38 @@ def _refuse_extra(ds: xr.Dataset, name: Hashable, extra: list[Hashable]) -> None
 
 
 def on_axis(values: Any, positions: np.ndarray, length: int) -> Any:
-    """Sort the rows, and put rows of NaN at absent times."""
+    """Put the rows of ``values`` at these positions among ``length`` times, with NaN between."""
     if length == len(positions) and (np.diff(positions) == 1).all():
         return values
     rows = xr.DataArray(values).assign_coords(dim_0=positions)
     return rows.reindex(dim_0=np.arange(length)).data
+
+
+def _guess_station_dims(
+    ds: xr.Dataset, others: list[Hashable], like: Layout | None
+) -> list[Hashable]:
+    """With no positions to go by, which dimensions beside the time hold the stations."""
+    if like is not None and set(like.stations.dims) <= set(others):
+        return list(like.stations.dims)
+    return [dim for dim in others if ds.sizes[dim] != 1] or others[:1]
+
+
+def _on_steps_of(
+    like: Layout, times: Times, name: Hashable, timed: bool
+) -> tuple[TimeAxis, np.ndarray, int]:
+    """The part of ``like``'s axis that covers these times, their rows on it, and its start."""
+    if not len(times.labels):
+        raise InputError(f"{name!r} has no time steps. Check your selection.")
+    if not timed and (like.axis.origin, like.axis.step) != (0, 1):
+        raise InputError(
+            f"{name!r} has no time coordinate, and the model's times start at "
+            f"{show_time(like.axis.values[0])}. Give it one, with assign_coords."
+        )
+    positions = like.axis.locate(times)
+    first = int(positions.min())
+    rows = positions - first
+    window = like.axis.window(first, first + int(rows.max()) + 1)
+    return window.relabelled(times, rows), rows, first
 
 
 def read_panel(
@@ -142,14 +176,15 @@ def read_panel(
 
     times = read_stamps(ds, time)
     others = [dim for dim in dims if dim != time_dim]
-    station_dims = [dim for dim in others if dim in spatial]
-    if not positions and like is not None and set(like.stations.dims) <= set(others):
-        station_dims = list(like.stations.dims)
-    elif not positions:
-        station_dims = [dim for dim in others if ds.sizes[dim] != 1] or others[:1]
-    if extra := [dim for dim in others if dim not in station_dims and ds.sizes[dim] != 1]:
+    if positions:
+        station_dims = [dim for dim in others if dim in spatial]
+    else:
+        station_dims = _guess_station_dims(ds, others, like)
+    extra = [dim for dim in others if dim not in station_dims and ds.sizes[dim] != 1]
+    if extra:
         _refuse_extra(ds, name, extra)
-    if squeezed := {dim: 0 for dim in others if dim not in station_dims}:
+    squeezed = {dim: 0 for dim in others if dim not in station_dims}
+    if squeezed:
         ds = ds.isel(squeezed)
     if not station_dims:  # one station, given as a plain series
         station_dims = ["station"]
@@ -159,22 +194,13 @@ def read_panel(
     if len(station_dims) > 1 and not (positions or like or is_plane(ds, station_dims)):
         stations.sites.check()
 
-    variable, clock = ds.variables[name], ds[time].variable
+    variable = ds.variables[name]
+    timed = time in ds.variables
     if like is None:
         axis, rows = infer_axis(times)
         first = 0
     else:
-        if not len(times.labels):
-            raise InputError(f"{name!r} has no time steps. Check your selection.")
-        if time not in ds.variables and (like.axis.origin, like.axis.step) != (0, 1):
-            raise InputError(
-                f"{name!r} has no time coordinate, and the model's times start at "
-                f"{show_time(like.axis.values[0])}. Give it one, with assign_coords."
-            )
-        rows = like.axis.locate(times)
-        first = int(rows.min())
-        rows = rows - first
-        axis = like.axis.window(first, first + int(rows.max()) + 1).relabelled(times, rows)
+        axis, rows, first = _on_steps_of(like, times, name, timed)
     if len(axis) > len(rows) and not variable.chunks:
         what = f"{name!r}, with its {len(axis) - len(rows):,} absent times as gaps,"
         require_memory(8 * len(axis) * len(stations), what, "Select one stretch, or use chunk.")
@@ -187,12 +213,22 @@ def read_panel(
     order = tuple(str(time if dim == time_dim else dim) for dim in variable.dims)
     unranged = {key: x for key, x in variable.attrs.items() if key not in RANGE_ATTRS}
     attrs = portable_attrs(unranged | range_attrs(valid_range))
-    time_attrs = label_attrs(clock)
+    time_attrs = label_attrs(ds[time].variable)
     if axis.clock.calendar:
         time_attrs.pop("units", None)
-    layout = Layout(str(name), attrs, stations, str(time), axis, time_attrs, order, valid_range)
+    layout = Layout(
+        name=str(name),
+        attrs=attrs,
+        stations=stations,
+        time=str(time),
+        axis=axis,
+        time_attrs=time_attrs,
+        dims=order,
+        valid_range=valid_range,
+    )
+    # The mask passes through floats, because absent times are filled with NaN.
     flags = None if outside is None else as_panel(outside.astype(np.float32)) == 1
-    return Panel(layout, as_panel(values), first, time in ds.variables, flags)
+    return Panel(layout, as_panel(values), first=first, timed=timed, outside=flags)
 
 
 def read_sites(
@@ -215,12 +251,14 @@ def read_sites(
     ]
     dims = [d for d in dict.fromkeys([*order, *ds.dims]) if d in spatial and d != time_dim]
     if not dims:
-        ds, dims = ds.drop_dims("station", errors="ignore").expand_dims("station"), ["station"]
+        ds = ds.drop_dims("station", errors="ignore").expand_dims("station")
+        dims = ["station"]
     stations = read_stations(ds, dims, positions, time_dim)
     stations.sites.check(allow_unknown=True)
     return stations
 
 
 def take_columns(values: Any, columns: np.ndarray) -> Any:
+    """Those columns of a (time, station) array, which is not copied if they are all of it."""
     unchanged = len(columns) == values.shape[1] and (np.diff(columns) == 1).all()
     return values if unchanged else values[:, columns]

@@ -1,10 +1,4 @@
-"""Zeros that a file's packing has moved, such as to ±1e-7, are put back.
-
-Packing stores round((x − offset) / step) in 16 bits. Unless the offset is a whole number of steps,
-zero comes back as a small number, and then no day is dry.
-
-From the data's units to the model's scale and back: transform, centre, standardise.
-"""
+"""From the data's units to the model's scale and back: transform, centre, standardise."""
 
 from __future__ import annotations
 
@@ -15,75 +9,38 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.checks import InputError
-
-# As shares of the largest values. 16 bits give 2¹⁶ steps, so zero moves by at most 2⁻¹⁷ of the
-# file's range. The looser bound serves a part of the file whose own range is 16 times smaller.
-HALF_STEP, HALF_STEP_OF_A_PART = 2.0**-17, 2.0**-13
-# Round choices. The quantile passes over a few gross errors. Real amounts thin out towards zero,
-# so that far fewer than one in a hundred lie within half a step of it.
-_LARGEST, _PILE = 0.999, 0.01
-_SAMPLE_CELLS = 2**18
-
-
-def _moved_by(sample: np.ndarray) -> float:
-    """How far from zero the moved zeros among these finite values lie; 0 if there are none."""
-    sizes = np.abs(sample)
-    if not len(nonzero := sizes[sizes > 0]):
-        return 0.0
-    largest = np.quantile(nonzero, _LARGEST, method="higher")
-    tolerance = HALF_STEP * largest
-    if sample.min() < 0 and -sample.min() <= tolerance:
-        return float(tolerance)
-    if np.count_nonzero(nonzero <= tolerance) >= _PILE * len(sample):
-        return float(tolerance)
-    # Beside true zeros, a small value that repeats is a trace of rain. Without them, it is zero.
-    least = sample.min()
-    piled = np.count_nonzero(sample == least) >= _PILE * len(sample)
-    if piled and sizes.all() and abs(least) <= HALF_STEP_OF_A_PART * largest:
-        return float(abs(least))
-    return 0.0
-
-
-def zeroed_within(values: Any, tolerance: float) -> Any:
-    """A copy with zero for each value that is this near to it; lazy if the values are."""
-    if not tolerance or values.dtype.kind != "f":
-        return values
-    return np.where(np.abs(values) <= tolerance, values.dtype.type(0), values)
-
-
-def with_exact_zeros(values: Any) -> Any:
-    """(time, station) amounts with their moved zeros put back; the same array if it has none.
-
-    >>> with_exact_zeros(np.array([[1e-7], [1e-7], [0.1], [12.0]])).ravel()
-    array([ 0. ,  0. ,  0.1, 12. ])
-    """
-    if values.dtype.kind != "f":
-        return values
-    sample = np.asarray(values[:: values.size // _SAMPLE_CELLS + 1], dtype=float)
-    return zeroed_within(values, _moved_by(sample[np.isfinite(sample)]))
+from .packed_zeros import HALF_STEP_OF_A_PART as HALF_STEP_OF_A_PART
+from .packed_zeros import with_exact_zeros
+from .packed_zeros import zeroed_within as zeroed_within
 
 
 class Transform(NamedTuple):
+    """One choice of ``transform=``."""
+
     forward: Callable[[np.ndarray], np.ndarray]
     inverse: Callable[[np.ndarray], np.ndarray] | None  # none if a value gives only bounds on z
-    domain: str
-    formula: str
+    domain: str  # the values that it takes, in the words of a message
+    formula: str  # for labels, with {} for the variable's name
     clean: Callable[[Any], Any] | None = None  # what is done to the values as they are read
 
 
 TRANSFORMS = {
     "log10p1": Transform(
-        lambda x: np.log1p(x) / np.log(10),
-        lambda z: np.expm1(z * np.log(10)),
-        "above -1",
-        "log10({} + 1)",
+        forward=lambda x: np.log1p(x) / np.log(10),
+        inverse=lambda z: np.expm1(z * np.log(10)),
+        domain="above -1",
+        formula="log10({} + 1)",
     ),
     "log1p": Transform(np.log1p, np.expm1, "above -1", "log({} + 1)"),
     "log": Transform(np.log, np.exp, "above 0", "log({})"),
     "sqrt": Transform(np.sqrt, lambda z: np.maximum(z, 0) ** 2, "of 0 or more", "sqrt({})"),
     # Amounts are screened as they are. Their map to the model's scale is a part of the fit.
     "rain": Transform(
-        lambda x: np.where(x < 0, np.nan, x), None, "of 0 or more", "latent {}", with_exact_zeros
+        forward=lambda x: np.where(x < 0, np.nan, x),
+        inverse=None,
+        domain="of 0 or more",
+        formula="latent {}",
+        clean=with_exact_zeros,
     ),
 }
 
@@ -121,12 +78,14 @@ class Scaler:
     extent: tuple[float, float] = (np.nan, np.nan)  # of the values that were fitted
 
     def _offset(self, design: np.ndarray, like: np.ndarray) -> np.ndarray | float:
+        """design @ coef, in the same memory order as ``like`` so that they combine quickly."""
         if len(self.coef) < 2:
             return self.coef[0] if len(self.coef) else 0.0
         time_major = like.strides[-2] > like.strides[-1]
         return design @ self.coef if time_major else (self.coef.T @ design.T).T
 
     def forward(self, raw: np.ndarray, design: np.ndarray, out: np.ndarray) -> None:
+        """Write z into ``out``. ``design`` is (time, function)."""
         require_invertible(self.transform)
         np.subtract(transformed(raw, self.transform), self._offset(design, out), out, dtype=float)
         if self.scale is not None:
@@ -141,11 +100,13 @@ class Scaler:
     def untransformed(self, values: np.ndarray) -> np.ndarray:
         """The second half: from transform(x) to x, in place."""
         require_invertible(self.transform)
-        if self.transform is not None and (inverse := TRANSFORMS[self.transform].inverse):
+        inverse = None if self.transform is None else TRANSFORMS[self.transform].inverse
+        if inverse:
             values[...] = inverse(values)
         return np.maximum(values, 0, out=values) if self.never_negative else values
 
     def inverse(
         self, z: np.ndarray, design: np.ndarray, out: np.ndarray | None = None
     ) -> np.ndarray:
+        """From z back to the data's units."""
         return self.untransformed(self.uncentred(z, design, out))

@@ -1,4 +1,8 @@
-"""The rules by which stored numbers become values, where xarray has not applied them."""
+"""The rules by which stored numbers become values, where xarray has not applied them.
+
+``decoded`` unpacks values and dates. ``masked`` makes gaps of NetCDF's default fill and of values
+outside a valid range, both of which xarray leaves as they are.
+"""
 
 from __future__ import annotations
 
@@ -20,10 +24,10 @@ _DEFAULT_FILLS = {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295
 _DEFAULT_FLOAT_FILL = 9.969209968386869e36
 _WRF_TIME = re.compile(r"\d{4}-\d\d-\d\d_\d\d:\d\d:\d\d")
 RANGE_ATTRS = ("valid_range", "valid_min", "valid_max")
-# Both are round choices. A larger sample judges a range more surely, but reads more of a lazy
-# record. Up to ten distinct values outside a range are taken for codes such as -999.
+# A larger sample would judge a valid range more surely, but would read more of a lazy record.
 _SAMPLE_CELLS = 2**20
-_MOST_CODES = 10
+# Up to this many distinct values outside a range are taken for codes such as -999.
+_MAX_DISTINCT_CODES = 10
 
 
 def _replaced(ds: xr.Dataset, name: Hashable, variable: xr.Variable) -> xr.Dataset:
@@ -31,6 +35,7 @@ def _replaced(ds: xr.Dataset, name: Hashable, variable: xr.Variable) -> xr.Datas
 
 
 def _without_pint(variable: xr.Variable) -> xr.Variable:
+    """A pint quantity as plain numbers, with its units as CF attributes."""
     quantity = variable.data
     name = f"{quantity.units:D}"
     attrs = variable.attrs | {"units": spelled(name)[1]}
@@ -77,7 +82,8 @@ def decoded(ds: xr.Dataset) -> xr.Dataset:
         if hasattr(variable._data, "magnitude"):
             ds = _replaced(ds, name, _without_pint(variable))
     for variable in ds.variables.values():  # bounds count in their coordinate's units
-        bounds, attrs = variable.attrs.get("bounds"), variable.attrs
+        attrs = variable.attrs
+        bounds = attrs.get("bounds")
         if " since " in str(attrs.get("units")) and isinstance(bounds, str) and bounds in ds:
             edges = ds.variables[bounds].copy(deep=False)
             edges.attrs = {k: attrs[k] for k in ("units", "calendar") if k in attrs} | edges.attrs
@@ -97,10 +103,8 @@ def _as_values(stored: np.ndarray, variable: xr.Variable) -> tuple[np.ndarray, f
     encoding = variable.encoding
     if str(encoding.get("_Unsigned")).lower() == "true":
         stored = stored.astype(np.int64) % 256 ** _stored_type(variable).itemsize
-    scale, offset = (
-        float(np.ravel(encoding.get(key, usual))[0])
-        for key, usual in (("scale_factor", 1), ("add_offset", 0))
-    )
+    scale = float(np.ravel(encoding.get("scale_factor", 1))[0])
+    offset = float(np.ravel(encoding.get("add_offset", 0))[0])
     return stored * scale + offset, abs(scale) / 2
 
 
@@ -137,16 +141,19 @@ class _Range(NamedTuple):
 
 
 def _valid_range(variable: xr.Variable) -> _Range | None:
+    """The range that the attributes declare, if they declare a usable one."""
     attrs = variable.attrs
     declared = _numbers(attrs.get("valid_range", ()))
     stated = declared if len(declared) == 2 else [attrs.get("valid_min"), attrs.get("valid_max")]
     packed = _stored_type(variable).kind in "iu" and _PACKING & set(variable.encoding)
     flipped = np.ravel(variable.encoding.get("scale_factor", 1))[0] < 0
-    ends, slack = [-np.inf, np.inf], [0.0, 0.0]
+    ends = [-np.inf, np.inf]
+    slack = [0.0, 0.0]
     for side, end in enumerate(_numbers(end)[:1] for end in stated):
         if len(end) and end.dtype.kind in "iu" and packed:  # then it is in the packed units
             (value,), half = _as_values(end, variable)
-            side ^= int(flipped)
+            if flipped:  # A negative scale factor swaps the ends.
+                side = 1 - side
             ends[side], slack[side] = float(value), half
         elif len(end) and end.dtype.kind in "iuf":
             ends[side], slack[side] = float(end[0]), 1e-6 * abs(float(end[0]))
@@ -159,12 +166,15 @@ def _valid_range(variable: xr.Variable) -> _Range | None:
 def _range_holds(
     name: Hashable, variable: xr.Variable, time: Hashable, low: float, high: float
 ) -> bool:
-    """Attributes outlive arithmetic, so a range in kelvin may stand on values in °C."""
+    """Whether a sample of the values bears the range out.
+
+    Attributes outlive arithmetic, so a range in kelvin may stand on values in °C.
+    """
     length = variable.sizes[time]
     rows = min(max(_SAMPLE_CELLS * length // max(variable.size, 1), 1), length)
     sample = variable.isel({time: slice((length - rows) // 2, (length + rows) // 2)}).values
     outside = sample[(sample < low) | (sample > high)]
-    if len(np.unique(outside)) <= _MOST_CODES:
+    if len(np.unique(outside)) <= _MAX_DISTINCT_CODES:
         return True
     share = len(outside) / np.count_nonzero(~np.isnan(sample))
     if 0.01 < share <= 0.5:
@@ -198,13 +208,14 @@ def range_attrs(valid_range: tuple[float, float] | None) -> dict[str, Any]:
 
 def masked(name: Hashable, variable: xr.Variable, time: Hashable) -> Masked:
     """The variable with gaps at NetCDF's default fill, and outside its valid range."""
-    fill, valid = _default_fill(variable), _valid_range(variable)
-    if isinstance(said := (variable.attrs | variable.encoding).get("missing_value"), str | bytes):
-        for code in _numbers(said):  # xarray applies only a number
+    fill = _default_fill(variable)
+    valid = _valid_range(variable)
+    missing_value = (variable.attrs | variable.encoding).get("missing_value")
+    if isinstance(missing_value, str | bytes):  # xarray applies it only if it is a number.
+        for code in _numbers(missing_value):
             (value,), _ = _as_values(np.array([code]), variable)
-            variable = variable.copy(
-                data=variable.where(abs(variable - value) > 1e-6 * abs(value)).data
-            )
+            differs = abs(variable - value) > 1e-6 * abs(value)
+            variable = variable.copy(data=variable.where(differs).data)
     if fill and (variable.chunks or ((variable >= fill[0]) & (variable <= fill[1])).any()):
         variable = variable.where((variable < fill[0]) | (variable > fill[1]))
     if valid is None or not _range_holds(name, variable, time, *valid.tolerant):

@@ -24,13 +24,16 @@ _BOUNDED_TIME = {"units": "seconds since 1970-01-01", "dtype": "float64", "_Fill
 
 
 def references(variable: xr.Variable) -> dict[str, str]:
-    """xarray holds them among the attributes or, with decode_coords="all", in the encoding."""
+    """A variable's attributes that name other variables.
+
+    xarray holds them among the attributes or, with decode_coords="all", in the encoding.
+    """
     stated = variable.encoding | variable.attrs
     return {key: stated[key] for key in REFERENCES if isinstance(stated.get(key), str)}
 
 
 def has_references(ds: xr.Dataset) -> bool:
-    """Beside ``coordinates``, which xarray writes afresh for each file."""
+    """Whether any variable names another. ``coordinates`` does not count: xarray rewrites it."""
     stated = {key for v in ds.variables.values() for key in (*v.attrs, *v.encoding)}
     return not stated.isdisjoint(set(REFERENCES) - {"coordinates"})
 
@@ -52,8 +55,10 @@ def _rows(source: xr.Dataset, result: xr.Dataset, dim: Hashable) -> np.ndarray |
         theirs, ours = source.indexes[dim], result.indexes[dim]
         if theirs.equals(ours):
             return slice(None)
-        if theirs.is_unique and (rows := theirs.get_indexer(ours)).min(initial=0) >= 0:
-            return rows
+        if theirs.is_unique:
+            rows = theirs.get_indexer(ours)
+            if rows.min(initial=0) >= 0:
+                return rows
     if source.sizes[dim] != result.sizes[dim]:
         return None
     shared = [name for name in result.coords if name in source.variables]
@@ -63,6 +68,7 @@ def _rows(source: xr.Dataset, result: xr.Dataset, dim: Hashable) -> np.ndarray |
 
 
 def _selected(variable: xr.Variable, source: xr.Dataset, result: xr.Dataset) -> xr.Variable | None:
+    """A variable of the source at the result's labels, or None if it lacks some of them."""
     rows = {dim: _rows(source, result, dim) for dim in variable.dims if dim in result.dims}
     if any(found is None for found in rows.values()):
         return None
@@ -73,7 +79,8 @@ def _continued(bounds: xr.Variable, clock: xr.Variable, times: xr.Variable) -> x
     """The bounds of other times on the same steps, such as a forecast's, if they are regular."""
     if not (clock.ndim == 1 and bounds.ndim == 2 and holds_dates(bounds) and holds_dates(clock)):
         return None
-    bounds, sides = bounds.transpose(*clock.dims, ...), []
+    bounds = bounds.transpose(*clock.dims, ...)
+    sides = []
     try:
         with own_model(trial=True):
             axis, rows = infer_axis(Times(clock.to_index(), clock.attrs.get("time_zone")))
@@ -89,13 +96,15 @@ def _continued(bounds: xr.Variable, clock: xr.Variable, times: xr.Variable) -> x
 
 
 def _bounds(
-    name: Hashable, text: str, source: xr.Dataset, result: xr.Dataset
+    name: Hashable, bounds_name: str, source: xr.Dataset, result: xr.Dataset
 ) -> xr.Variable | None:
-    theirs, ours, bounds = source.variables[name], result.variables[name], source.variables[text]
+    """The bounds of the result's coordinate ``name``, selected or continued from the source's."""
+    theirs = source.variables[name]
+    ours = result.variables[name]
+    bounds = source.variables[bounds_name]
     corners = set(bounds.dims) - set(theirs.dims)
-    if len(corners) != 1 or any(
-        result.sizes.get(d, 0) not in (0, bounds.sizes[d]) for d in corners
-    ):
+    size_clashes = any(result.sizes.get(dim, 0) not in (0, bounds.sizes[dim]) for dim in corners)
+    if len(corners) != 1 or size_clashes:
         return None
     found = _selected(bounds, source, result) if set(ours.dims) == set(theirs.dims) else None
     return _continued(bounds, theirs, ours) if found is None else found
@@ -109,7 +118,8 @@ def take_bounds(result: xr.Dataset, source: xr.Dataset) -> None:
                 continue
             if text in result.variables or text != portable_name(text):
                 continue
-            if (bounds := _bounds(name, text, source, result)) is None:
+            bounds = _bounds(name, text, source, result)
+            if bounds is None:
                 continue
             result.coords[text] = bounds
             result.variables[name].attrs[key] = text
@@ -124,7 +134,8 @@ def take_field_references(
     """Give a field's ``stated`` grid mapping and cell measures to the variables on its ``dims``."""
     fields = [name for name, v in result.data_vars.variables.items() if set(dims) <= set(v.dims)]
     for key in (key for key in OF_FIELDS if key in stated and fields):
-        names, taken = named_by(key, stated[key]), {}
+        names = named_by(key, stated[key])
+        taken = {}
         if not all(name in source.variables and name not in result.data_vars for name in names):
             continue
         for name in (name for name in names if name not in result.coords):
@@ -136,6 +147,7 @@ def take_field_references(
 
 
 def drop_dangling(result: xr.Dataset) -> None:
+    """Delete the attributes that name a variable which the result lacks."""
     for variable in result.variables.values():
         for key, text in references(variable).items():
             if not all(name in result.variables for name in named_by(key, text)):

@@ -16,13 +16,14 @@ from ..._numerics.checks import as_text
 from ..clocks import holds_dates, read_times
 from .decoding import RANGE_ATTRS
 
-_LONGEST_NAME = 200  # bytes; NetCDF allows 256, and a suffix may be added
+_MAX_NAME_BYTES = 200  # NetCDF allows 256, and a suffix may be added.
 # The CF attributes that name other variables.
 REFERENCES = (
     *("ancillary_variables", "bounds", "cell_measures", "climatology", "coordinates"),
     *("formula_terms", "geometry", "grid_mapping"),
 )
-# The rest would make xarray decode a variable again on reopening, or are HDF5's own.
+# Beside the references, we drop what would make xarray decode a variable again on reopening, and
+# the names that HDF5 keeps for itself.
 _DROPPED = {
     *REFERENCES,
     *("missing_value", "scale_factor", "add_offset", "calendar", "dtype"),
@@ -30,7 +31,8 @@ _DROPPED = {
 }
 
 
-def _flat(value: Any) -> Any:
+def _portable_value(value: Any) -> Any:
+    """An attribute as text, a number or a flat array of numbers. Anything else becomes JSON."""
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bytes):
@@ -40,6 +42,7 @@ def _flat(value: Any) -> Any:
     try:
         numbers = np.array(value if isinstance(value, np.ndarray | list | tuple) else None)
         if numbers.dtype.kind in "iuf" and numbers.ndim < 2 and numbers.size:
+            # NetCDF has no half or extended precision, whose codes are "e" and "g".
             usual = numbers.dtype.isnative and numbers.dtype.char not in "eg"
             numbers = numbers if usual else numbers.astype(float)
             return numbers.item() if numbers.size == 1 else numbers
@@ -55,7 +58,7 @@ def portable_name(name: str) -> str:
     'Height (m_asl)'
     """
     name = re.sub(r"^\W|[/\\\x00-\x1f\x7f]", "_", unicodedata.normalize("NFC", name))
-    return name.encode()[:_LONGEST_NAME].decode(errors="ignore").rstrip() or "unnamed"
+    return name.encode()[:_MAX_NAME_BYTES].decode(errors="ignore").rstrip() or "unnamed"
 
 
 def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
@@ -65,7 +68,7 @@ def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
     {'checked': 'true', 'notes': 'null', 'units': 'm'}
     """
     flat = {
-        re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(key)).lstrip("_"): _flat(value)
+        re.sub(r"^\W|[/\x00-\x1f]|\s$", "_", str(key)).lstrip("_"): _portable_value(value)
         for key, value in attrs.items()
         if key not in _DROPPED and not str(key).startswith("_")
     }

@@ -37,12 +37,14 @@ def is_plane(ds: xr.Dataset, dims: Collection[Hashable]) -> bool:
 
 
 def is_projected(variable: xr.Variable) -> bool:
+    """Whether a coordinate is a length on a map, and not an angle."""
     lengths = {"m", "km", "ft", "meter", "metre", "kilometer", "kilometre", "feet"}
     units, name = (str(variable.attrs.get(key)).lower() for key in ("units", "standard_name"))
     return units.removesuffix("s") in lengths or name.startswith("projection_")
 
 
 def _grid_mapping(ds: xr.Dataset, dims: Collection[Hashable] | None) -> dict[str, Any] | None:
+    """The attributes of the grid mapping for variables on ``dims``, if there is just one."""
     mappings = {name: v.attrs for name, v in ds.variables.items() if _CRS_ATTRS & set(v.attrs)}
     named = {
         str((v.attrs | v.encoding).get("grid_mapping")).split(":")[0].strip()
@@ -54,10 +56,12 @@ def _grid_mapping(ds: xr.Dataset, dims: Collection[Hashable] | None) -> dict[str
 
 
 def _metres(variable: xr.Variable, mapping: dict[str, Any]) -> float | None:
+    """The metres in one unit of a projected coordinate, if its units tell."""
     units = str(variable.attrs.get("units", ""))
     if units.startswith("rad") and "perspective_point_height" in mapping:  # a satellite's scan
         return float(mapping["perspective_point_height"])
-    return found.factor if units and (found := conversion(units, "m")) else None
+    to_metres = conversion(units, "m") if units else None
+    return to_metres.factor if to_metres else None
 
 
 def projected_positions(
@@ -69,16 +73,19 @@ def projected_positions(
         given or next((name for name in along if _is_axis(ds, name, axis)), None)
         for given, axis in ((x, "x"), (y, "y"))
     )
-    if x is None or y is None or (mapping := _grid_mapping(ds, dims)) is None:
+    if x is None or y is None:
+        return None
+    mapping = _grid_mapping(ds, dims)
+    if mapping is None:
         return None
     import pyproj
 
     east, north = ds.variables[x], ds.variables[y]
     metres = _metres(east, mapping)
-    if metres and is_projected(east):  # CF gives these in the coordinates' units
-        mapping |= {
-            k: mapping[k] * metres for k in mapping.keys() & {"false_easting", "false_northing"}
-        }
+    if metres and is_projected(east):
+        # CF gives the false origin in the coordinates' units, and pyproj wants it in metres.
+        for key in mapping.keys() & {"false_easting", "false_northing"}:
+            mapping[key] = mapping[key] * metres
     try:
         crs = pyproj.CRS.from_cf(mapping)
     except (pyproj.exceptions.CRSError, KeyError) as error:

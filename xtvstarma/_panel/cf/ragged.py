@@ -12,9 +12,9 @@ import xarray as xr
 from ..._numerics.checks import InputError, as_text
 from ..clocks import holds_dates, read_times, show_time
 from ..discovery import find_time
-from ..timeaxis import IrregularTimes, require_regular
+from ..time_steps import IrregularTimes, require_regular
 
-_STEPS = ("1s", "1min", "5min", "10min", "30min", "1h", "3h", "6h", "12h", "1D")
+_SUGGESTED_STEPS = ("1s", "1min", "5min", "10min", "30min", "1h", "3h", "6h", "12h", "1D")
 
 
 def scatter(
@@ -25,7 +25,8 @@ def scatter(
     values, station, time = values[seen], station[seen], time[seen]
     table = np.full((len(labels), len(times)), np.nan)
     table[station, time] = values
-    if (clash := np.flatnonzero(table[station, time] != values)).size:
+    clash = np.flatnonzero(table[station, time] != values)
+    if clash.size:
         i, t = station[clash[0]], time[clash[0]]
         raise InputError(
             f"Station {as_text(labels[i])!r} has duplicate records for {show_time(times[t])}, "
@@ -36,11 +37,13 @@ def scatter(
 
 
 class _Owners(NamedTuple):
+    """Which station each observation belongs to."""
+
     dims: tuple[Hashable, ...]  # of the observations
     instance: Hashable  # the station dimension
     owner: np.ndarray  # each observation's station, or -1
     marker: Hashable  # the variable that says so
-    code: str  # gives ``owner`` from ``data``
+    code: str  # Python that gives ``owner`` from ``data``, for the advice in a message
 
 
 def _blank_from(ds: xr.Dataset, sample: Hashable, first: int) -> bool:
@@ -50,9 +53,12 @@ def _blank_from(ds: xr.Dataset, sample: Hashable, first: int) -> bool:
 
 
 def _owners(ds: xr.Dataset) -> _Owners | None:
+    """Recognise CF's contiguous, indexed and incomplete layouts. None for any other Dataset."""
     for name, variable in ds.variables.items():
-        if (sample := variable.attrs.get("sample_dimension")) in ds.dims and variable.ndim == 1:
-            counts = np.maximum(np.nan_to_num(variable.values), 0).astype(int)  # unused slots
+        sample = variable.attrs.get("sample_dimension")
+        if sample in ds.dims and variable.ndim == 1:
+            # An unused slot has a fill value for its count.
+            counts = np.maximum(np.nan_to_num(variable.values), 0).astype(int)
             spare = ds.sizes[sample] - counts.sum()
             if spare < 0 or (spare and not _blank_from(ds, sample, counts.sum())):
                 raise InputError(
@@ -63,7 +69,8 @@ def _owners(ds: xr.Dataset) -> _Owners | None:
             owner = np.r_[np.repeat(np.arange(len(counts)), counts), np.full(spare, -1)]
             code = f"data[{name!r}].clip(0).cumsum().searchsorted(range(t.size), 'right')"
             return _Owners((sample,), variable.dims[0], owner, name, code)
-        if (instance := variable.attrs.get("instance_dimension")) in ds.dims:
+        instance = variable.attrs.get("instance_dimension")
+        if instance in ds.dims:
             owner = np.nan_to_num(variable.values, nan=-1).astype(int)
             if owner.max() >= ds.sizes[instance]:
                 raise InputError(
@@ -74,14 +81,12 @@ def _owners(ds: xr.Dataset) -> _Owners | None:
     for name, variable in ds.variables.items():  # each station with times of its own
         named = "time" in (name, variable.attrs.get("standard_name"))
         if variable.ndim == 2 and named and holds_dates(variable):
-            on = [
-                v.dims[0]
-                for v in ds.variables.values()
-                if v.ndim == 1 and v.dims[0] in variable.dims
-            ]
-            instance = max(variable.dims, key=on.count)
+            # The station dimension is the one that more of the 1-D variables lie along.
+            along = [v.dims[0] for v in ds.variables.values() if v.ndim == 1]
+            instance = max(variable.dims, key=along.count)
             axis = variable.get_axis_num(instance)
-            owner, code = np.indices(variable.shape)[axis], f"np.indices(t.shape)[{axis}].ravel()"
+            owner = np.indices(variable.shape)[axis]
+            code = f"np.indices(t.shape)[{axis}].ravel()"
             return _Owners(variable.dims, instance, owner.ravel(), name, code)
     return None
 
@@ -89,12 +94,15 @@ def _owners(ds: xr.Dataset) -> _Owners | None:
 def _regular_advice(ds: xr.Dataset, time: Hashable, found: _Owners, valid: np.ndarray) -> str:
     """A call that puts each station on common steps. ``resample`` would average them together."""
     labels, clock, _ = read_times(ds.variables[time].values.ravel()[valid])
-    owner, ticks = found.owner[valid], clock.ticks(labels)
+    owner = found.owner[valid]
+    ticks = clock.ticks(labels)
     order = np.lexsort((ticks, owner))
     gaps = np.diff(ticks[order])[np.diff(owner[order]) == 0]
     usual = np.median(gaps[gaps > 0]) if (gaps > 0).any() else np.ptp(ticks)
-    if clock.calendar:  # the ticks are microseconds, and a step may be a fifth under the usual gap
-        step = next((s for s in _STEPS if pd.Timedelta(s).value >= 800 * usual), _STEPS[-1])
+    if clock.calendar:
+        # The step may be a fifth under the usual gap. Ticks are microseconds, and pandas counts ns.
+        long_enough = (s for s in _SUGGESTED_STEPS if pd.Timedelta(s).value >= 800 * usual)
+        step = next(long_enough, _SUGGESTED_STEPS[-1])
         floored = f"data[{time!r}].dt.floor({step!r})"
     else:
         floored = f"data[{time!r}] // {usual:.2g} * {usual:.2g}"
@@ -121,7 +129,8 @@ def _regular_advice(ds: xr.Dataset, time: Hashable, found: _Owners, valid: np.nd
 
 def unpack_ragged(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
     """The same data on (station, time), in memory. Other Datasets pass through."""
-    if (found := _owners(ds)) is None:
+    found = _owners(ds)
+    if found is None:
         return ds
     dims, instance, owner, marker, _ = found
     time = marker if len(dims) == 2 else find_time(ds, dims, time)
@@ -136,9 +145,8 @@ def unpack_ragged(ds: xr.Dataset, time: Hashable | None) -> xr.Dataset:
             f"{error.fault} Average each station's observations over common steps, like this:\n"
             + _regular_advice(ds, time, found, valid)
         ) from None
-    result = ds.drop_dims([dim for dim in dims if dim != instance]).drop_vars(
-        [marker], errors="ignore"
-    )
+    result = ds.drop_dims([dim for dim in dims if dim != instance])
+    result = result.drop_vars([marker], errors="ignore")
     ids = [v for v in result.variables.values() if v.attrs.get("cf_role") == "timeseries_id"]
     labels = (ids[0] if ids else ds[instance]).values
     result = result.assign_coords({time: (time, times, ds[time].attrs)})

@@ -1,8 +1,8 @@
-"""Read a unit in the syntax of UDUNITS, which CF prescribes. Pint supplies the names' meanings.
+"""Read units as people write them, and convert between them.
 
-Pint's own parser reads ``m-2`` as a subtraction, and evaluates any other text that it is given.
-
-Units as people write them, and conversions between them.
+``spelled`` mends common spellings. ``size_of`` parses the syntax of UDUNITS, which CF prescribes,
+and asks Pint only what each name means. Pint's own parser is avoided, because it reads ``m-2`` as a
+subtraction and evaluates any other text that it is given.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ _TERM = re.compile(
     r"(?:(?P<number>\d+\.?\d*(?:[eE][-+]?\d+)?)|(?P<name>[^\W\d]+|%)|\((?P<group>[^()]*)\))"
     r"(?:\^?(?P<power>[-+]?\d{1,2})|\^\((?P<bracketed>[-+]?\d{1,2})\))?\s*"
 )
-# Where Pint lacks a name of UDUNITS, or gives it another size. Its year is the Julian one.
-_YEAR = "365.242198781 day"
+_YEAR = "365.242198781 day"  # UDUNITS has the tropical year, and Pint the Julian one.
+# These are the names of UDUNITS that Pint lacks, or gives another size.
 _DEFINITIONS = {
     r"years?|yr": _YEAR,
     r"months?": f"{_YEAR}/12",
@@ -34,6 +34,29 @@ _DEFINITIONS = {
     r"DU|[dD]obson": "446.2 umol m-2",
     r"ly": "langley",
 }
+# Strictly, these spellings mean nothing or something else: C is a coulomb, and mb a millibarn.
+_SPELLINGS = {
+    r"(deg(rees?)?|°|º)?[ _.]*(c|celsius|centigrade)|℃": "degC",
+    r"(deg(rees?)?|°|º)?[ _.]*(f|fahrenheit)|℉": "degF",
+    r"(deg(rees?)?|°|º)?[ _.]*(k|kelvins?)": "K",
+    r"delta_degree_celsius": "K",
+    r"delta_degree_fahrenheit": "degR",
+    r"mb": "hPa",
+    r"mph|mile_per_hour": "mile/h",
+    r"kph|kmh|kilometer_per_hour": "km/h",
+    r"meter_per_second|ms[-^]+1": "m/s",
+    r"kts|kn": "knot",
+    r"(deg(rees?)?|°)([ _.]?(true|t|from (true )?north))?": "degree",
+    r"dimensionless|unitless|fraction": "1",
+}
+_LEADING_FACTOR = re.compile(r"(\d*\.?\d+(?:[eE][-+]?\d+)?+) *\*? *([^\d\s./*^-].*)")
+_OF_WATER = re.compile(r" (of )?water( equivalent)?$| w\.?e\.?$")
+_WATER_DENSITY = "1000 kg m-3"
+_DEPTH_UNITS = ("m", "m s-1")
+# The largest unit of a rate of rain lies between mm/s, which is used for rain, and cm/s, which is
+# used for currents.
+_MAX_RAIN_UNIT_M_PER_S = 2e-3
+_DAYS_PER_MONTH = 365.25 / 12
 
 
 @functools.cache
@@ -43,11 +66,14 @@ def _registry() -> Any:
     return pint.UnitRegistry()
 
 
-def _named(name: str) -> Any:
+def _size_of_name(name: str) -> Any:
+    """The size of one named unit as a quantity in SI units; None if unknown or not linear."""
     for form, definition in _DEFINITIONS.items():
         if re.fullmatch(form, name):
             return size_of(definition)
-    registry, name = _registry(), "percent" if name == "%" else name
+    registry = _registry()
+    if name == "%":
+        name = "percent"
     # Case tells symbols apart, as in mm and Mm, but whole names may be written in any.
     spellings = (name, name.lower()) if len(name) > 3 else (name,)
     known = [x for x in spellings if registry.parse_unit_name(x)]
@@ -70,19 +96,23 @@ def size_of(unit: str) -> Any:
     >>> size_of("kg m-2 h-1") == size_of("kg/(m²·hour)"), size_of("widgets")
     (True, None)
     """
-    text, position, size = unit.translate(_SUPERSCRIPTS), 0, _registry().Quantity(1.0)
+    text = unit.translate(_SUPERSCRIPTS)
+    position = 0
+    size = _registry().Quantity(1.0)
     while position < len(text):
-        if not (term := _TERM.match(text, position)) or (term["operator"] and not position):
+        term = _TERM.match(text, position)
+        if not term or (term["operator"] and not position):
             return None
         if term["number"]:
             factor = float(term["number"]) or None
         else:
-            factor = _named(term["name"]) if term["name"] else size_of(term["group"])
+            factor = _size_of_name(term["name"]) if term["name"] else size_of(term["group"])
         if factor is None:
             return None
         power = int(term["power"] or term["bracketed"] or 1)
         divides = (term["operator"] or "").strip() in ("/", "per")
-        size, position = size * factor ** (-power if divides else power), term.end()
+        size = size * factor ** (-power if divides else power)
+        position = term.end()
     return size if text else None
 
 
@@ -98,31 +128,6 @@ def zero_of(unit: str) -> float:
     return float(registry.Quantity(0.0, unit).to_base_units().magnitude)
 
 
-# Strictly these mean something else, such as C for coulomb and mb for millibarn, or nothing.
-_SPELLINGS = {
-    r"(deg(rees?)?|°|º)?[ _.]*(c|celsius|centigrade)|℃": "degC",
-    r"(deg(rees?)?|°|º)?[ _.]*(f|fahrenheit)|℉": "degF",
-    r"(deg(rees?)?|°|º)?[ _.]*(k|kelvins?)": "K",
-    r"delta_degree_celsius": "K",
-    r"delta_degree_fahrenheit": "degR",
-    r"mb": "hPa",
-    r"mph|mile_per_hour": "mile/h",
-    r"kph|kmh|kilometer_per_hour": "km/h",
-    r"meter_per_second|ms[-^]+1": "m/s",
-    r"kts|kn": "knot",
-    r"(deg(rees?)?|°)([ _.]?(true|t|from (true )?north))?": "degree",
-    r"dimensionless|unitless|fraction": "1",
-}
-_FACTOR = re.compile(r"(\d*\.?\d+(?:[eE][-+]?\d+)?+) *\*? *([^\d\s./*^-].*)")
-_OF_WATER = re.compile(r" (of )?water( equivalent)?$| w\.?e\.?$")
-_WATER = "1000 kg m-3"
-_DEPTHS = ("m", "m s-1")
-# The largest unit of a rate of rain, in metres a second. It is a round value between mm/s, which
-# is used for rain, and cm/s, which is used for currents.
-_FASTEST_RAIN = 2e-3
-_MONTH = 365.25 / 12
-
-
 def spelled(units: str) -> tuple[float, str]:
     """A leading factor, and the rest as UDUNITS spells it.
 
@@ -131,7 +136,8 @@ def spelled(units: str) -> tuple[float, str]:
     """
     text = re.sub(r" *\*\* *", "^", re.sub(r"^tenths? of ", "0.1 ", units.strip()))
     text = _OF_WATER.sub("", text)
-    factor, text = found.groups() if (found := _FACTOR.fullmatch(text)) else (1, text)
+    found = _LEADING_FACTOR.fullmatch(text)
+    factor, text = found.groups() if found else (1, text)
     known = (name for form, name in _SPELLINGS.items() if re.fullmatch(form, text.lower()))
     return float(factor), next(known, text)
 
@@ -143,6 +149,8 @@ def is_difference(attrs: Mapping[str, Any]) -> bool:
 
 
 class Conversion(NamedTuple):
+    """The map from x to factor · x + offset, which can be called on arrays."""
+
     factor: float = 1.0
     offset: float = 0.0
 
@@ -160,19 +168,23 @@ def _is_like(size: Any, unit: str) -> bool:
 
 def _as_depth(size: Any) -> Any:
     """A mass of water on an area as its depth, and likewise a flux; else the unit itself."""
-    depth = size / size_of(_WATER)
-    return depth if any(_is_like(depth, unit) for unit in _DEPTHS) else size
+    depth = size / size_of(_WATER_DENSITY)
+    return depth if any(_is_like(depth, unit) for unit in _DEPTH_UNITS) else size
 
 
 def _as_rates(sizes: list[Any], names: list[str], days_per_step: float) -> list[Any]:
-    """Beside a rate of rain, a depth is a total over one step. Months differ in their days."""
-    amount = int(_is_like(sizes[1], "m"))
-    rate, months = sizes[1 - amount], days_per_step / _MONTH
+    """Two units, with a depth that stands beside a rate of rain taken as a total over one step.
+
+    Months differ in their days, so a monthly total is compared only with a rate by month or year.
+    """
+    amount = 1 if _is_like(sizes[1], "m") else 0  # which of the two may be the depth
+    rate = sizes[1 - amount]
+    months = days_per_step / _DAYS_PER_MONTH
     monthly = months >= 1 and months.is_integer()
     if (
         _is_like(sizes[amount], "m")
         and _is_like(rate, "m s-1")
-        and rate.magnitude < _FASTEST_RAIN
+        and rate.magnitude < _MAX_RAIN_UNIT_M_PER_S
         and (not monthly or re.search("month|year|yr", names[1 - amount]))
     ):
         step = months * size_of("month") if monthly else days_per_step * size_of("day")
@@ -188,7 +200,8 @@ def conversion(source: str, target: str, days_per_step: float | None = None) -> 
     >>> conversion("0.1 degC", "K"), conversion("kg m-2 s-1", "mm/day"), conversion("m/s", "K")
     (Conversion(factor=0.1, offset=273.15), Conversion(factor=86400.0, offset=0.0), None)
     """
-    (size, name), (target_size, target_name) = spelled(source), spelled(target)
+    size, name = spelled(source)
+    target_size, target_name = spelled(target)
     if name == target_name:
         return Conversion(size / target_size)
     names = [name, target_name]
@@ -210,16 +223,16 @@ def in_units_of(
     ours, theirs = (str(attrs.get("units", "")).strip() for attrs in (fitted, given))
     if not ours or not theirs or ours == theirs:
         return Conversion()
-    if (found := conversion(theirs, ours, days_per_step)) is None:
+    found = conversion(theirs, ours, days_per_step)
+    if found is None:
         raise InputError(
             f"{name!r} is in {theirs!r}, which cannot be converted to the {ours!r} that the model "
             f"was fitted in. Convert it, or if it needs none, use assign_attrs(units={ours!r})."
         )
     if is_difference(fitted) or is_difference(given):
         return Conversion(found.factor)
-    if found.offset and not any(
-        "on_scale" in str(x.get("units_metadata")) for x in (fitted, given)
-    ):
+    on_scale = any("on_scale" in str(attrs.get("units_metadata")) for attrs in (fitted, given))
+    if found.offset and not on_scale:
         warn(
             f"{name!r} was converted from {theirs!r} to the model's {ours!r} as temperatures, "
             "which is wrong for anomalies. Say which with assign_attrs(units_metadata=...): "
