@@ -1,4 +1,4 @@
-"""Row-normalised matrices from the distance specs."""
+"""The matrices of the specs that depend on distance alone. Each row is scaled to sum to one."""
 
 from __future__ import annotations
 
@@ -11,13 +11,16 @@ from ._specs import DistanceBand, InverseDistance, Nearest, NegativeExponential,
 
 
 def _nearest_km(links: Links) -> np.ndarray:
+    """For each link, the distance from its station to that station's nearest neighbour."""
     return links.km[np.arange(len(links.km)) - links.rank]
 
 
 def _inverse_power(links: Links, alpha: float, sites: Sites) -> np.ndarray:
+    """Each link's d^(−alpha), relative to that of its station's nearest neighbour."""
     if alpha == 0:
         return np.ones(len(links.km))
-    if (same := links.km < SAME_SPOT_KM).any():
+    same = links.km < SAME_SPOT_KM
+    if same.any():
         ends = np.sort(np.column_stack([links.station[same], links.neighbour[same]]), axis=1)
         pairs = [tuple(sites.names(pair)) for pair in np.unique(ends, axis=0)]
         raise InputError(
@@ -45,7 +48,8 @@ def distance_weights(spec: Spec, sites: Sites) -> scipy.sparse.csr_array:
         weight = ((links.km > spec.min_km) | (spec.min_km == 0)).astype(float)
     else:
         raise InputError(f"{spec!r} is estimated from data, and there is none here to learn from.")
-    n, used = len(sites), weight > 0
+    n = len(sites)
+    used = weight > 0
     station, weight = links.station[used], weight[used]
     weight /= np.bincount(station, weight, n)[station]
     ends = (station.astype(np.int32), links.neighbour[used].astype(np.int32))

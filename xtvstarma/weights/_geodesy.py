@@ -14,15 +14,17 @@ from .._numerics.checks import InputError
 from .._numerics.machine import thread_map
 from .._numerics.neighbours import search_tree
 
-# The WGS 84 ellipsoid, and the mean of its three semi-axes.
-_EQUATOR_KM, _ECCENTRICITY_SQUARED = 6378.137, 0.00669437999014
-MEAN_RADIUS_KM = 6371.0088
-_FLATTEST_KM = 6400.0  # no part of the ellipsoid curves more gently than this sphere
+# These describe the WGS 84 ellipsoid.
+_EQUATORIAL_RADIUS_KM = 6378.137
+_ECCENTRICITY_SQUARED = 0.00669437999014
+MEAN_RADIUS_KM = 6371.0088  # of its three semi-axes
+_MAX_CURVATURE_RADIUS_KM = 6400.0  # No part of it curves more gently than this sphere.
+
 SAME_SPOT_KM = 1e-6  # a millimetre, which is more than rounding and less than any real distance
+_LARGEST_LONGITUDE = 540  # Beyond one and a half turns, a position is taken for a fill value.
+_SUSPECT_DISTANCE_KM = 1000  # from a place that the user names to its nearest station
 _PAIRS_AT_ONCE = 2**16
 _BYTES_PER_LINK = 80  # a link's four numbers, and their copies while they are sorted
-_LARGEST_LONGITUDE = 540  # beyond one and a half turns, a position is taken for a fill value
-_FAR_KM = 1000  # a round choice
 
 
 @dataclass(frozen=True)
@@ -45,15 +47,19 @@ class Sites:
         return np.maximum(np.abs(self.lat), np.abs(self.lon)) <= _LARGEST_LONGITUDE
 
     def check(self, allow_unknown: bool = False) -> None:
+        """Refuse unusable positions. ``allow_unknown`` lets missing ones pass."""
         lat, lon, known = self.lat, self.lon, self.known
-        unknown = ~known & (not allow_unknown or not (known.any() or np.isnan(lat + lon).all()))
-        if (which := np.flatnonzero(unknown)).size:
+        # If no position is usable and they are not simply absent, they cannot be in degrees.
+        excused = allow_unknown and (known.any() or np.isnan(lat + lon).all())
+        which = np.flatnonzero(~known)
+        if which.size and not excused:
             raise InputError(
                 f"Stations {checks.listing(self.names(which))} have no usable position: the first "
                 f"has latitude {lat[which[0]]:g} and longitude {lon[which[0]]:g}. Give their "
                 "positions in degrees, or drop these stations."
             )
-        if (which := np.flatnonzero(known & (np.abs(lat) > 90))).size:
+        which = np.flatnonzero(known & (np.abs(lat) > 90))
+        if which.size:
             raise InputError(
                 f"The latitude {lat[which[0]]:g} is beyond ±90, at stations "
                 f"{checks.listing(self.names(which))}. Are latitude and longitude swapped?"
@@ -74,12 +80,16 @@ class Sites:
         return order
 
     def points(self, metric: str) -> np.ndarray:
-        """Earth-centred coordinates in km."""
+        """Earth-centred coordinates in km, as (station, 3), on the ellipsoid or on the sphere."""
         lat, lon = np.radians(self.lat), np.radians(self.east)
-        flat = _ECCENTRICITY_SQUARED * (metric == "geodesic")
-        radius = _EQUATOR_KM / np.sqrt(1 - flat * np.sin(lat) ** 2) if flat else MEAN_RADIUS_KM
-        ring, height = radius * np.cos(lat), radius * (1 - flat) * np.sin(lat)
-        return np.column_stack([ring * np.cos(lon), ring * np.sin(lon), height])
+        if metric == "geodesic":
+            radius = _EQUATORIAL_RADIUS_KM / np.sqrt(1 - _ECCENTRICITY_SQUARED * np.sin(lat) ** 2)
+            height = radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
+        else:
+            radius = MEAN_RADIUS_KM
+            height = radius * np.sin(lat)
+        from_axis = radius * np.cos(lat)
+        return np.column_stack([from_axis * np.cos(lon), from_axis * np.sin(lon), height])
 
     def measure(self, a: np.ndarray, b: np.ndarray, metric: str) -> tuple[np.ndarray, np.ndarray]:
         """The distance in km, and the bearing in degrees, from stations ``a`` to ``b``.
@@ -99,26 +109,30 @@ class Sites:
         here, there = np.radians(self.lat[a]), np.radians(self.lat[b])
         apart = np.radians(self.east[b] - self.east[a])
         turn = 2 * np.cos(there) * np.sin(apart / 2) ** 2
-        east, north = np.cos(there) * np.sin(apart), np.sin(there - here) + np.sin(here) * turn
+        east = np.cos(there) * np.sin(apart)
+        north = np.sin(there - here) + np.sin(here) * turn
         angle = np.arctan2(np.hypot(east, north), np.cos(there - here) - np.cos(here) * turn)
         return MEAN_RADIUS_KM * angle, np.degrees(np.arctan2(east, north))
 
     def nearest(self, lat: float, lon: float) -> int:
+        """The number of the station that is nearest to this place."""
         place = Sites(np.array([lat], float), np.array([lon], float), lambda _: [(lat, lon)])
         place.check()
         apart = self.points("geodesic") - place.points("geodesic")
         km = np.where(self.known, np.linalg.norm(apart, axis=1), np.nan)
-        if np.nanmin(km) > _FAR_KM:
+        if np.nanmin(km) > _SUSPECT_DISTANCE_KM:
             checks.warn(
-                f"The nearest station to ({lat:g}°N, {lon:g}°E) is over {_FAR_KM} km away. Are "
-                "latitude and longitude swapped?"
+                f"The nearest station to ({lat:g}°N, {lon:g}°E) is over {_SUSPECT_DISTANCE_KM} km "
+                "away. Are latitude and longitude swapped?"
             )
         return int(np.nanargmin(km))
 
     def distance_matrix(self, metric: str = "geodesic") -> np.ndarray:
+        """The distances in km, as (station, station)."""
         a, b = np.triu_indices(len(self), 1)
         km = np.zeros((len(self), len(self)))
-        pieces = [slice(i, i + _PAIRS_AT_ONCE // 4) for i in range(0, len(a), _PAIRS_AT_ONCE // 4)]
+        step = _PAIRS_AT_ONCE // 4
+        pieces = [slice(i, i + step) for i in range(0, len(a), step)]
         found = thread_map(lambda x: self.measure(a[x], b[x], metric)[0], pieces)
         for piece, distances in zip(pieces, found, strict=True):
             km[a[piece], b[piece]] = km[b[piece], a[piece]] = distances
@@ -140,15 +154,23 @@ class _NeighbourSearch:
     def __init__(
         self, sites: Sites, metric: str, k: int, max_km: float, sector: tuple[float, float] | None
     ) -> None:
-        self.sites, self.metric, self.k, self.max_km, self.sector = sites, metric, k, max_km, sector
+        self.sites = sites
+        self.metric = metric
+        self.k = k
+        self.max_km = max_km
+        self.sector = sector
         self.tree = search_tree(sites.points(metric), balanced_tree=False)
         self.tie_break = np.argsort(sites.order)
 
     def _in_sector(self, bearing: np.ndarray, margin: np.ndarray | float = 0.0) -> np.ndarray:
+        """Whether each bearing lies in the sector, widened on each side by ``margin`` degrees."""
         centre, width = self.sector or (0.0, 360.0)
         return np.round(bearing - centre + width / 2 + margin, 9) % 360 < width + 2 * margin
 
-    def _fill(self, km: np.ndarray, rows: np.ndarray, found: np.ndarray, where: np.ndarray) -> None:
+    def _measure_into(
+        self, km: np.ndarray, rows: np.ndarray, found: np.ndarray, where: np.ndarray
+    ) -> None:
+        """Write the true distances to the chosen candidates, with infinity for unusable ones."""
         a, b = np.broadcast_to(rows[:, None], where.shape)[where], found[where]
         distance, bearing = self.sites.measure(a, b, self.metric)
         usable = distance <= self.max_km
@@ -164,21 +186,30 @@ class _NeighbourSearch:
         return np.minimum(kth, self.max_km) + 10 * SAME_SPOT_KM
 
     def links(self, rows: np.ndarray, size: int) -> list[Links]:
+        """The links of the stations in ``rows``, from ``size`` candidates each at first."""
         size = min(size, len(self.sites))
         if len(rows) > 1 and len(rows) * size > 2 * _PAIRS_AT_ONCE:
             return [part for half in np.array_split(rows, 2) for part in self.links(half, size)]
         chord, found = (x.reshape(-1, size) for x in self.tree.query(self.tree.data[rows], size))
-        at_least = 2 * _FLATTEST_KM * np.arcsin(chord / (2 * _FLATTEST_KM)) - SAME_SPOT_KM
-        wanted = (found != rows[:, None]) & (at_least <= self.max_km)
+        # No path over the Earth is shorter than the arc of the same chord on the flattest sphere.
+        diameter = 2 * _MAX_CURVATURE_RADIUS_KM
+        lower_bound = diameter * np.arcsin(chord / diameter) - SAME_SPOT_KM
+        wanted = (found != rows[:, None]) & (lower_bound <= self.max_km)
         if self.sector:
-            rough = self.sites.measure(rows[:, None], found, "great_circle")[1]
-            wanted &= self._in_sector(rough, np.where((chord > 0.01) & (chord < 1e4), 2.0, 180.0))
+            # A bearing on the sphere is within 2° of the geodesic's, unless the station is very
+            # near or very far.
+            _, rough_bearing = self.sites.measure(rows[:, None], found, "great_circle")
+            margin = np.where((chord > 0.01) & (chord < 1e4), 2.0, 180.0)
+            wanted &= self._in_sector(rough_bearing, margin)
+
+        # Measure the first k candidates, and then only those that could still displace one.
         km = np.full(found.shape, np.inf)
         first = wanted & (np.cumsum(wanted, axis=1) <= self.k)
-        self._fill(km, rows, found, first)
-        self._fill(km, rows, found, wanted & ~first & (at_least <= self._limit(km)))
+        self._measure_into(km, rows, found, first)
+        self._measure_into(km, rows, found, wanted & ~first & (lower_bound <= self._limit(km)))
 
-        done = (at_least[:, -1] > self._limit(km)[:, 0]) | (size == len(self.sites))
+        # A station is done once its furthest candidate is too far. The others ask for more.
+        done = (lower_bound[:, -1] > self._limit(km)[:, 0]) | (size == len(self.sites))
         km, found = km[done], found[done]
         order = np.lexsort((self.tie_break[found], np.round(km, 6)), axis=1)[:, : self.k]
         km, found = np.take_along_axis(km, order, 1), np.take_along_axis(found, order, 1)
@@ -188,8 +219,10 @@ class _NeighbourSearch:
 
 
 def _all_links(sites: Sites, metric: str) -> Links:
-    """With no search, and each pair measured once."""
-    n, km, order = len(sites), sites.distance_matrix(metric), sites.order
+    """The links between all pairs, with no search, and with each pair measured once."""
+    n = len(sites)
+    order = sites.order
+    km = sites.distance_matrix(metric)
     np.fill_diagonal(km, np.inf)
     found = order[np.argsort(np.round(km[:, order], 6), axis=1, kind="stable")[:, :-1]]
     station, rank = np.indices(found.shape).reshape(2, n * (n - 1))
@@ -206,20 +239,23 @@ def find_neighbours(
     """Each station's k nearest others, within ``max_km`` and a (bearing, width) sector."""
     n = len(sites)
     search = _NeighbourSearch(sites, metric, min(k or n, n), max_km or np.inf, sector)
-    each: float = search.k
-    if max_km and n * each > 1e6:
+    links_each: float = search.k
+    if max_km and n * links_each > 1e6:
         sample = search.tree.data[:: n // 500 + 1]
-        each = min(each, search.tree.query_ball_point(sample, max_km, return_length=True).mean())
+        in_reach = search.tree.query_ball_point(sample, max_km, return_length=True)
+        links_each = min(links_each, in_reach.mean())
     checks.require_memory(
-        n * each * _BYTES_PER_LINK,
-        f"A dense weight matrix for {n:,} stations with {each:,.0f} neighbours each",
+        n * links_each * _BYTES_PER_LINK,
+        f"A dense weight matrix for {n:,} stations with {links_each:,.0f} neighbours each",
         "Make it sparse with k= or a smaller max_km=, such as InverseDistance(k=16).",
     )
     if search.k >= n - 1 and not (max_km or sector):
         return _all_links(sites, metric)
-    size = min(search.k + 4, 64 if max_km else n)
-    chunks = np.array_split(search.tree.indices, min(n, n * size // _PAIRS_AT_ONCE + 1))
-    parts = [p for ps in thread_map(lambda rows: search.links(rows, size), chunks) for p in ps]
+    n_candidates = min(search.k + 4, 64 if max_km else n)
+    n_chunks = min(n, n * n_candidates // _PAIRS_AT_ONCE + 1)
+    chunks = np.array_split(search.tree.indices, n_chunks)
+    by_chunk = thread_map(lambda rows: search.links(rows, n_candidates), chunks)
+    parts = [part for chunk in by_chunk for part in chunk]
     joined = [np.concatenate(column) for column in zip(*parts, strict=True)]
     order = np.argsort(joined[0], kind="stable")
     return Links(*(column[order] for column in joined))

@@ -17,6 +17,7 @@ _LARGEST_WEIGHT = 1e19  # just under 1e20, the least of the usual fill values fo
 
 
 def _checked_copy(matrix: Any) -> scipy.sparse.csr_array:
+    """A sparse matrix as CSR, with its indices checked before SciPy follows them."""
     if matrix.format == "coo":  # its constructor checks the indices
         matrix = scipy.sparse.coo_array((matrix.data, matrix.coords), matrix.shape)
     elif not hasattr(matrix, "indptr"):
@@ -27,6 +28,7 @@ def _checked_copy(matrix: Any) -> scipy.sparse.csr_array:
 
 
 def _sparse(values: Any) -> scipy.sparse.csr_array:
+    """Any 2-D array as CSR. A dense one is read in strips, since it may be large or lazy."""
     if len(values.shape) != 2 or values.dtype.kind not in "biuf":
         raise InputError(
             f"A weight matrix must be a 2-D table of numbers, not shape {values.shape} of "
@@ -52,6 +54,7 @@ def _unpack(item: Any, station_dims: tuple[str, ...]) -> tuple[scipy.sparse.csr_
             item = item.transpose(named[0], ...) if named else item.transpose(..., "neighbor")
         matrix = _sparse(item.data)
         rows, columns = (item[dim].values if dim in item.coords else None for dim in item.dims)
+        # Labels on one side alone serve for both.
         return matrix, columns if rows is None else rows, rows if columns is None else columns
     if isinstance(item, pd.Series) and item.index.nlevels == 2:  # (station, neighbour) → weight
         codes, ids = pd.factorize(np.concatenate([item.index.get_level_values(i) for i in (0, 1)]))
@@ -67,13 +70,15 @@ def _unpack(item: Any, station_dims: tuple[str, ...]) -> tuple[scipy.sparse.csr_
 
 
 def _positions(given: Any, wanted: pd.Index) -> np.ndarray:
+    """Where each ``wanted`` id stands among the matrix's labels, or −1 if it is absent."""
     keys = id_keys(given)
     if keys.has_duplicates:
         raise InputError(
             f"The weight matrix repeats the ids {listing(keys[keys.duplicated()].unique())}. "
             "Give each station one row and one column."
         )
-    if len(unknown := keys.difference(wanted)):
+    unknown = keys.difference(wanted)
+    if len(unknown):
         raise InputError(
             f"The weight matrix has the unknown ids {listing(unknown)}; the data's stations are "
             f"{listing(wanted, 4)}. Label it with those ids and select them, or pass a plain "
@@ -87,10 +92,12 @@ class GivenMatrix:
 
     def __init__(self, item: Any, labels: np.ndarray, station_dims: tuple[str, ...]) -> None:
         self._matrix, rows, columns = _unpack(item, station_dims)
-        self._labels, n = labels, len(labels)
+        self._labels = labels
+        n = len(labels)
         if not np.isfinite(self._matrix.data).all():
             raise InputError("The weight matrix holds NaN or infinity. Use 0 for no link.")
-        if (largest := np.abs(self._matrix.data).max(initial=0)) > _LARGEST_WEIGHT:
+        largest = np.abs(self._matrix.data).max(initial=0)
+        if largest > _LARGEST_WEIGHT:
             raise InputError(
                 f"The weight matrix holds {largest:g}, which looks like a fill value. Use 0 for no "
                 "link, and scale the weights to about 1."
@@ -107,8 +114,10 @@ class GivenMatrix:
             )
 
     def over(self, keep: np.ndarray) -> scipy.sparse.csr_array:
+        """The matrix among the stations in ``keep``, in their order."""
         rows, columns = self._rows[keep], self._columns[keep]
-        if (absent := (rows < 0) | (columns < 0)).any():
+        absent = (rows < 0) | (columns < 0)
+        if absent.any():
             raise InputError(
                 f"The weight matrix lacks the stations {listing(self._labels[keep][absent])}. "
                 "Add their rows and columns, or drop them from the data."

@@ -8,8 +8,10 @@ from typing import Any, Literal
 from .._numerics import checks
 from .._numerics.checks import InputError
 
+_MAX_LEARNED_LAGS = 48  # two days of hours; each lag costs a matrix
+
 Metric = Literal["geodesic", "great_circle"]
-_MOST_LAGS = 48  # two days of hours; a round choice, since each lag costs a matrix
+_Lags = tuple[tuple[int, int], ...]  # pairs of a time lag and a space lag
 
 
 class Spec:
@@ -19,14 +21,15 @@ class Spec:
 
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
-            name, value = field.name, getattr(self, field.name)
+            name = field.name
+            value = getattr(self, name)
             label = f"{type(self).__name__}'s {name}"
             if name == "metric":
                 checks.one_of("metric", value, ("geodesic", "great_circle"))
             elif value is None and field.default is None:
                 continue
             elif name in ("k", "skip", "lags", "far"):
-                value = checks.whole_number(label, value, int(name in ("k", "lags")))
+                value = checks.whole_number(label, value, least=1 if name in ("k", "lags") else 0)
             elif name != "bearing":
                 value = checks.positive(label, value, or_zero=name in ("alpha", "min_km"))
             elif checks.is_number(value):
@@ -237,15 +240,15 @@ class Learned(Spec):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.lags > _MOST_LAGS:
+        if self.lags > _MAX_LEARNED_LAGS:
             raise InputError(
-                f"Learned's lags must be at most {_MOST_LAGS}, not {self.lags}. Give a distant "
-                "lag through ar, as in ar={1: [0, 1], 365: [0]}."
+                f"Learned's lags must be at most {_MAX_LEARNED_LAGS}, not {self.lags}. Give a "
+                "distant lag through ar, as in ar={1: [0, 1], 365: [0]}."
             )
 
 
-# A round choice. Networks of up to 65 stations get the full matrix, and larger ones a cost that is
-# linear in the stations.
+# Networks of up to 65 stations get the full matrix, and larger ones a cost that is linear in the
+# number of stations.
 DEFAULT = InverseDistance(k=64)
 
 
@@ -253,9 +256,8 @@ def as_items(weights: Any) -> tuple[Any, ...]:
     """One item for each spatial order."""
     items = tuple(weights) if isinstance(weights, list | tuple) else (weights,)
     for item in items:
-        if isinstance(item, type) or not (
-            isinstance(item, Spec) or hasattr(item, "shape") or hasattr(item, "sparse")
-        ):
+        is_weights = isinstance(item, Spec) or hasattr(item, "shape") or hasattr(item, "sparse")
+        if isinstance(item, type) or not is_weights:
             raise InputError(
                 f"Unknown weights item {item!r:.80}. Choose a spec from tv.weights, such as "
                 "InverseDistance(), NegativeExponential(), Nearest(4), DistanceBand(200), "
@@ -263,9 +265,6 @@ def as_items(weights: Any) -> tuple[Any, ...]:
                 "libpysal; or [] for no spatial term."
             )
     return items
-
-
-_Lags = tuple[tuple[int, int], ...]  # pairs of a time lag and a space lag
 
 
 def later_lags(items: tuple[Any, ...]) -> _Lags:
@@ -280,6 +279,9 @@ def with_learned_lags(ar: _Lags, items: tuple[Any, ...]) -> _Lags:
     >>> with_learned_lags(((1, 0), (1, 1), (2, 0), (2, 1)), (Learned(lags=3),))
     ((1, 0), (1, 1), (2, 0), (2, 2), (3, 3))
     """
-    own = {lag: (lag[0], i) for i, lag in enumerate(later_lags(items), len(items) + 1)}
-    wanted = {*ar, *own, *((1, order) for _, order in own)}
-    return tuple(sorted(own.get(lag, lag) for lag in wanted))
+    # The later lags' matrices are numbered after those of all the items.
+    later = enumerate(later_lags(items), len(items) + 1)
+    renumbered = {(s, order): (s, number) for number, (s, order) in later}
+    first_lags = ((1, order) for _, order in renumbered)
+    wanted = {*ar, *renumbered, *first_lags}
+    return tuple(sorted(renumbered.get(lag, lag) for lag in wanted))
