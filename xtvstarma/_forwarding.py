@@ -31,6 +31,8 @@ NOT_GIVEN = _NotGiven()
 
 
 class Wrapper:
+    """The base of the accessors, whose methods ``forward`` makes."""
+
     def __init__(self, obj: Data) -> None:
         """Take a Dataset or a DataArray: data, a fit, or the result of a verb."""
         self._obj = obj
@@ -46,13 +48,16 @@ def options_of(function: Callable[..., Any], without: Collection[str] = ()) -> l
 
 
 def fit_options(without: Collection[str] = ()) -> list[Parameter]:
+    """The options of ``fit``, for a verb that fits a model of its own."""
     return options_of(Settings, without)
 
 
 def _ancestors(obj: Data, arguments: Mapping[str, Any]) -> list[Ancestor]:
     """The data that a verb of a fit was given, if any, and then the object itself."""
-    data, name = arguments.get("data"), arguments.get("var")
+    data = arguments.get("data")
+    name = arguments.get("var")
     if not is_fit(obj):
+        # A verb that serves both data and fits takes the variable's name as ``data``.
         return [Ancestor.of(obj, name if data is None else data)]
     fit = Ancestor.of(obj, "observed" if "observed" in obj else "time_index")
     if not isinstance(data, Data):
@@ -76,6 +81,7 @@ def forward(function: Callable[..., Any], options: Sequence[Parameter] = ()) -> 
         arguments = dict(zip(positional, args, strict=False)) | given
         return finished(result, _ancestors(self._obj, arguments), function.__name__)
 
+    # ``help`` and editors show this signature, which has ``self`` in place of the object.
     if options:
         own = [parameter for parameter in own if parameter.kind != Parameter.VAR_KEYWORD]
         own += [option for option in options if option.name not in signature.parameters]

@@ -19,7 +19,7 @@ FIRST, N, DAYS = 2, 11, 25
 @pytest.fixture(params=["dense", "sparse", "renumbered"])
 def network(request, monkeypatch):
     if request.param == "renumbered":
-        monkeypatch.setattr(network_module, "_CACHED_STATIONS", 2)
+        monkeypatch.setattr(network_module, "_MAX_STATIONS_IN_CACHE", 2)
     rng, share = np.random.default_rng(0), 1.0 if request.param == "dense" else 0.25
     matrices = rng.random((2, N, N)) * (rng.random((2, N, N)) < share) / (share * N)
     network = Network([scipy.sparse.csr_array(w) for w in matrices], N)

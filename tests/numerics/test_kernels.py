@@ -33,8 +33,14 @@ TERMS = st.builds(Terms, LAGS, LAGS, st.integers(0, 2)).filter(len)
 
 def same_both_ways(calculate, tolerance=1e-8):
     """The compiled solves are run to the end here, as the plain ones always are."""
-    exact = dict.fromkeys(["_TOLERANCE", "_ROUGH_TOLERANCE", "_TILE_TOLERANCE"], 1e-26)
-    exact["_SCATTERED_TOLERANCES"] = 1e-26, 1e-26
+    tolerances = [
+        "_COMPLETION_TOLERANCE",
+        "_REVISION_TOLERANCE",
+        "_SCATTERED_COMPLETION_TOLERANCE",
+        "_SCATTERED_REVISION_TOLERANCE",
+        "_TILE_TOLERANCE",
+    ]
+    exact = dict.fromkeys(tolerances, 1e-26)
     results = []
     for form in (choice.Kernel.compiled, choice.Kernel.plain):
         with (

@@ -1,7 +1,4 @@
-"""Work arrays shaped for the vector kernels.
-
-Runs of times that are short enough for their arrays to stay in the cache.
-"""
+"""Sizes and work arrays that suit the vector kernels and the processor's cache."""
 
 from __future__ import annotations
 
@@ -9,8 +6,8 @@ import math
 
 import numpy as np
 
-LANES = 8
-SLOTS = 8  # the links of a station's shock come in whole groups of this many
+LANES = 8  # the numbers in one vector, which fill a cache line
+SLOTS = 8  # The links of a station's shock come in whole groups of this many.
 STRIP = 4 * LANES  # the times that one walk along a sparse row serves
 
 
@@ -27,5 +24,6 @@ def aligned_zeros(*shape: int) -> np.ndarray:
 
 
 def strips(start: int, stop: int, cells_a_time: int, cells: int = 2**16) -> list[slice]:
+    """Cut the times from start to stop into runs of about ``cells`` values, to stay in cache."""
     length = max(cells // cells_a_time, 1)
     return [slice(first, min(first + length, stop)) for first in range(start, stop, length)]

@@ -1,7 +1,4 @@
-"""Argument checks and warnings, worded in one place.
-
-Station ids and other labels as clean text.
-"""
+"""Our errors and warnings, the checks of arguments, and the wording that their messages share."""
 
 from __future__ import annotations
 
@@ -23,8 +20,9 @@ import pandas as pd
 from .machine import memory_bytes
 
 _PACKAGE = str(Path(__file__).parent.parent) + os.sep
-_ALWAYS_FITS = 1e8  # bytes; the machine is not asked about less
-_quiet = contextvars.ContextVar("quiet", default="")
+_ALWAYS_FITS_BYTES = 1e8  # The machine is not asked about less.
+# Which warnings are silenced: "" for none, "model" for those about the model, or "all".
+_silenced = contextvars.ContextVar("silenced", default="")
 
 
 class InputError(ValueError):
@@ -58,24 +56,27 @@ def own_model(trial: bool = False) -> Iterator[None]:
 
     The filters of ``warnings`` are not used, because they are global.
     """
-    token = _quiet.set("all" if trial else "model")
+    token = _silenced.set("all" if trial else "model")
     try:
         yield
     finally:
-        _quiet.reset(token)
+        _silenced.reset(token)
 
 
 def is_own_model() -> bool:
-    return bool(_quiet.get())
+    """Whether this code is running inside ``own_model``."""
+    return bool(_silenced.get())
 
 
 def warn(message: str, about_model: bool = False) -> None:
     """Warn at the user's own line."""
-    if _quiet.get() == "all" or (about_model and _quiet.get()):
+    if _silenced.get() == "all" or (about_model and _silenced.get()):
         return
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, FitWarning, stacklevel=level)
 
 
@@ -108,7 +109,8 @@ def one_of(name: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def flag(name: str, value: Any) -> bool:
-    if not isinstance(value := as_python(value), bool):
+    value = as_python(value)
+    if not isinstance(value, bool):
         raise InputError(f"{name} must be True or False, not {value!r}.")
     return value
 
@@ -121,6 +123,7 @@ def whole_number(name: str, value: Any, least: int = 0) -> int:
 
 
 def is_number(value: Any) -> bool:
+    """Whether this is a finite real number. True and False do not count."""
     value = as_python(value)
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -140,7 +143,10 @@ def probability(name: str, value: Any) -> float:
 
 def require_memory(n_bytes: float, what: str, remedy: str) -> None:
     """Refuse work that needs more than half of the machine's memory."""
-    if n_bytes > _ALWAYS_FITS and n_bytes > (memory := memory_bytes()) / 2:
+    if n_bytes <= _ALWAYS_FITS_BYTES:
+        return
+    memory = memory_bytes()
+    if n_bytes > memory / 2:
         raise TooLargeError(
             f"{what} needs about {n_bytes / 1e9:,.1f} GB, and this machine has "
             f"{memory / 1e9:,.1f} GB. {remedy}"

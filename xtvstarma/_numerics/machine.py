@@ -1,6 +1,6 @@
-"""How much memory and how many cores this process may use, on any system and in a container.
+"""The memory and the cores that this process may use, and the threads that use those cores.
 
-Use the machine's cores once: here, or in BLAS, or in dask, but never in two of them.
+Work is spread over the cores once: by our threads, or by BLAS, or by dask, but never by two.
 """
 
 from __future__ import annotations
@@ -15,7 +15,14 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
-_GROUPS, _OWN_GROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUP_ROOT = Path("/sys/fs/cgroup")
+_OWN_CGROUPS = Path("/proc/self/cgroup")
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_blas_lock = threading.Lock()
+_blas_limits: list[Any] = []  # one entry for each open ``serial_blas``
 
 
 def _read(path: Path) -> str:
@@ -26,12 +33,12 @@ def _read(path: Path) -> str:
 
 
 def _memory_limits() -> Iterator[int]:
-    """Those of the process's control groups, as Docker and Slurm set them. psutil ignores them."""
-    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(_OWN_GROUPS).splitlines()]
+    """The limits that Docker or Slurm set on the process's control groups. psutil ignores them."""
+    groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(_OWN_CGROUPS).splitlines()]
     parents = [parent for group in groups for parent in group.parents]
     for group in {Path(), *groups, *parents}:
-        version_2 = _GROUPS / group / "memory.max"
-        version_1 = _GROUPS / "memory" / group / "memory.limit_in_bytes"
+        version_2 = _CGROUP_ROOT / group / "memory.max"
+        version_1 = _CGROUP_ROOT / "memory" / group / "memory.limit_in_bytes"
         yield from (int(text) for text in map(_read, (version_1, version_2)) if text.isdigit())
 
 
@@ -43,17 +50,10 @@ def memory_bytes() -> int:
 
 @functools.cache
 def core_count() -> int:
-    """dask's count allows for the process's affinity, and for a container's share of the CPU."""
+    """The cores by dask's count, which allows for affinity and for a container's share."""
     import dask.system
 
     return dask.system.cpu_count()
-
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_lock = threading.Lock()
-_blas_limits: list[Any] = []
 
 
 def usable_cores() -> int:
@@ -69,19 +69,23 @@ def usable_cores() -> int:
 
 @functools.cache
 def _pool(size: int, process: int) -> ThreadPoolExecutor:
-    """Kept between calls: a new thread takes milliseconds to reach an idle core."""
+    """Threads that are kept between calls, because a new one takes milliseconds to start work.
+
+    ``process`` is only a key for the cache, so that a forked child gets a pool of its own.
+    """
     return ThreadPoolExecutor(size, "xtvstarma")
 
 
 def thread_map(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """Yield ``function(item)`` in order, computed on the usable cores."""
-    if (cores := usable_cores()) < 2 or len(items) < 2:
+    cores = usable_cores()
+    if cores < 2 or len(items) < 2:
         return map(function, items)
     return _pool(cores, os.getpid()).map(function, items)
 
 
 @functools.cache
-def _controller() -> Any:
+def _blas_controller() -> Any:
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController().select(user_api="blas")
@@ -90,12 +94,13 @@ def _controller() -> Any:
 @contextlib.contextmanager
 def serial_blas() -> Iterator[None]:
     """Hold BLAS to one thread: our matrices are small, and its idle threads spin."""
-    with _lock:
+    with _blas_lock:
         # Concurrent fits share the first limit, so that the last to end restores the original.
-        _blas_limits.append(None if _blas_limits else _controller().limit(limits=1))
+        _blas_limits.append(None if _blas_limits else _blas_controller().limit(limits=1))
     try:
         yield
     finally:
-        with _lock:
-            if (limit := _blas_limits.pop()) is not None:
+        with _blas_lock:
+            limit = _blas_limits.pop()
+            if limit is not None:
                 limit.restore_original_limits()

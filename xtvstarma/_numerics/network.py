@@ -12,7 +12,8 @@ import scipy
 from .buffers import STRIP, aligned_zeros, round_up
 from .checks import InputError
 
-_CACHED_STATIONS = 512
+# A network up to this size needs no reordering, and may use dense matrices.
+_MAX_STATIONS_IN_CACHE = 512
 
 
 class Rows(NamedTuple):
@@ -28,18 +29,21 @@ def stack_rows(
     matrices: Sequence[scipy.sparse.csr_array], n_stations: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The starts as (matrix, station + 1), and the columns and weights that they index."""
-    start, offset = np.empty((len(matrices), n_stations + 1), dtype=np.int64), 0
+    start = np.empty((len(matrices), n_stations + 1), dtype=np.int64)
+    offset = 0
     for row, matrix in zip(start, matrices, strict=True):
-        row[:], offset = matrix.indptr.astype(np.int64) + offset, offset + len(matrix.data)
+        row[:] = matrix.indptr.astype(np.int64) + offset
+        offset += len(matrix.data)
     columns = [np.empty(0, np.uint32), *(w.indices for w in matrices)]
     weights = np.concatenate([np.empty(0), *(w.data for w in matrices)])
     return start, np.concatenate(columns, dtype=np.uint32, casting="unsafe"), weights
 
 
 def require_sound(matrix: Any) -> None:
-    """SciPy's routines and our kernels follow a compressed matrix's indices without looking."""
+    """Refuse a compressed matrix with bad indices, which SciPy and our kernels follow blindly."""
     lines, across = np.array(matrix.shape) // getattr(matrix, "blocksize", 1)
-    lines, across = (across, lines) if matrix.format == "csc" else (lines, across)
+    if matrix.format == "csc":
+        lines, across = across, lines
     start, index = matrix.indptr, matrix.indices
     if not (
         start.shape == (lines + 1,)
@@ -54,7 +58,8 @@ def require_sound(matrix: Any) -> None:
             "its entries. Build it from (values, (rows, columns))."
         )
     index = index[: start[-1]]
-    if (outside := index[(index < 0) | (index >= across)]).size:
+    outside = index[(index < 0) | (index >= across)]
+    if outside.size:
         raise InputError(
             f"The sparse weight matrix has the index {outside[0]}, outside 0 to {across - 1}. "
             "Stations count from 0: subtract 1 if yours do not."
@@ -76,12 +81,15 @@ class Network:
         return len(self.matrices)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Network, (self.matrices, self.n_stations)  # the cached forms stay at home
+        # The cached forms are not sent to other processes.
+        return Network, (self.matrices, self.n_stations)
 
     @cached_property
     def rows(self) -> Rows:
-        stack, visit = self.matrices, np.arange(self.n_stations)
-        if stack and self.n_stations > _CACHED_STATIONS:
+        """The sparse form. A large network's rows are reordered by reverse Cuthill–McKee."""
+        stack = self.matrices
+        visit = np.arange(self.n_stations)
+        if stack and self.n_stations > _MAX_STATIONS_IN_CACHE:
             links = sum(map(abs, stack[1:]), stack[0])
             visit = scipy.sparse.csgraph.reverse_cuthill_mckee(links).astype(np.int64)
             stack = [w[visit] for w in stack]
@@ -96,8 +104,9 @@ class Network:
     @cached_property
     def dense(self) -> np.ndarray:
         """(matrix, station, station) if the matrices are small and well filled; else empty."""
-        n, links = self.n_stations, sum(w.nnz for w in self.matrices)
-        if not links or n > _CACHED_STATIONS or 2 * links < len(self) * n * n:
+        n = self.n_stations
+        links = sum(w.nnz for w in self.matrices)
+        if not links or n > _MAX_STATIONS_IN_CACHE or 2 * links < len(self) * n * n:
             return np.empty((0, 0, 0))
         return np.array([w.toarray() for w in self.matrices])
 
@@ -106,11 +115,9 @@ class Network:
         """``dense`` as (matrix, column of each strip of rows in turn, row within the strip)."""
         count, n, _ = self.dense.shape
         height = round_up(n, STRIP)
-        padded, strips = (
-            np.zeros((count, height, n)),
-            aligned_zeros(count, height // STRIP, n, STRIP),
-        )
+        padded = np.zeros((count, height, n))
         padded[:, :n] = self.dense
+        strips = aligned_zeros(count, height // STRIP, n, STRIP)
         strips[:] = padded.reshape(count, height // STRIP, STRIP, n).mT
         return strips.reshape(count, height // STRIP * n, STRIP)
 

@@ -1,4 +1,7 @@
-"""The diagonal of a banded matrix's inverse, by the recursion of Takahashi et al. (1973)."""
+"""The band of a banded matrix's inverse, by the recursion of Takahashi et al. (1973).
+
+The plain twin is ``plain.banded``.
+"""
 
 from __future__ import annotations
 
@@ -13,8 +16,8 @@ def invert_band(root: np.ndarray, out: np.ndarray) -> None:
     size, width = root.shape
     for i in range(size - 1, -1, -1):
         reach = min(width, size - i)
-        for d in range(reach - 1, -1, -1):
-            total = (d == 0) / root[i, 0]
+        for offset in range(reach - 1, -1, -1):
+            total = (offset == 0) / root[i, 0]
             for k in range(1, reach):
-                total -= root[i, k] * out[i + min(k, d), abs(k - d)]
-            out[i, d] = total / root[i, 0]
+                total -= root[i, k] * out[i + min(k, offset), abs(k - offset)]
+            out[i, offset] = total / root[i, 0]

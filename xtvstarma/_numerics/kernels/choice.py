@@ -12,7 +12,7 @@ import numpy as np
 from ..checks import FitWarning
 
 _lock = threading.Lock()
-_told: set[str] = set()
+_warned_causes: set[str] = set()
 
 
 class Kernel:
@@ -22,13 +22,15 @@ class Kernel:
     """
 
     def __init__(self, module: str, name: str) -> None:
-        self._module, self._name, self._is_plain = module, name, False
+        self._module = module
+        self._name = name
+        self._is_plain = False
 
     def compiled(self, *arguments: Any) -> None:
         self._find(self._module)(*arguments)
 
     def plain(self, *arguments: Any) -> None:
-        with np.errstate(all="ignore"):  # as compiled code, it overflows in silence
+        with np.errstate(all="ignore"):  # Compiled code overflows in silence too.
             self._find(f"plain.{self._module}")(*arguments)
 
     def _find(self, module: str) -> Any:
@@ -43,15 +45,16 @@ class Kernel:
             except Exception as error:
                 # Compiled code cannot raise, so this came from numba before any array was touched.
                 # A change in its private parts can raise anything, and the warning quotes it.
-                _tell(error)
+                _warn_of_fallback(error)
                 self._is_plain = True
         return self.plain(*arguments)
 
 
-def _tell(error: Exception) -> None:
+def _warn_of_fallback(error: Exception) -> None:
+    """Say once for each cause that the plain kernels are in use."""
     cause = f"{type(error).__name__}: {next(iter(str(error).splitlines()), '')}"
     with _lock:
-        if cause not in _told:
+        if cause not in _warned_causes:
             warnings.warn(
                 f"xtvstarma could not compile its kernels ({cause}), so it uses their plain NumPy "
                 "forms. The results agree, but MA terms, gaps and rain are far slower. Unset "
@@ -59,7 +62,7 @@ def _tell(error: Exception) -> None:
                 FitWarning,
                 stacklevel=2,
             )
-            _told.add(cause)
+            _warned_causes.add(cause)
 
 
 add_shifted = Kernel("lags", "add_shifted")

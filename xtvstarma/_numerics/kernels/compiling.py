@@ -1,4 +1,8 @@
-"""The decorators that compile our kernels and their parts. Neither may allocate."""
+"""The decorators that compile our kernels and their parts, none of which may allocate.
+
+Python calls a ``kernel``. Only compiled code can call a ``step``, which is inlined, or a
+``routine``, which is not. The last two use numba's internals, to shorten the first compilation.
+"""
 
 from __future__ import annotations
 
@@ -21,6 +25,7 @@ if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
 
 
 def _source_digest() -> str:
+    """A hash of all the source that a kernel can depend on, which names its cached code."""
     here = Path(__file__).parent
     imported = (here.parent / f"{name}.py" for name in ("buffers", "progress"))
     paths = [*sorted(here.glob("*.py")), *imported]
@@ -30,20 +35,23 @@ def _source_digest() -> str:
 _DIGEST = _source_digest()
 
 
-class _Watcher(event.Listener):
-    """Numba raises the event under its lock, and only for what it did not find in its cache."""
+class _CompileListener(event.Listener):
+    """Announces a compilation, and pauses the garbage collector while it lasts.
 
-    _paused = False
+    Numba raises the event under its lock, and only for what it did not find in its cache.
+    """
+
+    _paused_gc = False
 
     def on_start(self, compiling: Any) -> None:
         if _is_ours(compiling):
             announce("xtvstarma is compiling code on its first use, which takes some seconds.")
             # Collecting the compiler's many small objects would add a tenth to the wait.
-            self._paused = gc.isenabled()
+            self._paused_gc = gc.isenabled()
             gc.disable()
 
     def on_end(self, compiling: Any) -> None:
-        if _is_ours(compiling) and self._paused:
+        if _is_ours(compiling) and self._paused_gc:
             gc.enable()
 
 
@@ -51,13 +59,13 @@ def _is_ours(compiling: Any) -> bool:
     return bool(compiling.data["dispatcher"].py_func.__qualname__.endswith(_DIGEST))
 
 
-event.register("numba:compile", _Watcher())
+event.register("numba:compile", _CompileListener())
 
 
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile on first call, without the GIL, and cache wherever numba can write."""
     options: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
-    # Numba watches only the kernel's own file. It files by name, so the name covers the helpers.
+    # Numba's cache watches only the kernel's own file, so the helpers' digest goes in its name.
     function.__qualname__ += f"_{_DIGEST}"
     try:
         return numba.njit(cache=True, error_model="numpy", **options)(function)
@@ -85,9 +93,13 @@ def step(function: Callable[..., Any], inline: bool = True) -> Any:
     def compiled(arguments: tuple[types.Type, ...]) -> Any:
         flags: Any = compiler.Flags()
         flags.no_compile = flags.no_cpython_wrapper = flags.no_cfunc_wrapper = True
-        flags.nrt, flags.forceinline, flags.error_model = False, inline, "numpy"
-        flags.no_rewrites = types.none not in arguments  # slow, and needed only to prune on None
-        typing, target = registry.cpu_target.typing_context, registry.cpu_target.target_context
+        flags.nrt = False
+        flags.forceinline = inline
+        flags.error_model = "numpy"
+        # The rewrites are slow, and are needed only to prune the branches on a None argument.
+        flags.no_rewrites = types.none not in arguments
+        typing = registry.cpu_target.typing_context
+        target = registry.cpu_target.target_context
         library = _LinkedOnly(target.codegen(), function.__name__)
         return compiler.compile_extra(typing, target, function, arguments, None, flags, {}, library)
 

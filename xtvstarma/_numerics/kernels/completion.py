@@ -7,6 +7,7 @@ of L, so its two triangular solves share their walks with the products by L′ a
 cuts the squared gradient about twenty-fold however wide the gaps are.
 
 Each lane is a problem of its own, and stops by itself, so no lane's result depends on another.
+The plain twin is ``plain.completion``, which solves directly.
 """
 
 from __future__ import annotations
@@ -20,9 +21,9 @@ from .compiling import kernel, routine, step
 from .records import SOLUTION, SOURCE, WHITENED, System
 from .simd import element, exceeds, fma, larger, load, ratio, splat, store, unless_nan
 
-# The other rows of System.vectors. _MOVE is zero between solves.
+# These name the other rows of System.vectors. The row _MOVE is zero between solves.
 _PASSED, _SCALED, _DIRECTION, _MOVE, _WHITE_MOVE, _TILE_FACTOR = range(3, 9)
-_MOST_ITERATIONS = 100  # a guard; smooth fields with nine stations in ten missing took 13
+_MAX_ITERATIONS = 100  # Smooth fields with nine stations in ten missing took 13.
 _USUAL_RATE = 0.05  # what an iteration leaves of the squared gradient, on simulated networks
 
 
@@ -69,6 +70,7 @@ def factorise(system: System, factor: np.ndarray, rows: np.ndarray) -> None:
     passed, zero, count = system.vectors[_PASSED], splat(0.0), 0
     for at in range(0, passed.size, LANES):
         store(passed, at, zero)
+    # Every row is written to the list, but the count moves on only if the row holds an unknown.
     for k in range(len(system.order) - 1, -1, -1):
         i = rows[1 + count] = system.order[k]
         total = _gather(system, i, factor, 1)
@@ -79,12 +81,12 @@ def factorise(system: System, factor: np.ndarray, rows: np.ndarray) -> None:
         total, scale = _gather(system, i, factor, 1), element(system.scale, i)
         pivot = fma(scale * scale, load(passed, i * LANES), splat(1.0))
         store(factor, i * LANES, ratio(load(factor, i * LANES), pivot, zero))
-        left, (link, end) = fma(-1.0, load(factor, i * LANES), splat(1.0)), _links(system, i)
+        remaining, (link, end) = fma(-1.0, load(factor, i * LANES), splat(1.0)), _links(system, i)
         while link < end:
             for _ in range(SLOTS):
                 at, entry = system.parents[link], system.weights[link]
                 lumped = larger(fma(entry, total, zero), splat(entry * entry))
-                store(passed, at, fma(left, lumped, load(passed, at)))
+                store(passed, at, fma(remaining, lumped, load(passed, at)))
                 link += np.uint64(1)
 
 
@@ -94,33 +96,33 @@ def _pass_up(system: System, factor: np.ndarray, rows: np.ndarray) -> Any:
 
     The row _PASSED must hold SOURCE.
     """
-    v, zero = system.vectors, splat(0.0)
-    passed, size = v[_PASSED], zero
+    vectors, zero = system.vectors, splat(0.0)
+    passed, squared_gradient = vectors[_PASSED], zero
     for k in range(rows[0]):
         i = rows[1 + k]
-        against = fma(-1.0, load(v[WHITENED], i * LANES), zero)
+        against = fma(-1.0, load(vectors[WHITENED], i * LANES), zero)
         descent = fma(element(system.scale, i), load(passed, i * LANES), against)
         scaled = fma(load(factor, i * LANES), descent, zero)
-        store(v[_SCALED], i * LANES, scaled)
-        size = fma(scaled, descent, size)
+        store(vectors[_SCALED], i * LANES, scaled)
+        squared_gradient = fma(scaled, descent, squared_gradient)
         _scatter(system, i, fma(-1.0, scaled, against), passed)
-    return size
+    return squared_gradient
 
 
 @step
-def _pass_down(system: System, factor: np.ndarray, rows: np.ndarray, turn: Any) -> Any:
-    """Turn the direction, and find its _MOVE of the unknowns, and L times that, squared."""
-    v, zero = system.vectors, splat(0.0)
+def _pass_down(system: System, factor: np.ndarray, rows: np.ndarray, momentum: Any) -> Any:
+    """Update the search direction and its _MOVE of the unknowns. Returns ‖L _MOVE‖²."""
+    vectors, zero = system.vectors, splat(0.0)
     curvature = zero
     for k in range(rows[0], 0, -1):
         i, at = rows[k], rows[k] * LANES
-        direction = fma(turn, load(v[_DIRECTION], at), load(v[_SCALED], at))
-        above = _gather(system, i, v[_MOVE], 1)
+        direction = fma(momentum, load(vectors[_DIRECTION], at), load(vectors[_SCALED], at))
+        above = _gather(system, i, vectors[_MOVE], 1)
         own = fma(load(factor, at), fma(-1.0, above, zero), direction)
         white = fma(1.0, own, above)
-        store(v[_DIRECTION], at, direction)
-        store(v[_MOVE], at, fma(element(system.scale, i), own, zero))
-        store(v[_WHITE_MOVE], at, white)
+        store(vectors[_DIRECTION], at, direction)
+        store(vectors[_MOVE], at, fma(element(system.scale, i), own, zero))
+        store(vectors[_WHITE_MOVE], at, white)
         curvature = fma(white, white, curvature)
     return curvature
 
@@ -132,33 +134,41 @@ def solve(system: System, factor: np.ndarray, rows: np.ndarray, tolerance: float
     ``tolerance`` is the share of the squared, preconditioned gradient that may be left. A lane also
     stops once its last rate promises that, which spares the pass that would confirm it.
     """
-    v, zero = system.vectors, splat(0.0)
+    vectors, zero = system.vectors, splat(0.0)
     for k in range(rows[0]):
         at = rows[1 + k] * LANES
-        store(v[SOLUTION], at, zero)
-        store(v[_DIRECTION], at, zero)
-        store(v[_PASSED], at, load(v[SOURCE], at))
-    size, least, rate, going = zero, zero, splat(_USUAL_RATE), splat(1.0)
-    for iteration in range(_MOST_ITERATIONS):
-        smaller = fma(going, _pass_up(system, factor, rows), zero)
+        store(vectors[SOLUTION], at, zero)
+        store(vectors[_DIRECTION], at, zero)
+        store(vectors[_PASSED], at, load(vectors[SOURCE], at))
+    squared_gradient, threshold, rate, active = zero, zero, splat(_USUAL_RATE), splat(1.0)
+    for iteration in range(_MAX_ITERATIONS):
+        next_squared = fma(active, _pass_up(system, factor, rows), zero)
         if iteration:
-            rate = ratio(smaller, size, least)
+            rate = ratio(next_squared, squared_gradient, threshold)
         else:
-            least = fma(tolerance, smaller, splat(1e-280))
-        size = smaller
-        if not exceeds(size, least):
+            threshold = fma(tolerance, next_squared, splat(1e-280))
+        squared_gradient = next_squared
+        if not exceeds(squared_gradient, threshold):
             break
-        length = ratio(size, _pass_down(system, factor, rows, rate), least)
+        step_length = ratio(squared_gradient, _pass_down(system, factor, rows, rate), threshold)
         for k in range(rows[0]):
             at = rows[1 + k] * LANES
-            store(v[SOLUTION], at, fma(length, load(v[_MOVE], at), load(v[SOLUTION], at)))
-            store(v[WHITENED], at, fma(length, load(v[_WHITE_MOVE], at), load(v[WHITENED], at)))
-            store(v[_MOVE], at, zero)
-            store(v[_PASSED], at, load(v[SOURCE], at))
-        promised = fma(rate, size, zero)
-        if not exceeds(promised, least):
+            store(
+                vectors[SOLUTION],
+                at,
+                fma(step_length, load(vectors[_MOVE], at), load(vectors[SOLUTION], at)),
+            )
+            store(
+                vectors[WHITENED],
+                at,
+                fma(step_length, load(vectors[_WHITE_MOVE], at), load(vectors[WHITENED], at)),
+            )
+            store(vectors[_MOVE], at, zero)
+            store(vectors[_PASSED], at, load(vectors[SOURCE], at))
+        promised = fma(rate, squared_gradient, zero)
+        if not exceeds(promised, threshold):
             break
-        going = ratio(promised, promised, least)  # 1 or 0
+        active = ratio(promised, promised, threshold)  # 1 in the lanes that go on, and otherwise 0
 
 
 @routine
@@ -171,17 +181,17 @@ def complete(
     tolerance: float,
 ) -> None:
     """After ``factorise``: move the unknowns of one vector of lanes to their conditional mean."""
-    v, lanes, part = system.vectors, values.shape[1], values[0, lane:]
+    vectors, lanes, part = system.vectors, values.shape[1], values[0, lane:]
     for k in range(rows[0]):
         i = rows[1 + k]
         above = _gather(system, i, part, lanes // LANES)
         own = 1 / element(system.scale, i)
-        store(v[WHITENED], i * LANES, fma(own, load(part, i * lanes), above))
-        store(v[SOURCE], i * LANES, splat(0.0))
+        store(vectors[WHITENED], i * LANES, fma(own, load(part, i * lanes), above))
+        store(vectors[SOURCE], i * LANES, splat(0.0))
     solve(system, factor, rows, tolerance)
     for k in range(rows[0]):
         i = rows[1 + k]
-        store(part, i * lanes, fma(1.0, load(v[SOLUTION], i * LANES), load(part, i * lanes)))
+        store(part, i * lanes, fma(1.0, load(vectors[SOLUTION], i * LANES), load(part, i * lanes)))
 
 
 @kernel

@@ -3,6 +3,8 @@
 A gap is the prediction plus its shock's mean given that time's observed shocks. Alone, that can
 run away, so each innovation also revises the last few times' fills: one step, of the best length,
 on ‖L e‖² plus the fills' own prior.
+
+The plain twins are ``advance``, ``_revised`` and ``_runaway`` of ``plain.recursion.Stepper``.
 """
 
 from __future__ import annotations
@@ -41,11 +43,11 @@ def _gaps_at(state: State, time: int) -> tuple[np.ndarray, np.ndarray, np.ndarra
 
 
 @step
-def _tolerance(system: System, missing: int, rough: bool) -> float:
-    """The fills' errors are shared among the observed stations, so fewer fills may be rougher."""
+def _tolerance(system: System, n_missing: int, rough: bool) -> float:
+    """A solve's tolerance. Fewer fills may be rougher, as more stations share their errors."""
     if rough:
         return system.rough_tolerance
-    return system.tolerance * min(max((len(system.order) - missing) / missing, 0.1), 10.0)
+    return system.tolerance * min(max((len(system.order) - n_missing) / n_missing, 0.1), 10.0)
 
 
 @routine
@@ -59,12 +61,12 @@ def complete_shocks(
             store(shocks, stations[k] * lanes + lane, splat(0.0))
     if not 0 < len(stations) < len(shocks):
         return
-    if rows[0] < 0:
-        few = system.precision
-        scattered.restrict(few, stations)
+    if rows[0] < 0:  # ``note_gaps`` found these gaps to be scattered.
+        precision = system.precision
+        scattered.restrict(precision, stations)
         for lane in range(0, lanes, LANES):
-            tolerance = few.rough_tolerance if rough else few.tolerance
-            scattered.complete(few, stations, shocks, lane, tolerance)
+            tolerance = precision.rough_tolerance if rough else precision.tolerance
+            scattered.complete(precision, stations, shocks, lane, tolerance)
     else:
         for lane in range(0, lanes, LANES):
             complete(system, factor, rows, shocks, lane, _tolerance(system, len(stations), rough))
@@ -72,11 +74,11 @@ def complete_shocks(
 
 @routine
 def _gather_coefficients(
-    plan: RecursionPlan, by_place: np.ndarray, age: int, space: int, out: np.ndarray
+    plan: RecursionPlan, by_place: np.ndarray, age: int, space_lag: int, out: np.ndarray
 ) -> float:
     """Give each row of ``out`` its station's sum of φ and θ at these lags. Returns 1 if any."""
     (n, lanes), found = out.shape, 0.0
-    for term in range(plan.bounds[space], plan.bounds[space + 1]):
+    for term in range(plan.bounds[space_lag], plan.bounds[space_lag + 1]):
         if plan.table[term, 2] == age:
             for i in range(n):
                 so_far = load(out, i * lanes) if found else splat(0.0)
@@ -94,7 +96,7 @@ def _at_receiver(work: np.ndarray, by_place: np.ndarray | None, offset: int) -> 
 
 
 @routine
-def _revision(
+def _add_revision(
     plan: RecursionPlan,
     system: System,
     state: State,
@@ -109,60 +111,66 @@ def _revision(
     Adds what that does to the prediction to the row EFFECT, and its gain to the start of WHITE.
     """
     work, (stations, factor, rows) = state.work, _gaps_at(state, time - age)
-    (_, n, lanes), few, spaces = work.shape, rows[0] < 0, len(plan.bounds) - 1
-    v = system.precision.vectors if few else system.vectors
+    (_, n, lanes), is_scattered, n_space_lags = work.shape, rows[0] < 0, len(plan.bounds) - 1
+    vectors = system.precision.vectors if is_scattered else system.vectors
     gradient, effect, gain = (
         GRADIENT * n * lanes + lane,
         EFFECT * n * lanes + lane,
         WHITE * n * lanes + lane,
     )
-    kept = (REVISION + age - 1) * n * lanes + lane
+    revision = (REVISION + age - 1) * n * lanes + lane
     for k in range(len(stations)):
-        store(work, kept + k * lanes, splat(0.0))
+        store(work, revision + k * lanes, splat(0.0))
+    # With A the terms that carry this age's fills into the prediction, both rounds walk A's links.
+    # The first gathers A′Q e and solves for the move. The second scatters A times that move.
     for solved in range(2):
-        for space in range(spaces):
-            c = 0.0
+        for space_lag in range(n_space_lags):
+            lag_coef = 0.0
             if by_place is None:
-                for term in range(plan.bounds[space], plan.bounds[space + 1]):
-                    c += coef[plan.table[term, 0]] * (plan.table[term, 2] == age)
+                for term in range(plan.bounds[space_lag], plan.bounds[space_lag + 1]):
+                    lag_coef += coef[plan.table[term, 0]] * (plan.table[term, 2] == age)
             else:
-                c = _gather_coefficients(plan, by_place, age, space, work[WHITE_EFFECT])
-            start = plan.link_start[spaces + space]
-            for k in range(len(stations) if c else 0):
-                j, mine = stations[k], load(work, kept + k * lanes)
-                first, last = np.uint64(start[j]), np.uint64(start[j + (space > 0)])
-                own = 0.0 if space else _at_receiver(work, by_place, j * lanes)
+                lag_coef = _gather_coefficients(plan, by_place, age, space_lag, work[WHITE_EFFECT])
+            start = plan.link_start[n_space_lags + space_lag]
+            for k in range(len(stations) if lag_coef else 0):
+                j, own_row = stations[k], load(work, revision + k * lanes)
+                first, last = np.uint64(start[j]), np.uint64(start[j + (space_lag > 0)])
+                own = 0.0 if space_lag else _at_receiver(work, by_place, j * lanes)
                 if solved:
-                    mine, at = fma(c, mine, splat(0.0)), effect + j * lanes
-                    store(work, at, fma(own, mine, load(work, at)))
+                    own_row, at = fma(lag_coef, own_row, splat(0.0)), effect + j * lanes
+                    store(work, at, fma(own, own_row, load(work, at)))
                     for link in range(first, last):
                         at = effect + plan.link_offset[link]
-                        theirs = _at_receiver(work, by_place, plan.link_offset[link])
-                        store(work, at, fma(theirs * plan.link_weight[link], mine, load(work, at)))
+                        receiver = _at_receiver(work, by_place, plan.link_offset[link])
+                        store(
+                            work,
+                            at,
+                            fma(receiver * plan.link_weight[link], own_row, load(work, at)),
+                        )
                 else:
                     total = fma(own, load(work, gradient + j * lanes), splat(0.0))
                     for link in range(first, last):
                         at = gradient + plan.link_offset[link]
-                        theirs = _at_receiver(work, by_place, plan.link_offset[link])
-                        total = fma(theirs * plan.link_weight[link], load(work, at), total)
-                    store(work, kept + k * lanes, fma(c, total, mine))
+                        receiver = _at_receiver(work, by_place, plan.link_offset[link])
+                        total = fma(receiver * plan.link_weight[link], load(work, at), total)
+                    store(work, revision + k * lanes, fma(lag_coef, total, own_row))
         if not solved:
             for k in range(rows[0]):
-                store(v[WHITENED], rows[1 + k] * LANES, splat(0.0))
-                store(v[SOURCE], rows[1 + k] * LANES, splat(0.0))
+                store(vectors[WHITENED], rows[1 + k] * LANES, splat(0.0))
+                store(vectors[SOURCE], rows[1 + k] * LANES, splat(0.0))
             for k in range(len(stations)):
-                at = (k if few else stations[k]) * LANES
-                store(v[SOURCE], at, load(work, kept + k * lanes))
-            if few:
+                at = (k if is_scattered else stations[k]) * LANES
+                store(vectors[SOURCE], at, load(work, revision + k * lanes))
+            if is_scattered:
                 scattered.restrict(system.precision, stations)
                 scattered.solve(system.precision, len(stations), system.precision.rough_tolerance)
             else:
                 solve(system, factor, rows, system.rough_tolerance)
             total = load(work, gain)
             for k in range(len(stations)):
-                move = load(v[SOLUTION], (k if few else stations[k]) * LANES)
-                total = fma(move, load(work, kept + k * lanes), total)
-                store(work, kept + k * lanes, move)
+                move = load(vectors[SOLUTION], (k if is_scattered else stations[k]) * LANES)
+                total = fma(move, load(work, revision + k * lanes), total)
+                store(work, revision + k * lanes, move)
             store(work, gain, total)
 
 
@@ -176,45 +184,63 @@ def revise(
     by_place: np.ndarray | None,
 ) -> None:
     """Given L e in the row WHITE, revise the past, the prediction and the shock."""
-    work, history, ring, zero = state.work, state.history, len(state.missing), splat(0.0)
-    (_, n, lanes), root = work.shape, len(plan.bounds) - 2
+    work, history, n_ages, zero = state.work, state.history, len(state.missing), splat(0.0)
+    (_, n, lanes), root_matrix = work.shape, len(plan.bounds) - 2
     size = n * lanes
     multiply(
-        plan.link_start[root + 1], plan.link_offset, plan.link_weight, work[WHITE], work[GRADIENT]
+        plan.link_start[root_matrix + 1],
+        plan.link_offset,
+        plan.link_weight,
+        work[WHITE],
+        work[GRADIENT],
     )
+    # This clears the row EFFECT and the start of the next row, WHITE, where the gains add up.
     for at in range(0, size + lanes, LANES):
         store(work, EFFECT * size + at, zero)
-    for age in range(1, ring):
+    for age in range(1, n_ages):
         for lane in range(0, lanes, LANES):
-            _revision(plan, system, state, time, age, coef, by_place, lane)
+            _add_revision(plan, system, state, time, age, coef, by_place, lane)
     for at in range(0, size, LANES):
         store(work, GRADIENT * size + at, load(work, EFFECT * size + at))
+    # Only the observed stations feel the effect, so the others take their conditional mean.
     complete_shocks(system, state, time, work[GRADIENT], True)
     multiply(
-        plan.link_start[root],
+        plan.link_start[root_matrix],
         plan.link_offset,
         plan.link_weight,
         work[GRADIENT],
         work[WHITE_EFFECT],
     )
     for lane in range(0, lanes, LANES):
+        # The step's length is the one that minimises the quadratic along this direction.
         curvature = gain = load(work, WHITE * size + lane)
         for at in range(WHITE_EFFECT * size + lane, (WHITE_EFFECT + 1) * size, lanes):
             curvature = fma(load(work, at), load(work, at), curvature)
-        length = ratio(gain, curvature, zero)
-        back = fma(-1.0, length, zero)
+        step_length = ratio(gain, curvature, zero)
+        minus_length = fma(-1.0, step_length, zero)
         for at in range(lane, size, lanes):
-            here, there = PREDICTION * size + at, INNOVATION * size + at
-            store(work, here, fma(length, load(work, EFFECT * size + at), load(work, here)))
-            store(work, there, fma(back, load(work, GRADIENT * size + at), load(work, there)))
-        for age in range(1, ring):
-            missing, kept = state.missing[(time - age) % ring], (REVISION + age - 1) * size + lane
+            prediction_at, shock_at = PREDICTION * size + at, INNOVATION * size + at
+            store(
+                work,
+                prediction_at,
+                fma(step_length, load(work, EFFECT * size + at), load(work, prediction_at)),
+            )
+            store(
+                work,
+                shock_at,
+                fma(minus_length, load(work, GRADIENT * size + at), load(work, shock_at)),
+            )
+        for age in range(1, n_ages):
+            missing, revision = (
+                state.missing[(time - age) % n_ages],
+                (REVISION + age - 1) * size + lane,
+            )
             for is_ma in range(2):
                 if age < (plan.q if is_ma else plan.p):  # the oldest is about to be overwritten
                     past = ring_slot(plan.p, plan.q, is_ma, time - age) * size + lane
                     for k in range(missing[0]):
-                        at, move = past + missing[1 + k] * lanes, load(work, kept + k * lanes)
-                        store(history, at, fma(length, move, load(history, at)))
+                        at, move = past + missing[1 + k] * lanes, load(work, revision + k * lanes)
+                        store(history, at, fma(step_length, move, load(history, at)))
 
 
 @routine
@@ -225,6 +251,7 @@ def note_gaps(state: State, system: System, time: int, z: np.ndarray) -> int:
         store(factor, stations[k] * LANES, splat(0.0))
     missing, count, earlier = state.missing[time % len(state.missing)], 0, 0
     for i in range(len(z)):
+        # Every station is written to the list, but the count moves on only for a missing one.
         missing[1 + count] = i
         count += z[i] != z[i]
     missing[0] = count
@@ -239,13 +266,14 @@ def note_gaps(state: State, system: System, time: int, z: np.ndarray) -> int:
 
 
 @routine
-def hold(state: State, time: int, z: np.ndarray, limits: np.ndarray) -> None:
-    """The last resort: a fill beyond the fitted range, and twice all that is seen, starts anew."""
+def reset_runaway_fills(state: State, time: int, z: np.ndarray, limits: np.ndarray) -> None:
+    """The last resort: zero a fill that is beyond its limit and twice all that is seen now."""
     work, missing, largest = state.work, state.missing[time % len(state.missing)], -1.0
     for k in range(missing[0]):
         j = missing[1 + k]
         value = work[PREDICTION, j, 0] + work[INNOVATION, j, 0]
         if abs(value) > limits[j]:
+            # The largest observed value is looked for only once, when it is first needed.
             for i in range(len(z) if largest < 0 else 0):
                 largest = 2 * abs(z[i]) if 2 * abs(z[i]) > largest else largest
             if abs(value) > largest > 0:

@@ -1,4 +1,8 @@
-"""The compiled steps of the Kalman filter. Nothing here costs n³."""
+"""The paper's Kalman filter over the wavelet coefficients (its section 4.2).
+
+The shocks' covariance is kept as its inverse, so that no step inverts a matrix of stations by
+stations. The plain twin is ``plain.kalman``.
+"""
 
 from __future__ import annotations
 
@@ -53,6 +57,7 @@ def _marginalise(running: Filter, z: np.ndarray) -> None:
 
 @step
 def _weigh(running: Filter, precision: np.ndarray, columns: np.ndarray) -> None:
+    """Set ``running.weighted`` to Σ⁻¹ ``columns``, which are [z X] as (station, lane)."""
     n, lanes = columns.shape
     for i in range(n):
         own = 0.0 if running.kind == FULL else precision[0, i]
@@ -67,14 +72,14 @@ def _solve(left: np.ndarray, right: np.ndarray) -> None:
     """right = left⁻¹ right, by Gauss–Jordan elimination with row pivoting."""
     size = len(left)
     for k in range(size):
-        best = k
+        pivot_row = k
         for a in range(k + 1, size):
-            if abs(left[a, k]) > abs(left[best, k]):
-                best = a
-        scale = 1.0 / left[best, k]
+            if abs(left[a, k]) > abs(left[pivot_row, k]):
+                pivot_row = a
+        scale = 1.0 / left[pivot_row, k]
         for b in range(size + 1):
-            left[best, b], left[k, b] = left[k, b], left[best, b] * scale
-            right[best, b], right[k, b] = right[k, b], right[best, b] * scale
+            left[pivot_row, b], left[k, b] = left[k, b], left[pivot_row, b] * scale
+            right[pivot_row, b], right[k, b] = right[k, b], right[pivot_row, b] * scale
         for a in range(size):
             factor = left[a, k]
             if a != k:
@@ -85,6 +90,7 @@ def _solve(left: np.ndarray, right: np.ndarray) -> None:
 
 @step
 def _set_curves(running: Filter, basis: np.ndarray) -> None:
+    """Set ``running.curves`` from the coefficients, and the components' values at one time."""
     for a in range(len(running.coef)):
         total = 0.0
         for k in range(len(basis)):
@@ -132,14 +138,14 @@ def _update_variances(
     n, weight, inverse = len(z), running.weight, running.precision
     if running.kind == FULL:
         w, scaled = weight[0], running.vectors[1]
-        length = 0.0
+        squared_length = 0.0
         for i in range(n):
-            length += scaled[i] * residual[i]
+            squared_length += scaled[i] * residual[i]
         if gaps:
             for at in range(0, inverse.size, LANES):
                 kept = fma(w / (w + 1), load(inverse, at), splat(0.0))
                 store(inverse, at, fma(1 / (w + 1), load(precision, at), kept))
-        _rank_one(inverse, (w + 1) / w, -(w + 1) / (w * (w + length)), scaled, scaled)
+        _rank_one(inverse, (w + 1) / w, -(w + 1) / (w * (w + squared_length)), scaled, scaled)
         weight[0] += 1
         return
     for i in range(n):
@@ -165,23 +171,27 @@ def filter_kernel(
     basis: np.ndarray,
     products: np.ndarray,
 ) -> None:
+    """Advance over the (time, station) ``z``. ``products`` gets [z X]′ Σ⁻¹ [z X] at each time.
+
+    ``basis`` is (time, component), and ``running`` holds the estimates that are updated.
+    """
     (_, n, lanes), prediction = state.work.shape, state.work[PREDICTION]
     columns, residual = state.work[INNOVATION], running.vectors[0, :n]
     for t in range(len(z)):
         now, values = time + t, z[t]
         _set_curves(running, basis[t])
         predict(plan, state, now, running.curves, exog[t])
-        missing = 0
+        n_missing = 0
         for i in range(n):
             observed = values[i] == values[i]
-            missing += not observed
+            n_missing += not observed
             for at in range(i * lanes, (i + 1) * lanes, LANES):
                 store(columns, at, load(prediction, at) if observed else splat(0.0))
             columns[i, 0] = values[i] if observed else 0.0
-        learns = now >= plan.first_time and missing < n
+        learns = now >= plan.first_time and n_missing < n
         precision = running.precision
         if learns:
-            if system is not None and missing and running.kind == FULL:
+            if system is not None and n_missing and running.kind == FULL:
                 _marginalise(running, values)
                 precision = running.marginal
             _weigh(running, precision, columns)
@@ -200,5 +210,5 @@ def filter_kernel(
         if learns:
             if running.kind == FULL:
                 _combine(residual, precision, running.vectors[1])
-            _update_variances(running, precision, values, residual, missing > 0)
+            _update_variances(running, precision, values, residual, n_missing > 0)
         advance(plan, state, system, limits, now, running.curves, None, values, products[t, :0])

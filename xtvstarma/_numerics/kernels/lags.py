@@ -1,4 +1,7 @@
-"""Compiled kernels over (station, time) tiles; the vector lanes are consecutive times."""
+"""Products over (station, time) tiles, with consecutive times in the vector lanes.
+
+The plain twin is ``plain.lags``.
+"""
 
 from __future__ import annotations
 
@@ -24,23 +27,23 @@ def sparse_product(
     n, width = tile.shape
     for t in range(0, width, STRIP):
         for i in range(n):
-            a = b = c = d = splat(0.0)
+            sum0 = sum1 = sum2 = sum3 = splat(0.0)
             for link in range(np.uint64(start[i]), np.uint64(start[i + 1])):
                 w, at = weight[link], column[link] * width + t
-                a = fma(w, load(tile, at), a)
-                b = fma(w, load(tile, at + LANES), b)
-                c = fma(w, load(tile, at + 2 * LANES), c)
-                d = fma(w, load(tile, at + 3 * LANES), d)
+                sum0 = fma(w, load(tile, at), sum0)
+                sum1 = fma(w, load(tile, at + LANES), sum1)
+                sum2 = fma(w, load(tile, at + 2 * LANES), sum2)
+                sum3 = fma(w, load(tile, at + 3 * LANES), sum3)
             at = visit[i] * width + t
-            store(out, at, a)
-            store(out, at + LANES, b)
-            store(out, at + 2 * LANES, c)
-            store(out, at + 3 * LANES, d)
+            store(out, at, sum0)
+            store(out, at + LANES, sum1)
+            store(out, at + 2 * LANES, sum2)
+            store(out, at + 3 * LANES, sum3)
 
 
 @kernel
 def cross_products(planes: np.ndarray, offsets: np.ndarray, out: np.ndarray) -> None:
-    """out[a, b, t] = Σ_i x_a[i, t] x_b[i, t] for b ≤ a, over the stations where x_0 is not NaN.
+    """out[a, b, t] += Σ_i x_a[i, t] x_b[i, t] for b ≤ a, over the stations where x_0 is not NaN.
 
     Column a starts at the flat offset ``offsets[a]`` of the (plane, station, time) array.
     """
@@ -85,6 +88,10 @@ def add_shifted(source: np.ndarray, factors: np.ndarray, shift: int, out: np.nda
     length = out.shape[1]
     first, stop = max(shift, 0), min(max(length + shift, 0), length)
     for r in range(len(out)):
-        into, taken, by = out[r, first:stop], source[r, first - shift :], factors[first:stop]
-        for t in range(len(into)):
-            into[t] += by[t] * taken[t]
+        out_row, source_row, row_factors = (
+            out[r, first:stop],
+            source[r, first - shift :],
+            factors[first:stop],
+        )
+        for t in range(len(out_row)):
+            out_row[t] += row_factors[t] * source_row[t]

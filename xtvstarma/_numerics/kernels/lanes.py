@@ -1,4 +1,8 @@
-"""Compiled products with (station, lane) arrays, for the recursion and the Kalman filter."""
+"""Matrix products with (station, lane) arrays, for the recursion and the Kalman filter.
+
+They have no plain twin, because the plain kernels write them as ``@``. A sparse matrix is given by
+its rows' ``start``, each entry's ``weight``, and its ``offset``, which is its column × lanes.
+"""
 
 from __future__ import annotations
 
@@ -22,6 +26,7 @@ def _add_five(sums: Any, out: np.ndarray, first: int, lane: int) -> None:
 
 @step
 def ring_slot(p: int, q: int, is_ma: int, time: int) -> int:
+    """The row of ``State.history`` that holds a time's value or, if ``is_ma``, its shock."""
     return p + time % q if is_ma else time % p
 
 
@@ -40,18 +45,18 @@ def add_rows(
         for k in range(len(start) - 1):
             at, link, end = k * lanes + lane, np.uint64(start[k]), np.uint64(start[k + 1])
             # Four sums hide the latency of the multiply-add.
-            a = load(out, at)
-            b = c = d = splat(0.0)
+            sum0 = load(out, at)
+            sum1 = sum2 = sum3 = splat(0.0)
             while link + three < end:
-                a = fma(weight[link], load(part, offset[link]), a)
-                b = fma(weight[link + one], load(part, offset[link + one]), b)
-                c = fma(weight[link + two], load(part, offset[link + two]), c)
-                d = fma(weight[link + three], load(part, offset[link + three]), d)
+                sum0 = fma(weight[link], load(part, offset[link]), sum0)
+                sum1 = fma(weight[link + one], load(part, offset[link + one]), sum1)
+                sum2 = fma(weight[link + two], load(part, offset[link + two]), sum2)
+                sum3 = fma(weight[link + three], load(part, offset[link + three]), sum3)
                 link += two + two
             while link < end:
-                b = fma(weight[link], load(part, offset[link]), b)
+                sum1 = fma(weight[link], load(part, offset[link]), sum1)
                 link += one
-            store(out, at, fma(1.0, fma(1.0, a, b), fma(1.0, c, d)))
+            store(out, at, fma(1.0, fma(1.0, sum0, sum1), fma(1.0, sum2, sum3)))
 
 
 @routine
@@ -62,6 +67,7 @@ def multiply(
     source: np.ndarray,
     out: np.ndarray,
 ) -> None:
+    """out = matrix @ source, for a sparse matrix."""
     for at in range(0, out.size, LANES):
         store(out, at, splat(0.0))
     add_rows(start, offset, weight, source, out)
@@ -85,22 +91,24 @@ def add_dense(matrix: np.ndarray, source: np.ndarray, out: np.ndarray) -> None:
 
 
 @step
-def add_strips(strips: np.ndarray, source: np.ndarray, out: np.ndarray, spare: np.ndarray) -> None:
+def add_strips(
+    strips: np.ndarray, source: np.ndarray, out: np.ndarray, scratch: np.ndarray
+) -> None:
     """``add_dense`` for the first lane alone, with the vectors along the stations."""
     n, lanes = source.shape
     for first in range(0, n, STRIP):
-        a = b = c = d = splat(0.0)
+        sum0 = sum1 = sum2 = sum3 = splat(0.0)
         for j in range(n):
             x, at = element(source, j * lanes), first * n + j * STRIP
-            a, b = fma(x, load(strips, at), a), fma(x, load(strips, at + LANES), b)
-            c = fma(x, load(strips, at + 2 * LANES), c)
-            d = fma(x, load(strips, at + 3 * LANES), d)
-        store(spare, 0, a)
-        store(spare, LANES, b)
-        store(spare, 2 * LANES, c)
-        store(spare, 3 * LANES, d)
+            sum0, sum1 = fma(x, load(strips, at), sum0), fma(x, load(strips, at + LANES), sum1)
+            sum2 = fma(x, load(strips, at + 2 * LANES), sum2)
+            sum3 = fma(x, load(strips, at + 3 * LANES), sum3)
+        store(scratch, 0, sum0)
+        store(scratch, LANES, sum1)
+        store(scratch, 2 * LANES, sum2)
+        store(scratch, 3 * LANES, sum3)
         for i in range(first, min(first + STRIP, n)):
-            out[i, 0] += element(spare, i - first)
+            out[i, 0] += element(scratch, i - first)
 
 
 @step

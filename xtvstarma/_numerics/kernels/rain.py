@@ -3,6 +3,8 @@
 The random numbers are hashes of the time, the station's rank and the sweep, and each of the
 filter's draws is a continuous function of its mean. So results do not depend on threads or
 chunks, and filters that start apart come together.
+
+The plain twin is ``plain.rain``.
 """
 
 from __future__ import annotations
@@ -32,11 +34,13 @@ def _hash(key: np.uint64, number: int) -> np.uint64:
 
 @step
 def _wrapped(slot: int, length: int) -> int:
+    """``slot`` modulo ``length``, for a slot under twice that, without a slow division."""
     return slot - length if slot >= length else slot
 
 
 @step
-def _below(table: np.ndarray, level: np.uint64, bound: float) -> float:
+def _quantile_below(table: np.ndarray, level: np.uint64, bound: float) -> float:
+    """A quantile of the standard normal below ``bound``, interpolated in the table."""
     if not bound > -REACH:
         return bound - (table[level, 0] + REACH) * REACH / bound
     at = (min(bound, REACH - 1e-9) + REACH) * ((table.shape[1] - 1) / (2 * REACH))
@@ -45,7 +49,8 @@ def _below(table: np.ndarray, level: np.uint64, bound: float) -> float:
 
 
 @step
-def _between(level: np.uint64, low: float, high: float) -> float:
+def _quantile_between(level: np.uint64, low: float, high: float) -> float:
+    """A quantile of the standard normal between two bounds. ``level`` counts in 1 / _LEVELS."""
     sign, share = 1.0, (level + 0.5) / _LEVELS
     tilt = (high - low) * (low + high) / 2
     if high - low < 1 and abs(tilt) < 1:  # over so short a stretch the density is nearly a line
@@ -91,6 +96,8 @@ def _redraw(
             free |= value > day[_LOWER, i, lane] or value < day[_UPPER, i, lane]
         if not free:
             continue
+        # Half the squared whitened shocks are a quadratic in this value. Its slope and curvature
+        # give the conditional mean, old − slope / precision, and the variance, 1 / precision.
         slope = precision = splat(0.0)
         if ahead < 0:
             own = fma(plan.diagonal[i], load(coef, 0), splat(0.0))
@@ -115,11 +122,13 @@ def _redraw(
                 precision = fma(load(coef, k * LANES), total, precision)
         store(scratch, _SLOPE * LANES, slope)
         store(scratch, _PRECISION * LANES, precision)
-        for lane in range(LANES):  # apart from the branches below, so that it runs as vectors
+        # This loop is kept apart from the branches below, so that it runs as vectors.
+        for lane in range(LANES):
             scratch[_SPREAD, lane] = spread = 1 / math.sqrt(scratch[_PRECISION, lane])
             scratch[_SLOPE, lane] *= spread * spread
         for lane in range(LANES):
             at = i * LANES + lane
+            # ``new`` starts as the lower bound, which is the value itself where that is known.
             old, new, high = element(day, at), element(day, size + at), element(day, 2 * size + at)
             if new < high:
                 spread, mean = scratch[_SPREAD, lane], old - scratch[_SLOPE, lane]
@@ -128,14 +137,15 @@ def _redraw(
                 level ^= np.uint64((_LEVELS - 1) * (lane & mirror))
                 room = (high - mean) * per_spread
                 if new > -np.inf:
-                    new = mean + spread * _between(level, (new - mean) * per_spread, room)
+                    new = mean + spread * _quantile_between(level, (new - mean) * per_spread, room)
                 elif relaxation and room > ROOM_TO_RELAX:
                     new = mean - relaxation * (old - mean) + noise * spread * table[level, -1]
                     new = new if new < high else old
                 else:
-                    new = mean + spread * _below(table, level, room)
+                    new = mean + spread * _quantile_below(table, level, room)
             day[_VALUE, i, lane], scratch[_CHANGE, lane] = new, new - old
         for k in range(terms):
+            # The change is passed on to the whitened shocks that this value enters.
             if plan.lag[k] <= max(ahead, 0):
                 base = _wrapped(slot + plan.lag[k], len(white)) * size
                 change = fma(load(coef, k * LANES), load(scratch, _CHANGE * LANES), splat(0.0))
@@ -245,7 +255,7 @@ def filter_times(
                 slot = (now - schedule[sweep, 0]) % length
                 for k in range(len(plan.lag)):
                     store(coef, k * LANES, splat(past_coefs[(slot + plan.lag[k]) % length, k]))
-                for lane in range(LANES):  # members come in pairs with opposite luck
+                for lane in range(LANES):  # Members come in antithetic pairs, which share a key.
                     keys[lane] = _hash(_hash(key, first + t), sweep * LANES + lane // 2)
                 ahead = schedule[sweep, 1]
                 _redraw(plan, days[slot], ring, slot, ahead, coef, keys, np.int64(1), 0.0, scratch)

@@ -8,12 +8,17 @@ import numpy as np
 
 INNOVATIONS = ("full", "diagonal", "scalar")
 FULL, DIAGONAL, SCALAR = range(3)
-PREDICTION, INNOVATION, GRADIENT, EFFECT, WHITE, WHITE_EFFECT, REVISION = range(7)  # of State.work
-SOLUTION, SOURCE, WHITENED, SYSTEM_ROWS = 0, 1, 2, 9  # rows of System.vectors, and their number
-# Influence.table has 2**LEVEL_BITS quantiles, for bounds within REACH standard deviations of zero.
-LEVEL_BITS, REACH = 10, 6.0
-# A value is over-relaxed only if its bound lies this many standard deviations above its mean. It is
-# a round choice: nearer the bound, most such moves would be rejected. Any value is exact.
+
+# These name the rows of State.work. The revisions of the fills take one row for each age.
+PREDICTION, INNOVATION, GRADIENT, EFFECT, WHITE, WHITE_EFFECT, REVISION = range(7)
+# These name the first rows of System.vectors. The others are private to ``completion``.
+SOLUTION, SOURCE, WHITENED = range(3)
+SYSTEM_ROWS = 9
+
+LEVEL_BITS = 10  # Influence.table has 2**LEVEL_BITS quantiles.
+REACH = 6.0  # Influence.table covers the bounds within this many standard deviations of zero.
+# A value is over-relaxed only if its bound lies this many standard deviations above its mean, since
+# nearer the bound most such moves would be rejected. The sampler is exact for any value of this.
 ROOM_TO_RELAX = 0.5
 
 
@@ -29,7 +34,8 @@ class RecursionPlan(NamedTuple):
     table: np.ndarray  # rows of (curve, is MA, time lag, space lag), sorted by space lag
     bounds: np.ndarray  # the table's rows for space lag l are bounds[l]:bounds[l + 1]
     units: np.ndarray  # (row of the table, lane): 1 in the lane of that curve's derivative
-    # W(1), W(2), … and then, given a model of the shocks, L, L′, W(1)′, W(2)′, …
+    # The links hold W(1), W(2), … as stacked CSR matrices. Given a model of the shocks, they go on
+    # with L, L′, W(1)′, W(2)′, …
     link_start: np.ndarray
     link_offset: np.ndarray  # column × lanes
     link_weight: np.ndarray
@@ -44,7 +50,7 @@ class State(NamedTuple):
     factors: np.ndarray  # (time of that ring, station, lane): the preconditioners for those gaps
     involved: np.ndarray  # likewise: a count, then the rows of L that hold a gap; −1 if scattered
     work: np.ndarray  # (row, station, lane): the prediction, the innovation, then scratch
-    slots: np.ndarray
+    slots: np.ndarray  # scratch: where in the history each term's lagged values start
     held: np.ndarray  # how many fills were held back from running away
 
 
@@ -57,7 +63,8 @@ class Precision(NamedTuple):
     inverse_diagonal: np.ndarray
     tolerance: float  # as in System; these solves cost little, and are run further
     rough_tolerance: float
-    place: np.ndarray  # of each station among those chosen; −1 between uses
+    place: np.ndarray  # each station's number among those chosen; −1 between uses
+    # The ``sub`` arrays hold Q among the chosen stations, as a CSR matrix.
     sub_start: np.ndarray
     sub_offset: np.ndarray
     sub_weight: np.ndarray
@@ -81,7 +88,7 @@ class System(NamedTuple):
 class Filter(NamedTuple):
     """The filter's running estimates, and its scratch space."""
 
-    kind: int
+    kind: int  # FULL, DIAGONAL or SCALAR: the form of Σ
     coef: np.ndarray  # (curve, component)
     covariance: np.ndarray  # P, with rows padded to whole vectors
     precision: np.ndarray  # Σ⁻¹ as (station, station), or its diagonal as (1, station)
@@ -89,9 +96,9 @@ class Filter(NamedTuple):
     weight: np.ndarray  # the observations behind each variance
     weighted: np.ndarray  # Σ⁻¹ [z X] as (station, lane)
     gain: np.ndarray  # (curve, coefficient): b′P, then the same after the s × s solve
-    small: np.ndarray
-    curves: np.ndarray
-    vectors: np.ndarray
+    small: np.ndarray  # the two sides of that solve
+    curves: np.ndarray  # the curves' values at the present time
+    vectors: np.ndarray  # (row, station): the residual, and scratch
 
 
 class Influence(NamedTuple):

@@ -1,4 +1,8 @@
-"""The compiled steps of the residual recursion. ``records`` describes their arguments."""
+"""The residual recursion e(t) = z(t) − Σ φ W z(t − s) − Σ θ W e(t − s) − β′x(t), with derivatives.
+
+Each station's lanes hold a value and then its derivative with respect to each curve. ``records``
+describes the arguments. The plain twin is ``plain.recursion``.
+"""
 
 from __future__ import annotations
 
@@ -6,7 +10,7 @@ import numpy as np
 
 from ..buffers import LANES
 from .compiling import kernel, routine, step
-from .gaps import complete_shocks, hold, note_gaps, revise
+from .gaps import complete_shocks, note_gaps, reset_runaway_fills, revise
 from .lanes import add_dense, add_products, add_rows, add_strips, multiply, ring_slot
 from .records import GRADIENT, INNOVATION, PREDICTION, WHITE, RecursionPlan, State, System
 from .simd import element, fma, load, splat, store
@@ -38,32 +42,34 @@ def predict(
         first, last = plan.bounds[space_lag], plan.bounds[space_lag + 1]
         if space_lag and first == last:
             continue
-        mixed = state.work[INNOVATION if space_lag else PREDICTION]
+        # Shared coefficients commute with W, so a space lag's terms are summed before one product.
+        combined = state.work[INNOVATION if space_lag else PREDICTION]
         if first == last:
             for at in range(0, n * lanes, LANES):
-                store(mixed, at, splat(0.0))
+                store(combined, at, splat(0.0))
         for row in range(first, last, 2):  # two terms at a time; an odd one out pairs with zero
             other, paired = min(row + 1, last - 1), row + 1 < last
-            c, d = coef[table[row, 0]], coef[table[other, 0]] * paired
-            one, two, fresh = slots[row], slots[other], row == first
+            coef_a, coef_b = coef[table[row, 0]], coef[table[other, 0]] * paired
+            past_a, past_b, fresh = slots[row], slots[other], row == first
             for lane in range(0, lanes, LANES):
-                u = load(units, row * lanes + lane)
-                v = load(units, other * lanes + lane) if paired else splat(0.0)
+                unit_a = load(units, row * lanes + lane)
+                unit_b = load(units, other * lanes + lane) if paired else splat(0.0)
                 for i in range(n):
                     at = i * lanes
-                    total = splat(0.0) if fresh else load(mixed, at + lane)
-                    total = fma(c, load(history, one + at + lane), total)
-                    total = fma(d, load(history, two + at + lane), total)
-                    total = fma(element(history, one + at), u, total)
-                    store(mixed, at + lane, fma(element(history, two + at), v, total))
+                    total = splat(0.0) if fresh else load(combined, at + lane)
+                    total = fma(coef_a, load(history, past_a + at + lane), total)
+                    total = fma(coef_b, load(history, past_b + at + lane), total)
+                    # By the product rule, a curve's own lane also gains the lagged value.
+                    total = fma(element(history, past_a + at), unit_a, total)
+                    store(combined, at + lane, fma(element(history, past_b + at), unit_b, total))
         if space_lag:
-            _add_spatial_lag(plan, state.work, space_lag, mixed, prediction)
-    for x in range(len(exog)):
-        curve = len(table) + x
+            _add_spatial_lag(plan, state.work, space_lag, combined, prediction)
+    for covariate in range(len(exog)):
+        curve = len(table) + covariate
         for i in range(n):
-            prediction[i, 0] += coef[curve] * exog[x, i]
+            prediction[i, 0] += coef[curve] * exog[covariate, i]
             if curve + 1 < lanes:
-                prediction[i, curve + 1] += exog[x, i]
+                prediction[i, curve + 1] += exog[covariate, i]
 
 
 @step
@@ -88,18 +94,19 @@ def predict_by_place(
                 at = i * lanes + lane
                 total = fma(coef[curve, i], load(lagged, at), load(prediction, at))
                 store(prediction, at, fma(element(lagged, i * lanes), unit, total))
-    for x in range(len(exog)):
-        curve = len(table) + x
+    for covariate in range(len(exog)):
+        curve = len(table) + covariate
         for i in range(n):
-            prediction[i, 0] += coef[curve, i] * exog[x, i]
+            prediction[i, 0] += coef[curve, i] * exog[covariate, i]
             if curve + 1 < lanes:
-                prediction[i, curve + 1] += exog[x, i]
+                prediction[i, curve + 1] += exog[covariate, i]
 
 
 @step
 def innovate(work: np.ndarray, z: np.ndarray) -> None:
     """Put z − prediction in the row INNOVATION, 0 where z is missing."""
     (_, n, lanes), prediction, innovation = work.shape, work[PREDICTION], work[INNOVATION]
+    # The vector (1, 0, …, 0) is built in place, so that z enters only the value's lane.
     store(innovation, 0, splat(0.0))
     innovation[0, 0] = 1.0
     first_lane = load(innovation, 0)
@@ -128,12 +135,13 @@ def advance(
 
     With ``system`` None, numba does not compile the code for gaps, which is most of it.
     """
-    work, history, earlier = state.work, state.history, 0
+    work, history, earlier_fills = state.work, state.history, 0
     innovate(work, z)
     if system is not None:
-        earlier = note_gaps(state, system, time, z)
+        earlier_fills = note_gaps(state, system, time, z)
+    # Plain moments are taken before the gaps' shocks are completed, and whitened ones after.
     for whitened in range(2):
-        if whitened and (plan.whiten or earlier):
+        if whitened and (plan.whiten or earlier_fills):
             start = plan.link_start[len(plan.bounds) - 2]
             multiply(start, plan.link_offset, plan.link_weight, work[INNOVATION], work[WHITE])
         if whitened == plan.whiten and time >= plan.first_time:
@@ -146,9 +154,9 @@ def advance(
         if system is not None and not whitened:
             complete_shocks(system, state, time, work[INNOVATION], False)
     if system is not None:
-        if earlier:
+        if earlier_fills:
             revise(plan, state, system, time, coef, by_place)
-        hold(state, time, z, limits)
+        reset_runaway_fills(state, time, z, limits)
     size = work[0].size
     if plan.p:
         first = time % plan.p * size

@@ -2,7 +2,7 @@
 
 The kernels gather rows of sparse matrices, which compilers do not vectorise unaided. LLVM splits
 the vector to fit any processor. ``load`` and ``store`` take a flat offset into a C-ordered array
-and check no bounds.
+and check no bounds. The operations are listed at the end of this file.
 """
 
 from __future__ import annotations

@@ -10,19 +10,21 @@ from .recursion import Stepper
 
 def _observed_precision(running: Filter, seen: np.ndarray) -> np.ndarray:
     """The inverse of the observed stations' covariance, with zeros for the others."""
-    precision, unseen = running.precision[:, : len(seen)], ~seen
+    precision = running.precision[:, : len(seen)]
+    unseen = ~seen
     if running.kind != FULL:
         return np.diag(precision[0] * seen)
-    explained = precision[:, unseen] @ np.linalg.solve(
-        precision[unseen][:, unseen], precision[unseen]
-    )
+    to_unseen = np.linalg.solve(precision[unseen][:, unseen], precision[unseen])
+    explained = precision[:, unseen] @ to_unseen
     return (precision - explained) * np.outer(seen, seen)
 
 
 def _update_coefficients(running: Filter, basis: np.ndarray, products: np.ndarray) -> None:
     """With H = I ⊗ b′ and G = X′Σ⁻¹X, the gain on the score X′Σ⁻¹ν is P H′ (I + G H P H′)⁻¹."""
-    size, covariance = len(running.coef), running.covariance[:, : running.coef.size]
-    to_curves, gram = np.kron(np.eye(size), basis), products[1:, 1:]
+    size = len(running.coef)
+    covariance = running.covariance[:, : running.coef.size]
+    to_curves = np.kron(np.eye(size), basis)
+    gram = products[1:, 1:]
     score = products[1:, 0] - gram @ running.coef @ basis
     spread = to_curves @ covariance
     gain = spread.T @ np.linalg.inv(np.eye(size) + gram @ spread @ to_curves.T)
@@ -34,9 +36,11 @@ def _update_variances(
     running: Filter, observed: np.ndarray, seen: np.ndarray, residual: np.ndarray
 ) -> None:
     """Σ = (wΣ + νν′) / (w + 1), kept as its inverse. Gaps add their conditional covariance."""
-    inverse, weight = running.precision[:, : len(seen)], running.weight
+    inverse = running.precision[:, : len(seen)]
+    weight = running.weight
     if running.kind == FULL:  # by Sherman and Morrison's formula
-        w, scaled = weight[0], observed @ residual
+        w = weight[0]
+        scaled = observed @ residual
         inverse += (observed - (w + 1) * np.outer(scaled, scaled) / (w + scaled @ residual)) / w
         weight[0] += 1
     elif running.kind == DIAGONAL:
@@ -60,19 +64,23 @@ def filter_kernel(
     products: np.ndarray,
 ) -> None:
     """Advance over ``z``; ``products`` gets [z X]′ Σ⁻¹ [z X] at each time."""
-    stepper, size = Stepper(plan, state, system, limits), len(running.coef) + 1
+    stepper = Stepper(plan, state, system, limits)
+    size = len(running.coef) + 1
     for t, values in enumerate(z):
-        now, seen = time + t, ~np.isnan(values)
+        now = time + t
+        seen = ~np.isnan(values)
         prediction = stepper.predict(now, running.coef @ basis[t, :, None], exog[t])
         regressors = prediction[:, 1:size].copy()
-        if learns := now >= plan.first_time and seen.any():
+        learns = now >= plan.first_time and seen.any()
+        if learns:
             observed = _observed_precision(running, seen)
             columns = np.column_stack([np.nan_to_num(values), regressors])
             products[t, :, :size] = columns.T @ observed @ columns
             _update_coefficients(running, basis[t], products[t, :, :size])
         # The paper's ν(t) uses the updated coefficients, and its regressors are not filtered.
         curves = running.coef @ basis[t]
-        prediction[:, 0], prediction[:, 1:] = regressors @ curves, 0
+        prediction[:, 0] = regressors @ curves
+        prediction[:, 1:] = 0
         if learns:
             _update_variances(running, observed, seen, np.nan_to_num(values - prediction[:, 0]))
         stepper.advance(now, curves[:, None], prediction, values)

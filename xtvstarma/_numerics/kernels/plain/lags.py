@@ -10,8 +10,11 @@ def sparse_rows(
     start: np.ndarray, column: np.ndarray, weight: np.ndarray
 ) -> scipy.sparse.csr_array:
     """One square matrix out of several that share their arrays."""
-    mine, n = slice(start[0], start[-1]), len(start) - 1
-    return scipy.sparse.csr_array((weight[mine], column[mine], start - start[0]), shape=(n, n))
+    n = len(start) - 1
+    entries = slice(start[0], start[-1])
+    return scipy.sparse.csr_array(
+        (weight[entries], column[entries], start - start[0]), shape=(n, n)
+    )
 
 
 def _columns(planes: np.ndarray, offsets: np.ndarray, length: int) -> np.ndarray:

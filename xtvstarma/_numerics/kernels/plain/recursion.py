@@ -19,8 +19,11 @@ class Stepper:
     def __init__(
         self, plan: RecursionPlan, state: State, system: System | None, limits: np.ndarray
     ) -> None:
-        self.plan, self.state, self.limits = plan, state, limits
-        (_, n, lanes), orders = state.work.shape, len(plan.bounds) - 2
+        self.plan = plan
+        self.state = state
+        self.limits = limits
+        _, n, lanes = state.work.shape
+        orders = len(plan.bounds) - 2  # the number of weight matrices
         column = plan.link_offset // lanes
         matrices = [sparse_rows(start, column, plan.link_weight) for start in plan.link_start]
         self.weights = [scipy.sparse.eye_array(n, format="csr"), *matrices[:orders]]
@@ -33,6 +36,7 @@ class Stepper:
         return self.state.history[p + time % q if is_ma else time % p]
 
     def missing(self, time: int) -> np.ndarray:
+        """The stations that were missing at one of the last times."""
         count, *stations = self.state.missing[time % len(self.state.missing)]
         return np.array(stations[:count], dtype=int)
 
@@ -54,7 +58,8 @@ class Stepper:
         self, time: int, coef: np.ndarray, prediction: np.ndarray, z: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Take in z(time). Returns the rows whose products are the moments, and the shock."""
-        plan, gaps = self.plan, np.flatnonzero(np.isnan(z))
+        plan = self.plan
+        gaps = np.flatnonzero(np.isnan(z))
         residual = -prediction
         residual[:, 0] += z
         residual[gaps] = 0
@@ -82,10 +87,14 @@ class Stepper:
         shock: np.ndarray,
     ) -> tuple[np.ndarray, np.ndarray]:
         """Move the last times' fills one step, of the best length, down e′Q e plus their prior."""
-        effect, gain, moves = np.zeros(shock.shape), np.zeros(shock.shape[1]), {}
+        effect = np.zeros(shock.shape)
+        gain = np.zeros(shock.shape[1])
+        moves = {}
         for age in range(1, len(self.state.missing)):
-            if not len(filled := self.missing(time - age)):
+            filled = self.missing(time - age)
+            if not len(filled):
                 continue
+            # These terms carry the fills of this age into the present prediction.
             carriers = [
                 (coef[k, :, None], self.weights[space_lag])
                 for k, _, s, space_lag in self.plan.table
