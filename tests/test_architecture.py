@@ -63,7 +63,8 @@ ARITHMETIC = (
     "_numerics.", "_model.", "_estimators.", "_local.station_sums", "_local.field_",
     "_local.own_effects", "_local.oscillations", "_rain.climate", "_rain.sampler",
     "_check.covariances", "_homogenize.contrasts", "_homogenize.partition",
-    "_homogenize.step_search", "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
+    "_homogenize.step_search", "_homogenize.annual_phases",
+    "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
     "_mend.conditioning",
 )  # fmt: skip
 

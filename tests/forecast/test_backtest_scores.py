@@ -12,7 +12,7 @@ from support import AR, close, panel, series
 import xtvstarma as tv
 from xtvstarma._forecast import refitting
 from xtvstarma._forecast.refitting import can_continue
-from xtvstarma._numerics.quantiles import quantiles
+from xtvstarma._numerics.robust import hazen_quantiles
 
 
 def normal_crps(miss, spread):
@@ -25,7 +25,7 @@ def test_quantiles_are_hazens(seed, size):
     rng = np.random.default_rng(seed)
     values, levels = rng.normal(size=(4, size)), rng.random(5)
     values[:, 1:][rng.random((4, size - 1)) < 0.3] = np.nan
-    close(quantiles(values, levels), np.nanquantile(values, levels, axis=1, method="hazen"))
+    close(hazen_quantiles(values, levels), np.nanquantile(values, levels, axis=1, method="hazen"))
 
 
 def test_crps_is_that_of_the_normal_forecast():

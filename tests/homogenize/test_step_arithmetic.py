@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import close
 
-from xtvstarma._homogenize.contrasts import Contrasts, annual_functions
-from xtvstarma._homogenize.partition import Prior, Stretches, _optimal_partition, date_gains
+from xtvstarma._homogenize.annual_phases import annual_functions
+from xtvstarma._homogenize.contrasts import Contrasts
+from xtvstarma._homogenize.partition import Prior, Segments, _optimal_partition, date_gains
 from xtvstarma._model.shock_estimation import fit_shocks
 from xtvstarma._model.shocks import order_stations
 
@@ -45,16 +46,16 @@ def test_the_joint_fit_is_penalised_least_squares(seed):
     contrasts, matrices = network(rng := np.random.default_rng(seed))
     starts = rng.random(contrasts.seen.shape) < 0.04
     starts[:, 0] = True
-    stretches = Stretches(starts, annual_functions(np.arange(48) / 12, 1)[1:])
+    segments = Segments(starts, annual_functions(np.arange(48) / 12, 1)[1:])
     values, count = rng.standard_normal(starts.shape), starts.sum()
-    design = np.stack([stretches.expand(unit.reshape(-1, 3)) for unit in np.eye(3 * count)])
-    same = stretches.station[:, None] == stretches.station
+    design = np.stack([segments.expand(unit.reshape(-1, 3)) for unit in np.eye(3 * count)])
+    same = segments.station[:, None] == segments.station
     penalty = np.kron(np.eye(count) - same / same.sum(axis=1), np.diag([1 / 2, 5, 5]))
     gram = np.einsum("ait,tij,bjt->ab", design, matrices, design, optimize=True) + penalty
     target = np.einsum("ait,tij,jt->a", design, matrices, values)
     expected = np.linalg.lstsq(gram, target, rcond=1e-10)[0].reshape(-1, 3)
-    found = stretches.fit_jointly(contrasts, values, 0 * expected, Prior(2, 0.2, 0), 200)
-    close(stretches.about_station(found), stretches.about_station(expected), 0.02)
+    found = segments.fit_jointly(contrasts, values, 0 * expected, Prior(2, 0.2, 0), 200)
+    close(segments.about_station(found), segments.about_station(expected), 0.02)
 
 
 @QUICK

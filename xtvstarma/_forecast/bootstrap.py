@@ -22,7 +22,7 @@ from .._blocks.block import PerVariable
 from .._model.dynamics import Process, Roots
 from .._model.model import Model
 from .._model.residuals import predictor_at, residual_totals, warm_up
-from .._numerics.quantiles import quantiles
+from .._numerics.robust import hazen_quantiles
 from .._observation.forecaster import (
     BacktestPlan,
     Forecaster,
@@ -201,7 +201,7 @@ class BootstrapForecaster(Forecaster):
         point, errors = scaler.inverse(z, design), np.empty((len(levels), *z.shape))
         mean, state_errors = point.copy(), self.state_errors(origin, draws, rng)
         for t, (noise, _) in enumerate(self.noise(positions, draws, rng, state_errors, bar)):
-            errors[:, t] = quantiles(noise, levels)
+            errors[:, t] = hazen_quantiles(noise, levels)
             if scaler.transform or scaler.never_negative:
                 # Shocks have a mean of zero, which a finite sample of them would blur.
                 paths = (noise - noise.mean(axis=1, keepdims=True)).T + z[t]

@@ -14,7 +14,8 @@ from .._model.predictor import BlockFilter, Predictor
 from .._model.residuals import predictor_at
 from .._model.shock_estimation import sample_times
 from .._numerics.buffers import strips
-from .._numerics.quantiles import LEVELS, crps, quantiles
+from .._numerics.quantiles import LEVELS, crps
+from .._numerics.robust import hazen_quantiles
 from .._observation.forecaster import (
     BacktestPlan,
     CaseScores,
@@ -56,11 +57,11 @@ def _past_quantiles(model: Model, past: Any, positions: np.ndarray) -> np.ndarra
     times, seasons = sample_times(0, len(past), len(model.keep), SAMPLE_CELLS), Seasons.of(model)
     z = np.empty((len(model.keep), len(times)))
     model.scalers.target.forward(np.asarray(past[times]), model.design_at(times), z.T)
-    phases, all_year, found = seasons.phases(times), np.nan_to_num(quantiles(z, LEVELS)), []
+    phases, all_year, found = seasons.phases(times), np.nan_to_num(hazen_quantiles(z, LEVELS)), []
     for phase in seasons.phases(positions):
         season = z.take(nearest_times(phases, phase), axis=1)
         enough = (~np.isnan(season)).sum(axis=1) >= _LEAST_VALUES
-        found.append(np.where(enough, quantiles(season, LEVELS), all_year))
+        found.append(np.where(enough, hazen_quantiles(season, LEVELS), all_year))
     return np.stack(found, axis=1)
 
 
@@ -94,7 +95,7 @@ class BootstrapVerifier(Verifier):
         self._errors = np.empty((plan.steps, len(levels), len(typical), n))
         for season, origin in enumerate(typical):
             paths = forecaster.noise(origin + 1 + np.arange(plan.steps), path_budget(n), rng)
-            self._errors[:, :, season] = [quantiles(noise, levels) for noise, _ in paths]
+            self._errors[:, :, season] = [hazen_quantiles(noise, levels) for noise, _ in paths]
 
     def blocks(self, sources: PerVariable[Any], bar: Progress) -> Blocks:
         return split(sources, bar)

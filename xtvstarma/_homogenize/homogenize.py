@@ -1,6 +1,18 @@
-"""Warnings for records on which the search for steps cannot be trusted, or did not look.
+"""The verb ``homogenize``: a record with its stations' steps taken out.
 
-The verb ``homogenize``: a record with its stations' steps taken out.
+Station i's mean over period t, which is about a month, is taken to be
+
+    xᵢ(t) = usualᵢ(t) + bᵢ(t) + weatherᵢ(t).
+
+The usual values are the station's mean and annual cycle. The offset b is a level and an annual wave
+that hold over a *segment*, which is the time between two steps. The weather is correlated between
+stations, and whatever all of them share is left free, so a real change of climate is kept.
+
+1. Average the record by period (``period_means.read_means``).
+2. Drop spikes, and periods or stations with too few values (``step_dates.comparable_values``).
+3. Find the segments and their offsets, by a penalised likelihood (``step_search``).
+4. Move each step from its period to its likeliest day or hour (``step_dates.find_steps``).
+5. Add to each value the sizes of its station's later steps (``_adjust_block``, here).
 """
 
 from __future__ import annotations
@@ -14,134 +26,24 @@ import xarray as xr
 from .._blocks import Block, Progress
 from .._fit.own_labels import with_own_labels
 from .._format.parts import is_fit
-from .._numerics import checks
+from .._numerics import checks, robust
 from .._numerics.checks import listing, warn
 from .._numerics.machine import serial_blas
 from .._numerics.robust import ratio
-from .._panel.amounts import is_never_negative
+from .._panel.amounts import has_many_zeros, is_never_negative, share_of_zeros
 from .._panel.labelling import STATION, TIME, described, labelled
 from .._panel.panel import Data, Layout, read_panel
 from .._panel.scaling import TRANSFORMS, cleaned, transformed
 from .._panel.screening import warn_of_directions
-from .contrasts import LEAST_YEARS, changes, cycle_of_seen, reference_series
+from .annual_phases import MIN_YEARS, cycle_of_seen
+from .contrasts import reference_series
 from .period_means import PeriodMeans, read_means, steps_are_factors
-from .step_dates import comparable_values, documented_times, find_steps, shifts
+from .step_dates import comparable_values, documented_times, find_steps, sum_of_later_steps
 from .step_search import Steps
 
-# With a correlation of 0.3, the neighbours explain under a tenth of a station's variance. It is a
-# round choice, below that of monthly rain at gauges a few hundred kilometres apart.
-_LEAST_CORRELATION = 0.3
-_DRY_SHARE = 0.1  # a round choice: wind is seldom calm so often, and rain is mostly dry more often
-
-
-def _correlations(means: PeriodMeans, values: np.ndarray) -> np.ndarray:
-    """Of each station's first differences with its neighbours'. Steps hardly affect those."""
-    seen = ~np.isnan(values)
-    anomalies = values - cycle_of_seen(values, means.periods.seasons.functions)
-    own = changes(anomalies)
-    theirs = changes(np.where(seen, reference_series(anomalies, means.nearest), np.nan))
-    # Signs are not swayed by errors. For normal values, ρ = sin(π/2 E[sign x sign y]).
-    agreement = np.sign(own * theirs)
-    return np.sin(
-        np.pi
-        / 2
-        * ratio(np.nansum(agreement, axis=1), np.nansum(agreement**2, axis=1), otherwise=0.0)
-    )
-
-
-def warn_of_weak_comparisons(means: PeriodMeans, values: np.ndarray) -> None:
-    """``values`` are the means that the search will use."""
-    layout, census, seen = means.layout, means.census, ~np.isnan(values)
-    names, compared = layout.stations.names, seen.any(axis=1)
-    warn_of_directions(census, layout.name, layout.attrs)
-    if (left := np.setdiff1d(np.flatnonzero(census.count), means.keep[compared])).size:
-        warn(
-            f"The stations {listing(names(left))} were not checked for steps, and are left as they "
-            "are. They are constant, or have too few values at times when two others report."
-        )
-    if (alone := compared & (_correlations(means, values) < _LEAST_CORRELATION)).any():
-        warn(
-            f"The stations {listing(names(means.keep[alone]))} have no correlated neighbours, so "
-            "a step in them may be a real change of their own climate. Add nearer stations, or "
-            "check their steps against the stations' histories."
-        )
-    seasons = means.periods.seasons
-    if seasons.per_year >= 3 and not seasons.harmonics:
-        warn(
-            f"The record is shorter than {LEAST_YEARS} years, so a station whose seasons differ "
-            "from its neighbours' may seem to have steps. Use a longer record if there is one."
-        )
-    dry = census.extent[0] == 0 and census.at_most_zero.sum() > _DRY_SHARE * census.count.sum()
-    if dry and not steps_are_factors(means.climatology.transform):
-        warn(
-            f"{census.at_most_zero.sum() / census.count.sum():.0%} of {layout.name!r} is zero, and "
-            "an adjustment shifts zeros too. For an amount such as rain or sunshine, "
-            "transform='rain' adjusts by factors and keeps the zeros."
-        )
-
-
-class _Adjustment(NamedTuple):
-    steps: Steps
-    phase: np.ndarray  # of each time, in the year
-    transform: str | None
-    bounds: tuple[float, float]
-
-
-def _adjust(job: _Adjustment, block: Block) -> np.ndarray:
-    """The adjusted values and what was added to them, as (time, 2, station)."""
-    raw, times = block.arrays.target.astype(float), np.arange(block.start, block.stop)
-    shift = shifts(job.steps, times, job.phase[times], raw.shape[1])
-    if steps_are_factors(job.transform):
-        moved = raw * np.exp(shift)
-    else:
-        inverse = TRANSFORMS[job.transform].inverse if job.transform else None
-        moved = transformed(raw, job.transform) + shift
-        moved = inverse(moved) if inverse else moved
-    adjusted = np.where(shift == 0, raw, moved.clip(*job.bounds))
-    return np.stack([adjusted, adjusted - raw], axis=1)
-
-
-def _series(means: PeriodMeans, steps: Steps) -> dict[str, xr.Variable]:
-    layout, transform, values = (
-        means.layout,
-        means.climatology.transform,
-        means.blocks.sources.target,
-    )
-    times = np.arange(len(layout.axis))
-    phase = layout.axis.phase("year", times) if layout.axis.clock.calendar else 0.0 * times
-    low, high = layout.valid_range or (-np.inf, np.inf)
-    if is_never_negative(means.census, layout.attrs, transform):
-        low = max(low, 0.0)
-    job = _Adjustment(steps, phase, transform, (low, high))
-    both = means.blocks.stack(_adjust, job, 0, (2, values.shape[1]))
-    kind = values.dtype if values.dtype.kind == "f" else float
-    added = described(f"amount added to {layout.label}", layout.units)
-    return {
-        "adjusted": xr.Variable((TIME, STATION), both[:, 0].astype(kind), dict(layout.attrs)),
-        "adjustment": xr.Variable((TIME, STATION), both[:, 1].astype(kind), added),
-    }
-
-
-def _table(layout: Layout, steps: Steps, transform: str | None) -> dict[str, xr.Variable]:
-    size, error, times = steps.change[:, 0], steps.error, layout.axis.values
-    meaning, units = "new level less the old", layout.units
-    if steps_are_factors(transform):
-        size, error = np.exp(size), np.exp(size) * error
-        meaning, units = "new amounts over the old", "1"
-    elif transform is not None:
-        meaning, units = f"{meaning}, in {TRANSFORMS[transform].formula.format(layout.label)}", "1"
-    columns = {
-        "step_station": (
-            layout.stations.labels[steps.station],
-            {"long_name": "station that steps"},
-        ),
-        "date": (times[steps.date], {"long_name": "first time at the new level"}),
-        "earliest": (times[steps.earliest], {"long_name": "earliest likely date"}),
-        "latest": (times[steps.latest], {"long_name": "latest likely date"}),
-        "size": (size, described(meaning, units)),
-        "size_se": (error, described("standard error of the size", units)),
-    }
-    return {name: xr.Variable("step", *column) for name, column in columns.items()}
+# With this correlation, the neighbours explain under a tenth of a station's variance. It is below
+# that of monthly rain at gauges a few hundred kilometres apart.
+_MIN_CORRELATION = 0.3
 
 
 def homogenize(
@@ -221,12 +123,125 @@ def homogenize(
             "fit.observed, and then fit the result's 'adjusted'."
         )
     panel = read_panel(data, var, time=time, lat=lat, lon=lon)
-    layout, documented = panel.layout, documented_times(known, panel.layout)
+    layout = panel.layout
+    documented = documented_times(known, layout)
     with serial_blas(), Progress(progress) as bar:
         means = read_means(layout, cleaned(panel.values, transform), transform, bar)
         values = comparable_values(means)
         warn_of_weak_comparisons(means, values)
         steps = find_steps(means, values, documented)
-        variables = _series(means, steps) | _table(layout, steps, transform)
+        variables = _adjusted_series(means, steps) | _table_of_steps(layout, steps, transform)
     attrs = {"variable": layout.label, "transform": transform or "none"}
     return with_own_labels(labelled(layout, variables, attrs=attrs), data, layout)
+
+
+def _neighbour_correlations(means: PeriodMeans, values: np.ndarray) -> np.ndarray:
+    """The correlation of each station's first differences with its neighbours'.
+
+    Steps hardly affect first differences, and errors hardly affect their signs. For normal values,
+    ρ = sin(π/2 E[sign x sign y]).
+    """
+    anomalies = values - cycle_of_seen(values, means.periods.seasons.functions)
+    reference = np.where(np.isnan(values), np.nan, reference_series(anomalies, means.nearest))
+    agreement = np.sign(robust.changes(anomalies) * robust.changes(reference))
+    n_pairs = np.nansum(agreement**2, axis=1)
+    mean_agreement = ratio(np.nansum(agreement, axis=1), n_pairs, otherwise=0.0)
+    return np.sin(np.pi / 2 * mean_agreement)
+
+
+def warn_of_weak_comparisons(means: PeriodMeans, values: np.ndarray) -> None:
+    """Warn where the search of these ``values`` cannot be trusted, or will not look."""
+    layout, census = means.layout, means.census
+    names = layout.stations.names
+    is_compared = ~np.isnan(values).all(axis=1)
+    warn_of_directions(census, layout.name, layout.attrs)
+    unchecked = np.setdiff1d(np.flatnonzero(census.count), means.keep[is_compared])
+    if unchecked.size:
+        warn(
+            f"The stations {listing(names(unchecked))} were not checked for steps, and are left as "
+            "they are. They are constant, or have too few values at times when two others report."
+        )
+    alone = is_compared & (_neighbour_correlations(means, values) < _MIN_CORRELATION)
+    if alone.any():
+        warn(
+            f"The stations {listing(names(means.keep[alone]))} have no correlated neighbours, so "
+            "a step in them may be a real change of their own climate. Add nearer stations, or "
+            "check their steps against the stations' histories."
+        )
+    seasons = means.periods.seasons
+    if seasons.per_year >= 3 and not seasons.harmonics:
+        warn(
+            f"The record is shorter than {MIN_YEARS} years, so a station whose seasons differ "
+            "from its neighbours' may seem to have steps. Use a longer record if there is one."
+        )
+    if has_many_zeros(census) and not steps_are_factors(means.climatology.transform):
+        warn(
+            f"{share_of_zeros(census):.0%} of {layout.name!r} is zero, and "
+            "an adjustment shifts zeros too. For an amount such as rain or sunshine, "
+            "transform='rain' adjusts by factors and keeps the zeros."
+        )
+
+
+class _Adjustment(NamedTuple):
+    steps: Steps
+    phase: np.ndarray  # of each time, in the year
+    transform: str | None
+    bounds: tuple[float, float]
+
+
+def _adjust_block(job: _Adjustment, block: Block) -> np.ndarray:
+    """The adjusted values and what was added to them, as (time, 2, station)."""
+    raw = block.arrays.target.astype(float)
+    times = np.arange(block.start, block.stop)
+    shift = sum_of_later_steps(job.steps, times, job.phase[times], raw.shape[1])
+    if steps_are_factors(job.transform):
+        moved = raw * np.exp(shift)
+    else:
+        inverse = TRANSFORMS[job.transform].inverse if job.transform else None
+        moved = transformed(raw, job.transform) + shift
+        if inverse:
+            moved = inverse(moved)
+    adjusted = np.where(shift == 0, raw, moved.clip(*job.bounds))
+    return np.stack([adjusted, adjusted - raw], axis=1)
+
+
+def _adjusted_series(means: PeriodMeans, steps: Steps) -> dict[str, xr.Variable]:
+    """The variables ``adjusted`` and ``adjustment``, which are lazy if the data is."""
+    layout = means.layout
+    transform = means.climatology.transform
+    values = means.blocks.sources.target
+    times = np.arange(len(layout.axis))
+    phase = layout.axis.phase("year", times) if layout.axis.clock.calendar else 0.0 * times
+    low, high = layout.valid_range or (-np.inf, np.inf)
+    if is_never_negative(means.census, layout.attrs, transform):
+        low = max(low, 0.0)
+    job = _Adjustment(steps, phase, transform, (low, high))
+    both = means.blocks.stack(_adjust_block, job, 0, (2, values.shape[1]))
+    dtype = values.dtype if values.dtype.kind == "f" else float
+    added = described(f"amount added to {layout.label}", layout.units)
+    return {
+        "adjusted": xr.Variable((TIME, STATION), both[:, 0].astype(dtype), dict(layout.attrs)),
+        "adjustment": xr.Variable((TIME, STATION), both[:, 1].astype(dtype), added),
+    }
+
+
+def _table_of_steps(layout: Layout, steps: Steps, transform: str | None) -> dict[str, xr.Variable]:
+    """The variables along the dimension ``step``."""
+    size, error = steps.change[:, 0], steps.error
+    meaning, units = "new level less the old", layout.units
+    if steps_are_factors(transform):
+        size, error = np.exp(size), np.exp(size) * error
+        meaning, units = "new amounts over the old", "1"
+    elif transform is not None:
+        meaning, units = f"{meaning}, in {TRANSFORMS[transform].formula.format(layout.label)}", "1"
+    times = layout.axis.values
+    stations = layout.stations.labels[steps.station]
+    columns = {
+        "step_station": (stations, {"long_name": "station that steps"}),
+        "date": (times[steps.date], {"long_name": "first time at the new level"}),
+        "earliest": (times[steps.earliest], {"long_name": "earliest likely date"}),
+        "latest": (times[steps.latest], {"long_name": "latest likely date"}),
+        "size": (size, described(meaning, units)),
+        "size_se": (error, described("standard error of the size", units)),
+    }
+    return {name: xr.Variable("step", *column) for name, column in columns.items()}

@@ -1,4 +1,8 @@
-"""A record as its stations' means over periods of about a month, on which steps are sought."""
+"""A record as its stations' means over periods of about a month, on which steps are sought.
+
+``read_means`` makes two passes over the data. The first screens it and fits each station's
+climatology, and the second averages the anomalies. Only the means are held in memory.
+"""
 
 from __future__ import annotations
 
@@ -21,19 +25,21 @@ from .._panel.scaling import transformed
 from .._panel.screening import Census
 from .._panel.timeaxis import TimeAxis
 from .._prepare.sample import checked_stations, take_censuses
-from .contrasts import AnnualPhases, nearest_weights, reference_series
+from .annual_phases import AnnualPhases
+from .contrasts import nearest_weights, reference_series
 
-LEAST_STATIONS = 3
+MIN_STATIONS = 3
 _BLOCK_CELLS = 2**21
 # A short record gets periods of under a month, so that there are this many to estimate the
-# covariance from. It is a round choice: shorter periods are more alike from one to the next.
+# covariance from. More would be shorter still, and so more alike from one to the next.
 _WANTED_PERIODS = 100
 # Beyond this many monthly means, periods are quarters. That is three times as fast, and on the HOME
 # benchmark its errors were 6% larger by month and 12% by year.
-_MOST_MEANS = 2**18
-# A period with under this share of its station's usual count of values is a gap. It is a round
-# choice, which keeps a mean's variance within three times the usual.
-_LEAST_SHARE = 1 / 3
+_MAX_MONTHLY_MEANS = 2**18
+# A period with under this share of its station's usual count of values is a gap. That keeps a
+# mean's variance within three times the usual.
+_MIN_SHARE_OF_VALUES = 1 / 3
+
 _PERIODS_PER_NEIGHBOUR = 12  # a convention for regressions: ten or more values for each slope
 
 
@@ -52,25 +58,27 @@ class Periods:
 
     @classmethod
     def of(cls, axis: TimeAxis, n_stations: int) -> Periods:
-        length = max(len(axis) // _WANTED_PERIODS, 1)
+        n_times = len(axis)
+        length = max(n_times // _WANTED_PERIODS, 1)
         if axis.clock.calendar is None:
-            return cls(length, len(axis), AnnualPhases(np.zeros(-(-len(axis) // length)), 0))
-        month, day = axis.cycle_length("year") / 12, round(axis.cycle_length("day"))
-        months = 3 if n_stations * len(axis) / month > _MOST_MEANS else 1
+            n_periods = -(-n_times // length)
+            return cls(length, n_times, AnnualPhases(np.zeros(n_periods), 0))
+        month = axis.cycle_length("year") / 12
+        day = round(axis.cycle_length("day"))
+        months = 3 if n_stations * n_times / month > _MAX_MONTHLY_MEANS else 1
         length = max(min(length, round(months * month)), 1)
-        if length > day > 0:
+        if length > day > 0:  # Periods of whole days average out the daily cycle.
             length -= length % day
-        phase = axis.phase("year", np.arange(0, len(axis), length))
-        per_year = 12 * month / length
-        phase = (phase + (length - 1) / 2 / (12 * month)) % 1
-        return cls(length, len(axis), AnnualPhases(phase, per_year))
+        first_phase = axis.phase("year", np.arange(0, n_times, length))
+        middle_phase = (first_phase + (length - 1) / 2 / (12 * month)) % 1
+        return cls(length, n_times, AnnualPhases(middle_phase, 12 * month / length))
 
     @property
     def starts(self) -> np.ndarray:
         return np.arange(0, self.n_times, self.length)
 
     def means(self, values: np.ndarray) -> np.ndarray:
-        """Of complete (row, time) values."""
+        """The (row, period) means of (row, time) values that have no gaps."""
         sizes = np.diff(self.starts, append=self.n_times)
         return np.add.reduceat(values, self.starts, axis=1) / sizes
 
@@ -155,36 +163,44 @@ class PeriodMeans:
 
 
 def _ordering(layout: Layout, values: Any, climatology: Climatology, n_periods: int) -> Ordering:
-    fitter, sample = ShockFitter(layout.stations, climatology.keep), np.empty((0, 0))
-    if not layout.stations.lat or np.isnan(layout.stations.sites.lat[climatology.keep]).any():
+    """Each station's neighbours in the sparse precision: by position, or else from the data."""
+    stations = layout.stations
+    fitter = ShockFitter(stations, climatology.keep)
+    sample = np.empty((0, 0))
+    if not stations.lat or np.isnan(stations.sites.lat[climatology.keep]).any():
         times = sample_times(0, len(values), values.shape[1], fitter.usual.cells)
         sample = climatology.anomalies(np.asarray(values[times]), times).T
-    count = min(fitter.usual.neighbours, max(n_periods // _PERIODS_PER_NEIGHBOUR, 2))
-    return fitter.order(sample, count)
+    n_neighbours = min(fitter.usual.neighbours, max(n_periods // _PERIODS_PER_NEIGHBOUR, 2))
+    return fitter.order(sample, n_neighbours)
 
 
 def read_means(
     layout: Layout, values: Any, transform: str | None, progress: Progress
 ) -> PeriodMeans:
     """Screen (time, station) values, and average them, in two passes."""
-    axis, n_stations = layout.axis, values.shape[1]
+    axis = layout.axis
+    n_stations = values.shape[1]
     periods = Periods.of(axis, n_stations)
-    rows = periods.length * max(_BLOCK_CELLS // (periods.length * n_stations), 1)
-    blocks = split(PerVariable(values), progress, length=rows)
+    periods_per_block = max(_BLOCK_CELLS // (periods.length * n_stations), 1)
+    blocks = split(PerVariable(values), progress, length=periods.length * periods_per_block)
+
     design = _centring(axis).design(axis, np.arange(len(axis)))
     census = take_censuses(blocks, design, transform).target
     keep, note = checked_stations(census, layout, transform, design.shape[1])
-    if len(keep) < LEAST_STATIONS:
+    if len(keep) < MIN_STATIONS:
+        reason = f" ({note})" if note else ""
         raise InputError(
-            f"Steps are found by comparing stations, which takes at least {LEAST_STATIONS}, and "
-            f"{layout.name!r} has {len(keep)} that can be used{f' ({note})' * bool(note)}. With "
+            f"Steps are found by comparing stations, which takes at least {MIN_STATIONS}, and "
+            f"{layout.name!r} has {len(keep)} that can be used{reason}. With "
             "two, a step could be either one's. Add neighbouring stations."
         )
     climatology = Climatology(transform, keep, design, census.regression(keep, True)[0])
     ordering = _ordering(layout, values, climatology, len(periods.starts))
     nearest = nearest_weights(ordering.points)
+
     parts = blocks.reduce(_period_means, (climatology, nearest, periods.length), 0, "means")
     means, counts = np.concatenate(parts, axis=-1)
-    usual = ratio((counts**2).sum(axis=1), counts.sum(axis=1), otherwise=0.0)
-    means[counts < _LEAST_SHARE * usual[:, None]] = np.nan
+    # The counts are weighted by themselves, so that empty periods do not lower the usual count.
+    usual_count = ratio((counts**2).sum(axis=1), counts.sum(axis=1), otherwise=0.0)
+    means[counts < _MIN_SHARE_OF_VALUES * usual_count[:, None]] = np.nan
     return PeriodMeans(layout, blocks, census, periods, climatology, ordering, nearest, means)

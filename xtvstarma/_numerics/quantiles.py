@@ -1,13 +1,12 @@
-"""Integrals over a forecast's distribution.
-
-Sample quantiles, and the score of a distribution that is given by its quantiles.
-"""
+"""Integrals over a forecast's distribution, which is given by its quantiles at ``LEVELS``."""
 
 from __future__ import annotations
 
 import functools
 
 import numpy as np
+
+_N_LEVELS = 16
 
 
 @functools.cache
@@ -17,23 +16,7 @@ def quadrature(count: int) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-# The quantiles that stand for a forecast's distribution. Their number is a round choice.
-LEVELS, WEIGHTS = quadrature(16)
-
-
-def quantiles(values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """Hazen's quantiles of each row without its NaN, as (level, row). One sort serves them all.
-
-    >>> quantiles(np.array([[4.0, np.nan, 1, 2, 3]]), np.array([0.25, 0.5])).ravel()
-    array([1.5, 2.5])
-    """
-    ordered, rows = np.sort(values), np.arange(len(values))
-    counts = np.full(len(values), values.shape[1])
-    if np.isnan(ordered[:, -1]).any():
-        counts = np.maximum((~np.isnan(ordered)).sum(axis=1), 1)
-    at = np.clip(levels[:, None] * counts - 0.5, 0, counts - 1)
-    below, above = ordered[rows, np.floor(at).astype(int)], ordered[rows, np.ceil(at).astype(int)]
-    return below + at % 1 * (above - below)
+LEVELS, WEIGHTS = quadrature(_N_LEVELS)
 
 
 def crps(quantiles: np.ndarray, actual: np.ndarray) -> np.ndarray:
@@ -46,7 +29,8 @@ def crps(quantiles: np.ndarray, actual: np.ndarray) -> np.ndarray:
     >>> float(crps(ndtri(LEVELS)[:, None], np.ones(1))[0].round(2))  # N(0, 1) at y = 1
     0.6
     """
-    flat, values = quantiles.reshape(len(LEVELS), -1), actual.ravel()
-    total = -(WEIGHTS * LEVELS) @ flat
-    total += WEIGHTS @ np.maximum(flat, values, out=flat)
-    return (2 * total - values).reshape(actual.shape)
+    by_level = quantiles.reshape(len(LEVELS), -1)
+    values = actual.ravel()
+    integral = -(WEIGHTS * LEVELS) @ by_level
+    integral += WEIGHTS @ np.maximum(by_level, values, out=by_level)
+    return (2 * integral - values).reshape(actual.shape)
