@@ -65,7 +65,7 @@ ARITHMETIC = (
     "_check.covariances", "_homogenize.contrasts", "_homogenize.partition",
     "_homogenize.step_search", "_homogenize.annual_phases",
     "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
-    "_mend.conditioning",
+    "_mend.conditioning", "_mend.fault_runs", "_mend.gauge_checks",
 )  # fmt: skip
 
 

@@ -6,8 +6,9 @@ from hypothesis import strategies as st
 from support import close
 
 from xtvstarma._mend.comparison import Calendar, NeighbourComparison, Quantity
-from xtvstarma._mend.fault_checks import best_segments, offset_stretches, runs_of
-from xtvstarma._mend.fault_screening import Findings
+from xtvstarma._mend.fault_checks import offset_stretches
+from xtvstarma._mend.fault_codes import Findings
+from xtvstarma._mend.fault_runs import best_segments, runs_of
 from xtvstarma._numerics import robust
 
 SEEDS = st.integers(0, 10_000)
@@ -47,9 +48,9 @@ def test_a_mild_offset_is_a_fault_for_a_year_and_a_move_if_it_stays():
     levels = np.tile(np.sin(t / 58), (3, 1))
     levels[0, -365:] = levels[1, -730:] = 3.3
     departures = levels + np.random.default_rng(0).standard_normal(levels.shape)
-    calendar, witnesses = Calendar(t / 365.25 % 1, 0 * t, 365.25, 1), np.full(levels.shape, 2)
+    calendar, n_reporting = Calendar(t / 365.25 % 1, 0 * t, 365.25, 1), np.full(levels.shape, 2)
     network = NeighbourComparison(
-        departures, 0 * departures, witnesses, Quantity.of(departures), calendar, slice(None)
+        departures, 0 * departures, n_reporting, Quantity.of(departures), calendar, slice(None)
     )
     flagged = offset_stretches(network, departures, gross_only=False)
     assert flagged[0, -365:].mean() > 0.9

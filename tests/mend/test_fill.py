@@ -89,13 +89,13 @@ def test_gaps_at_the_very_start_are_near_the_stationary_ones():
     close(fit.tvstarma.fill(data).filled.values[:2, :3].ravel(), dense_gaps(fit, data)[0][:6], 0.4)
 
 
-def test_stretches_join_without_a_seam_and_dask_changes_nothing(monkeypatch):
+def test_blocks_join_without_a_seam_and_dask_changes_nothing(monkeypatch):
     data = panel(6, 1500, gaps=0.1, **AR, **CORRELATED)
     data[400:1100, 0] = np.nan
     fit = data.tvstarma.fit(J=0)
     whole = fit.tvstarma.fill()
-    monkeypatch.setattr("xtvstarma._mend.gap_estimates._CELLS", 1000)
-    monkeypatch.setattr("xtvstarma._mend.gap_estimates._DRAW_CELLS", 1)
+    monkeypatch.setattr("xtvstarma._mend.smoother._CACHE_BLOCK_CELLS", 1000)
+    monkeypatch.setattr("xtvstarma._mend.smoother._PROBE_BUDGET_CELLS", 1)
     cut, lazy = (fit.tvstarma.fill(x, draws=3) for x in (data, data.chunk(time=77, station=2)))
     assert all(variable.chunks for variable in lazy.data_vars.values())
     xr.testing.assert_allclose(cut, lazy, atol=1e-10)

@@ -22,7 +22,7 @@ def test_the_refit_on_a_draw_improves_a_smooth_field(real_data, monkeypatch):
     sst = xr.load_dataset(real_data / "panels" / "pacific_sst.nc").ssta
     truth = sst.where((abs(sst.lat) < 6) & (abs(sst.lon - 200) < 7), drop=True)
     refitted = rmse(hide(truth).tvstarma.fill(), truth)
-    monkeypatch.setattr("xtvstarma._mend.fill._WORTH_A_REFIT", 1)
+    monkeypatch.setattr("xtvstarma._mend.fill._MIN_MISSING_FOR_REFIT", 1)
     assert refitted < 0.95 * rmse(hide(truth).tvstarma.fill(), truth)
 
 

@@ -149,7 +149,7 @@ def test_reasons_are_a_cf_flag_on_a_grid_in_memory_and_on_dask(monkeypatch):
 
 
 def test_lazy_data_is_never_brought_into_memory_whole(monkeypatch):
-    monkeypatch.setattr("xtvstarma._mend.value_scores._SAMPLE_CELLS", 1000)
+    monkeypatch.setattr("xtvstarma._mend.gaussian_mender._THRESHOLD_SAMPLE_CELLS", 1000)
     data, sizes = warmth(1500, 12).chunk(time=500), []
 
     def size(x):

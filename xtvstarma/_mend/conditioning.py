@@ -1,4 +1,8 @@
-"""The missing values of a stretch given all the others, by conjugate gradients on its form."""
+"""The missing values of a block given all the others, by conjugate gradients.
+
+Their precision is Qₘₘ, the part of the block's Q = R′R between missing cells. It is never formed:
+the solver only applies R and R′ (``quadratic_form.Form``).
+"""
 
 from __future__ import annotations
 
@@ -10,114 +14,125 @@ import scipy
 from .._numerics.kernels.choice import invert_band
 from .quadratic_form import Form
 
-_MOST_ITERATIONS = 1000  # where real records take a few dozen
-_MANY = 0.4  # of the stations missing at once; a round choice, which changes only the speed
+_MAX_ITERATIONS = 1000  # real records take a few dozen
+_OUTAGE_SHARE = 0.4  # of the stations missing at once; the choice changes only the speed
 
 
 def outage_depths(missing: np.ndarray) -> np.ndarray:
-    """The steps from each time to the nearest one at which any station reports."""
-    if (silent := missing.all(axis=0)).all():
+    """The steps from each time to the nearest with any report. ``missing`` is (station, time)."""
+    is_down = missing.all(axis=0)
+    if is_down.all():
         return np.full(missing.shape[1], np.inf)
-    return scipy.ndimage.distance_transform_edt(silent)
+    return scipy.ndimage.distance_transform_edt(is_down)
 
 
 class Gaps:
-    """Vectors over the missing cells are (cell, draw), station by station and in order of time.
+    """Solves with Qₘₘ. Vectors over the missing cells are (cell, draw), by station and then time.
 
     The preconditioner solves each station's own gaps exactly, given all the other stations.
     Where many are missing together their common weather would converge slowly, so it adds an exact
-    solve for a few broad patterns at each of those times.
+    solve for a few broad patterns at each of those times, which are the ``outages``.
     """
 
     def __init__(self, form: Form, missing: np.ndarray) -> None:
-        self.form, self.converged = form, True
+        self.form = form
+        self.converged = True  # until any solve fails to
         self.station, self.time = np.nonzero(missing)
-        self._shape = (len(missing), len(form.weights))
         self._missing = missing
-        self.outages = np.flatnonzero((missing.mean(axis=0) > _MANY) & (missing.sum(axis=0) > 2))
+        is_outage = (missing.mean(axis=0) > _OUTAGE_SHARE) & (missing.sum(axis=0) > 2)
+        self.outages = np.flatnonzero(is_outage)
 
     def __len__(self) -> int:
         return len(self.time)
 
-    @cached_property
-    def _root(self) -> np.ndarray:
-        """The lower Cholesky factor of the stations' own blocks, in LAPACK's banded form."""
-        width, size = self.form.band_width, len(self)
-        band, matrix = self.form.band(width), np.zeros((min(width, size), size))
-        for offset in range(len(matrix)):
-            here, later = slice(size - offset), slice(offset, None)
-            apart = self.time[later] - self.time[here]
-            linked = (self.station[later] == self.station[here]) & (apart < width)
-            matrix[offset, here] = (
-                linked * band[apart * linked, self.station[here], self.time[here]]
-            )
-        matrix[0] *= 1 + 1e-10
-        return scipy.linalg.cholesky_banded(matrix, lower=True, check_finite=False)
+    def at(self, values: np.ndarray) -> np.ndarray:
+        """The missing cells of (station, draw, time) values, as (cell, draw)."""
+        return values[self.station, :, self.time]
 
-    @cached_property
-    def _coarse(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.linalg.SuperLU]:
-        """The patterns at each outage as columns over the cells, and the form between them."""
-        patterns, times = self.form.structure.patterns, self.outages
-        size, cells = patterns.shape[1], np.flatnonzero(np.isin(self.time, times))
-        columns = np.searchsorted(times, self.time[cells])[:, None] * size + np.arange(size)
-        entries = patterns[self.station[cells]].ravel(), (cells.repeat(size), columns.ravel())
-        matrix = self.form.between(self._missing[:, times, None] * patterns[:, None], times)
-        matrix += scipy.sparse.eye_array(matrix.shape[0]) * (1e-10 * matrix.diagonal().max())
-        return (
-            scipy.sparse.csr_array(entries, shape=(len(self), len(times) * size)),
-            scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix), "NATURAL", 0.0),
-        )
+    def scatter(self, values: np.ndarray) -> np.ndarray:
+        """(cell, draw) values as (station, draw, time), with zeros at the observed cells."""
+        out = np.zeros((len(self._missing), values.shape[1], len(self.form.weights)))
+        out[self.station, :, self.time] = values
+        return out
 
-    def _own_solve(self, values: np.ndarray) -> np.ndarray:
-        return scipy.linalg.cho_solve_banded((self._root, True), values, check_finite=False)
+    def settle(self, z: np.ndarray, forcing: np.ndarray | float, tolerance: float) -> None:
+        """Move the missing cells of z, (station, 1, time), to their conditional mean."""
+        gradient = self.at(self.form.adjoint(self.form.whiten(z, forcing)))
+        z[self.station, :, self.time] += self.solve(-gradient, tolerance)
+
+    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
+        """Qₘₘ⁻¹ right, to a root mean square error of about ``tolerance`` standard deviations."""
+        solution = np.zeros_like(right)
+        if not len(self):
+            return solution
+        residual = right.copy()
+        direction = self._precondition(residual)
+        size = np.einsum("cd,cd->d", residual, direction)
+        small_enough = len(self) * tolerance**2
+        for _ in range(_MAX_ITERATIONS):
+            is_active = size > small_enough  # for each draw
+            if not is_active.any():
+                return solution
+            product = self.at(self.form.adjoint(self.form.whiten(self.scatter(direction))))
+            curvature = np.einsum("cd,cd->d", direction, product)
+            step = is_active * size / np.maximum(curvature, 1e-300)
+            solution += step * direction
+            residual -= step * product
+            preconditioned = self._precondition(residual)
+            last_size = size
+            size = np.einsum("cd,cd->d", residual, preconditioned)
+            direction = preconditioned + size / np.maximum(last_size, 1e-300) * direction
+        self.converged = False
+        return solution
 
     def _precondition(self, values: np.ndarray) -> np.ndarray:
         if not len(self.outages):
             return self._own_solve(values)
-        columns, factors = self._coarse
+        columns, factors = self._coarse_system
         return self._own_solve(values) + columns @ factors.solve(columns.T @ values)
 
-    def spread(self, values: np.ndarray) -> np.ndarray:
-        """As (station, draw, time), with zeros at the observed cells."""
-        out = np.zeros((self._shape[0], values.shape[1], self._shape[1]))
-        out[self.station, :, self.time] = values
-        return out
+    def _own_solve(self, values: np.ndarray) -> np.ndarray:
+        return scipy.linalg.cho_solve_banded((self._own_factor, True), values, check_finite=False)
 
-    def at(self, values: np.ndarray) -> np.ndarray:
-        return values[self.station, :, self.time]
+    @cached_property
+    def _own_factor(self) -> np.ndarray:
+        """The lower Cholesky factor of the stations' own blocks of Qₘₘ, in LAPACK's banded form."""
+        width, n_cells = self.form.band_width, len(self)
+        band = self.form.band(width)
+        matrix = np.zeros((min(width, n_cells), n_cells))
+        for offset in range(len(matrix)):
+            here, later = slice(n_cells - offset), slice(offset, None)
+            steps_apart = self.time[later] - self.time[here]
+            is_linked = (self.station[later] == self.station[here]) & (steps_apart < width)
+            entries = band[np.where(is_linked, steps_apart, 0), self.station[here], self.time[here]]
+            matrix[offset, here] = is_linked * entries
+        matrix[0] *= 1 + 1e-10
+        return scipy.linalg.cholesky_banded(matrix, lower=True, check_finite=False)
 
-    def solve(self, right: np.ndarray, tolerance: float) -> np.ndarray:
-        """Until the root mean square error is about ``tolerance`` standard deviations."""
-        found, left = np.zeros_like(right), right.copy()
-        if not len(self):
-            return found
-        direction = self._precondition(left)
-        size, least = np.einsum("cd,cd->d", left, direction), len(self) * tolerance**2
-        for _ in range(_MOST_ITERATIONS):
-            if not (open_ := size > least).any():
-                return found
-            moved = self.at(self.form.adjoint(self.form.whiten(self.spread(direction))))
-            step = open_ * size / np.maximum(np.einsum("cd,cd->d", direction, moved), 1e-300)
-            found += step * direction
-            left -= step * moved
-            scaled, before = self._precondition(left), size
-            size = np.einsum("cd,cd->d", left, scaled)
-            direction = scaled + size / np.maximum(before, 1e-300) * direction
-        self.converged = False
-        return found
-
-    def settle(self, z: np.ndarray, forcing: np.ndarray | float, tolerance: float) -> None:
-        """Move the missing cells of z, (station, 1, time), to their conditional mean."""
-        right = -self.at(self.form.adjoint(self.form.whiten(z, forcing)))
-        z[self.station, :, self.time] += self.solve(right, tolerance)
+    @cached_property
+    def _coarse_system(self) -> tuple[scipy.sparse.csr_array, scipy.sparse.linalg.SuperLU]:
+        """The patterns at each outage as columns C over the cells, and the factors of C′ Qₘₘ C."""
+        patterns, times = self.form.structure.patterns, self.outages
+        n_patterns = patterns.shape[1]
+        cells = np.flatnonzero(np.isin(self.time, times))
+        outage = np.searchsorted(times, self.time[cells])
+        column_numbers = outage[:, None] * n_patterns + np.arange(n_patterns)
+        places = (cells.repeat(n_patterns), column_numbers.ravel())
+        columns = scipy.sparse.csr_array(
+            (patterns[self.station[cells]].ravel(), places),
+            shape=(len(self), len(times) * n_patterns),
+        )
+        matrix = self.form.between(self._missing[:, times, None] * patterns[:, None], times)
+        matrix += scipy.sparse.eye_array(matrix.shape[0]) * (1e-10 * matrix.diagonal().max())
+        return columns, scipy.sparse.linalg.splu(scipy.sparse.csc_matrix(matrix), "NATURAL", 0.0)
 
     def own_variances(self) -> np.ndarray:
-        """Of each cell, were the other stations' gaps known."""
+        """The variance of each cell, were the other stations' gaps known."""
         if not len(self):
             return np.empty(0)
-        out = np.zeros(self._root.T.shape)
-        invert_band(np.ascontiguousarray(self._root.T), out)
-        return out[:, 0]
+        inverse_band = np.zeros(self._own_factor.T.shape)
+        invert_band(np.ascontiguousarray(self._own_factor.T), inverse_band)
+        return inverse_band[:, 0]
 
     def excess_variances(self, right: np.ndarray, errors: np.ndarray) -> np.ndarray:
         """What draws of the ``errors``, solved from ``right``, add to ``own_variances``, summed.
@@ -129,15 +144,20 @@ class Gaps:
         return np.einsum("cd,cd->c", rest, rest if self.form.band_is_exact else errors)
 
     def variances_in_turns(self, batches: list[range]) -> np.ndarray:
-        """Solve for unit vectors. Cells that share a solve are far apart in time, if any do."""
+        """The diagonal of Qₘₘ⁻¹, by solving for unit vectors, with one solve to each number.
+
+        If there are more cells than solves, the cells take turns in order of time. Those that share
+        a solve are then far apart, and random signs keep what links them from adding up.
+        """
         if not batches:
             return np.empty(0)
-        place = np.argsort(np.lexsort((self.station, self.time)))
-        lap, turn = np.divmod(place, batches[-1].stop)
-        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self))[place]
-        own, found = self.own_variances(), np.zeros(len(self))
+        rank_in_time = np.argsort(np.lexsort((self.station, self.time)))
+        lap, turn = np.divmod(rank_in_time, batches[-1].stop)
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], len(self))[rank_in_time]
+        tolerance = 3e-3 * np.sqrt((lap.max() + 1) / len(self))
+        own = self.own_variances()
+        variances = np.zeros(len(self))
         for batch in batches:
             right = (turn[:, None] == batch) * (signs / np.sqrt(own))[:, None]
-            solved = self.solve(right, 3e-3 * np.sqrt((lap.max() + 1) / len(self)))
-            found += own * np.einsum("cd,cd->c", right, solved)
-        return np.maximum(found, own / 2)
+            variances += own * np.einsum("cd,cd->c", right, self.solve(right, tolerance))
+        return np.maximum(variances, own / 2)

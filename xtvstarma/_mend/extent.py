@@ -16,6 +16,7 @@ from .._numerics.robust import latest
 from .._panel.timeaxis import TimeAxis
 
 Duration = int | str | datetime.timedelta | np.timedelta64
+
 Bounds = tuple[float | None, float | None]
 
 
@@ -37,15 +38,16 @@ def _seconds(max_gap: Any) -> float:
 
 @dataclass(frozen=True)
 class FillExtent:
-    """``longest`` is in the units of ``clock``, which has a reading for each time."""
+    """Which gaps are filled, from the options ``max_gap`` and ``inside``."""
 
-    clock: np.ndarray
-    longest: float
+    clock: np.ndarray  # a reading for each time, in steps or in seconds
+    longest: float  # the longest gap that is filled, in the clock's units
     inside: bool
 
     @classmethod
     def read(cls, axis: TimeAxis, max_gap: Any, inside: Any) -> FillExtent:
-        steps, inside = np.arange(len(axis)), checks.flag("inside", inside)
+        inside = checks.flag("inside", inside)
+        steps = np.arange(len(axis))
         if max_gap is None:
             return cls(steps, np.inf, inside)
         if isinstance(max_gap, numbers.Integral) and not isinstance(max_gap, np.timedelta64):
@@ -68,10 +70,11 @@ class FillExtent:
         if self.longest == np.inf and not self.inside:
             return np.zeros_like(missing)
         last = missing.shape[1] - 1
-        before, after = latest(~missing), last - latest(~missing[:, ::-1])[:, ::-1]
-        lengths = self.clock[np.minimum(after, last)] - self.clock[np.maximum(before, 0)]
-        outside = (before < 0) | (after > last)
-        return missing & ((lengths > self.longest) | (outside & self.inside))
+        seen_before = latest(~missing)
+        seen_after = last - latest(~missing[:, ::-1])[:, ::-1]
+        lengths = self.clock[np.minimum(seen_after, last)] - self.clock[np.maximum(seen_before, 0)]
+        is_outside = (seen_before < 0) | (seen_after > last)
+        return missing & ((lengths > self.longest) | (is_outside & self.inside))
 
 
 def read_bounds(bounds: Any) -> tuple[float, float] | None:
@@ -80,10 +83,8 @@ def read_bounds(bounds: Any) -> tuple[float, float] | None:
         return None
     ends = list(bounds) if isinstance(bounds, tuple | list) or np.ndim(bounds) == 1 else []
     if len(ends) == 2:
-        low, high = (
-            -np.inf if ends[0] is None else ends[0],
-            np.inf if ends[1] is None else ends[1],
-        )
+        low = -np.inf if ends[0] is None else ends[0]
+        high = np.inf if ends[1] is None else ends[1]
         if isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and low < high:
             return float(low), float(high)
     raise InputError(

@@ -1,156 +1,76 @@
-"""The stretches of time in which the evidence for a fault outweighs a penalty.
+"""Four checks of a station against its neighbours and its own habits, which need no model.
 
-The hours at which a station always reads zero, as sunshine does at night.
+- ``spikes``: single values that lie very far out.
+- ``stuck_values``: runs of one value that last too long, as from a stuck sensor or a blocked gauge.
+- ``offset_stretches``: times that lie too high or too low, as in other units or when miscalibrated.
+- ``shifted_stretches``: times in which the station's clock is wrong.
 
-Single values that are so far out that no model is needed to see it.
-
-Runs of one value that last too long: a stuck sensor, or a blocked rain gauge.
-
-Readings of a rain gauge that hold the rain of the missing days before them.
-
-Stretches that lie too high or too low, as they do in other units or with a wrong calibration.
-
-Stretches in which a station's values carry the wrong time.
+Each returns a (station, time) mask. With ``gross_only``, which `fill` sets, a check marks only what
+is surely wrong. Otherwise it also marks what is too doubtful to learn from.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from itertools import accumulate
+import itertools
 
 import numpy as np
 import scipy
 
 from .._numerics import robust
+from .._numerics.spikes import nonzero_deviation, running_median, spike_scores
 from .comparison import SEASONS, Calendar, NeighbourComparison
+from .fault_runs import best_segments
 
+# A spike's limits are in units that 1% of sound values pass. For a normal error they are 7.7 and
+# 4.5 standard deviations; for Midwest temperatures, whose tails are heavier, about 25 and 15 °C.
+_GROSS_SPIKE = 3.0
+_DOUBTFUL_SPIKE = 1.75
+_SPIKE_WINDOW = (-3, -2, -1, 1, 2, 3)
+# Fronts make a station leap from its own past more often than from its neighbours, so the limits
+# for such a leap are this many times as wide.
+_LEAP_ALLOWANCE = 1.5
+_MAX_TAIL_RATIO = 2.5  # the 99th over the 90th percentile of |t| with 3 degrees of freedom
+_NORMAL_99TH_PERCENTILE = 2.58  # of |z|
+_HEAVY_RAIN_QUANTILE = 0.9  # of wet days
+_MAX_MULTIPLE_OF_HEAVY_RAIN = 10  # which is 220 mm in the Midwest
+_WEEKS_A_YEAR = 52
+_DRY_SEASON_WEEKS = 5
+_DRY_SEASON_WET_SHARE = 0.002  # twice the share of values that `outliers` flags by default
 
-def runs_of(mask: np.ndarray) -> np.ndarray:
-    """Rows of the first index and the one after the last, for each run of true values."""
-    return np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+# These quantiles of the neighbours' activity sort the steps from the calmest to the liveliest.
+_ACTIVITY_QUANTILES = (0.4, 0.7, 0.9)
+_N_ACTIVITY_CLASSES = len(_ACTIVITY_QUANTILES) + 3
+_MIN_CHANCE_OF_REPEAT = 0.02  # so that a run of under seven values is never enough
+_REPEAT_PRIOR_STEPS = 20  # the network's habit counts as this many of a station's steps
+_MIN_STUCK_EVIDENCE = 25.0  # odds of 10¹¹ to 1, which leaves room for dependence between steps
+# A stuck run also needs this multiple of the evidence of a typical station's third longest run. If
+# evidence has an exponential tail, about one station in 400 with a hundred runs has one that long.
+_MIN_MULTIPLE_OF_USUAL_RUN = 3
+_SHARE_NEAR_LIMIT = 0.1  # of the values at either end, which may be at a floor or a ceiling
 
+_OFFSET_SIZES = (2.0, 4.0, 8.0)  # that are looked for, in standard deviations of one value
+_OFFSET_PENALTY = 15.0
+_DRIFT_WINDOWS = (1, 4, 16, 64)
+_DRIFT_PRIOR_WINDOWS = 10  # the network's spread counts as this many of a station's windows
+_NORMAL_80TH_PERCENTILE = 1.2816  # of |z|. That percentile leaves a fifth of the record for faults
+# An offset must pass these scores at these lengths, which are multiples of the shortest fault. In
+# the untouched Irish, Midwest and Beijing panels, short stretches of weather score up to 6, and
+# long ones seldom over 4.
+_OFFSET_LENGTHS = (3, 8)
+_OFFSET_SCORES = (6.0, 4.25)
+_GROSS_OFFSET_FACTOR = 4 / 3  # as simulated sound networks pass those scores once in 500,000 values
+_YEARS_OF_A_MOVE = 1.25  # so that a fault of one whole year is not taken for a move
 
-def _best_states(evidence: np.ndarray, penalty: float) -> np.ndarray:
-    """Viterbi's recursion for two states, run from both ends. A switch costs half the penalty."""
-    half = penalty / 2
+_CLOCK_T_DEGREES = 4  # of the Student's t for a change's misfit; the usual choice for a robust fit
+_CLOCK_MARGIN = 0.05  # is taken from each step's evidence, which then falls where it says nothing
+# With this penalty nothing is found in the untouched Irish wind, or in Beijing's temperatures.
+_CLOCK_PENALTY = 25.0
+# One step's evidence is capped, so that a few storms that come a day apart do not make a shift.
+_MAX_CLOCK_EVIDENCE = 4.0
 
-    def advantages(steps: np.ndarray) -> np.ndarray:
-        """Of being in a fault just before each step, over being sound."""
-        found = accumulate(
-            steps.tolist(), lambda before, step: max(min(before + step, half), -half), initial=-half
-        )
-        return np.fromiter(found, float, len(steps))
-
-    return advantages(evidence) + evidence + advantages(evidence[::-1])[::-1] > 0
-
-
-def best_segments(evidence: np.ndarray, penalty: float) -> Iterator[tuple[int, slice]]:
-    """The rows and times of the segments that maximise Σ_segments (Σ_t evidence − penalty).
-
-    ``evidence`` is (station, time): the log likelihood ratio of a fault against none, and NaN
-    where there is no value. This is the penalised search for collective anomalies of Fisch,
-    Eckley and Fearnhead (2022), for a fault of known size. A best segment lies where the CUSUM
-    S(t) = max(0, S(t−1) + evidence(t)) stays above zero and passes the penalty, so only those
-    few stretches are searched step by step.
-    """
-    known = np.isfinite(evidence)
-    totals = np.cumsum(np.where(known, evidence, 0), axis=1, dtype=float)
-    cusum = totals - np.minimum(np.minimum.accumulate(totals, axis=1), 0)
-    for row in np.flatnonzero(cusum.max(axis=1) > penalty):
-        times = np.flatnonzero(known[row])
-        heights, excursions = cusum[row, times], runs_of(cusum[row, times] > 0)
-        peaks = np.maximum.reduceat(heights, excursions[:, 0])
-        for start, stop in excursions[peaks > penalty]:
-            inside = times[start:stop]
-            for first, end in runs_of(_best_states(evidence[row, inside], penalty)):
-                yield int(row), slice(inside[first], inside[end - 1] + 1)
-
-
-_DAYS = 366
-_FARTHEST_DAYS = 20  # over which sunrise moves by under an hour, outside the polar circles
-# A round choice. Sunshine seldom differs from both the day before and the day after in whether it
-# is zero, and rain does so more often than not.
-_IRREGULAR = 0.1
-
-
-def _has_nights(values: np.ndarray, day: int) -> np.ndarray:
-    """Whether a station's zeros come at the same hours day after day, and on most days."""
-    before, after = robust.lagged(values, day), robust.lagged(values, -day)
-    lit, dark = (before > 0) & (after > 0), (before == 0) & (after == 0)
-    surprises = (lit & (values == 0)) | (dark & (values > 0))
-    other_half = robust.lagged(values, day // 2)
-    turns = np.count_nonzero((values > 0) & (other_half == 0), axis=1)
-    regular = surprises.sum(axis=1) < _IRREGULAR * (lit & (values > 0)).sum(axis=1)
-    return regular & (turns > np.count_nonzero(values > 0, axis=1) / 4)
-
-
-def always_zero(network: NeighbourComparison) -> np.ndarray:
-    """The missing values at an hour that was zero on the nearest days of the year on both sides.
-
-    All years count. Where those days are far off, the hour must be zero in the whole record.
-    """
-    values, calendar = network.values, network.calendar
-    day, dark = round(calendar.steps_a_day), np.zeros(values.shape, dtype=bool)
-    if day < 2 or not network.quantity.has_zeros:
-        return dark
-    hour = (calendar.day_phase * day).astype(int)
-    date = (calendar.year_phase * _DAYS).astype(int)
-    for row in np.flatnonzero(_has_nights(values, day)):
-        most = np.full((day, _DAYS), np.nan, dtype=values.dtype)
-        np.fmax.at(most, (hour, date), values[row])
-        years = np.tile(most, 3)  # so that the search can go round the new year
-        sides = []
-        for order in (slice(None), slice(None, None, -1)):
-            nearest = robust.latest(np.isfinite(years[:, order]))
-            near = np.arange(3 * _DAYS) - nearest <= _FARTHEST_DAYS
-            reading = np.take_along_axis(years[:, order], nearest, 1)
-            sides.append(np.where(near, reading, np.nan)[:, order][:, _DAYS:-_DAYS])
-        ever = np.fmax.reduce(most, axis=1, keepdims=True)
-        is_zero = ((sides[0] == 0) & (sides[1] == 0)) | (ever == 0)
-        dark[row] = is_zero[hour, date] & np.isnan(values[row])
-    return dark
-
-
-# Limits, in units that 1% of sound values pass. For a normal error they are 7.7 and 4.5 standard
-# deviations; for Midwest temperatures, whose tails are heavier, about 25 and 15 °C.
-_GROSS, _DOUBTFUL = 3.0, 1.75
-_LEAP = 1.5  # fronts make a station leap from its own past more often than from its neighbours
-_HEAVIEST_TAIL = 2.5  # the 99th over the 90th percentile of |t| with 3 degrees of freedom
-_NORMAL_TAIL = 2.58  # the 99th percentile of |z|
-_HEAVY_RAIN, _DELUGE = 0.9, 10  # a quantile of wet days, and a multiple: 220 mm in the Midwest
-_WEEKS, _WEEKS_AROUND = 52, 5
-_HARDLY_EVER = 0.002  # a round choice, twice the share of values that `outliers` flags by default
-
-
-def _in_tails(scores: np.ndarray, usual: slice) -> np.ndarray:
-    """Sizes over their 99th percentile at a typical station, which errors hardly move."""
-    sizes = np.abs(scores)
-    near, far = robust.quantiles(sizes[:, usual], 0.9, 0.99)
-    return sizes / np.fmax(robust.typical(np.minimum(far, _HEAVIEST_TAIL * near)), _NORMAL_TAIL)
-
-
-def _from_own_past_and_future(network: NeighbourComparison) -> np.ndarray:
-    """Each value less the median of the three on either side, in robust standard deviations."""
-    level = network.quantity.level(network.values)
-    around = np.stack([robust.lagged(level, s) for s in (-3, -2, -1, 1, 2, 3)], axis=-1)
-    apart = level - robust.median(around)[..., 0]
-    sizes = np.where(apart == 0, np.nan, np.abs(apart))[:, network.usual]
-    return robust.ratio(apart, robust.MEDIAN_TO_SD * robust.median(sizes))
-
-
-def _out_of_season(network: NeighbourComparison) -> np.ndarray:
-    """The wet values of weeks in which, over all gauges and years, it hardly ever rains."""
-    wet, seen, calendar = network.values > 0, np.isfinite(network.values), network.calendar
-    if wet.shape[1] < calendar.steps_a_year or wet.sum() < 10 * _HARDLY_EVER * seen.sum():
-        return np.zeros_like(wet)
-    week = (calendar.year_phase * _WEEKS).astype(int)
-    rainy, reported = (
-        scipy.ndimage.convolve1d(
-            np.bincount(week, x.sum(axis=0), _WEEKS), np.ones(_WEEKS_AROUND), mode="wrap"
-        )
-        for x in (wet, seen)
-    )
-    return wet & (rainy < _HARDLY_EVER * reported)[week]
+# A morning's reading holds yesterday's weather, so observers who change their hour seem to slip by
+# a day. Where that goes on for longer than this, it is the station's practice.
+_YEARS_OF_A_PRACTICE = 1.25
 
 
 def spikes(network: NeighbourComparison, departures: np.ndarray, gross_only: bool) -> np.ndarray:
@@ -159,59 +79,48 @@ def spikes(network: NeighbourComparison, departures: np.ndarray, gross_only: boo
     A value is measured against its neighbours. Errors that share a time vouch for each other, so
     a leap from the station's own values counts too. Rain is measured against its heavy days.
     """
+    values, usual = network.values, network.usual
     if network.quantity.has_zeros:
-        wet = np.where(network.values > 0, network.values, np.nan)
-        (heavy,) = robust.quantiles(wet[:, network.usual], _HEAVY_RAIN)
+        wet = np.where(values > 0, values, np.nan)
+        (heavy,) = robust.quantiles(wet[:, usual], _HEAVY_RAIN_QUANTILE)
         if gross_only:
-            return network.values > _DELUGE * np.fmax(heavy, network.estimate / 2)
-        return (network.values > _DELUGE * heavy) | _out_of_season(network)
-    in_time = _in_tails(_from_own_past_and_future(network), network.usual)
-    sizes = np.fmax(_in_tails(departures, network.usual), in_time / _LEAP)
-    return sizes > (_GROSS if gross_only else _DOUBTFUL)
+            return values > _MAX_MULTIPLE_OF_HEAVY_RAIN * np.fmax(heavy, network.estimate / 2)
+        return (values > _MAX_MULTIPLE_OF_HEAVY_RAIN * heavy) | _wet_in_dry_season(network)
+    level = network.quantity.level(values)
+    medians = running_median(level, _SPIKE_WINDOW)
+    leaps = spike_scores(level, medians, lambda leap: nonzero_deviation(leap[:, usual]))
+    sizes = np.fmax(
+        _in_tail_units(departures, usual), _in_tail_units(leaps, usual) / _LEAP_ALLOWANCE
+    )
+    return sizes > (_GROSS_SPIKE if gross_only else _DOUBTFUL_SPIKE)
 
 
-# Quantiles of what the neighbours do, which sort the steps from the calmest to the liveliest.
-_CLASSES = (0.4, 0.7, 0.9)
-_N_CLASSES = len(_CLASSES) + 3
-_RAREST = 0.02  # no repeat counts as less likely, so a run of under seven values is never enough
-_PRIOR_STEPS = 20  # the network's habit counts as this many of a station's steps; a round choice
-_EVIDENCE = 25.0  # odds of 10¹¹ to 1, which leaves room for steps that are not independent
-# Times the evidence of a typical station's third longest run. If evidence has an exponential tail,
-# about one station in 400 with a hundred runs has one that long.
-_UNHEARD_OF = 3
-_OUTER = 0.1  # a round choice for the share at either end that may be at a floor or a ceiling
+def _in_tail_units(scores: np.ndarray, usual: slice) -> np.ndarray:
+    """Sizes over their 99th percentile at a typical station, which errors hardly move."""
+    sizes = np.abs(scores)
+    near, far = robust.quantiles(sizes[:, usual], 0.9, 0.99)
+    unit = robust.typical(np.minimum(far, _MAX_TAIL_RATIO * near))
+    return sizes / np.fmax(unit, _NORMAL_99TH_PERCENTILE)
 
 
-def _classes(stir: np.ndarray, usual: slice) -> np.ndarray:
-    """0 where the neighbours are unknown, 1 where they are still, and more as they stir."""
-    edges = robust.quantiles(np.where(stir > 0, stir, np.nan)[:, usual], *_CLASSES)
-    return sum((stir > edge for edge in [0, *edges]), np.isfinite(stir).astype(np.int8))
+def _wet_in_dry_season(network: NeighbourComparison) -> np.ndarray:
+    """The wet values of weeks in which, over all gauges and years, it hardly ever rains."""
+    wet = network.values > 0
+    seen = np.isfinite(network.values)
+    is_always_dry = wet.sum() < 10 * _DRY_SEASON_WET_SHARE * seen.sum()
+    if wet.shape[1] < network.calendar.steps_a_year or is_always_dry:
+        return np.zeros_like(wet)
+    week = (network.calendar.year_phase * _WEEKS_A_YEAR).astype(int)
+
+    def count_around_each_week(cells: np.ndarray) -> np.ndarray:
+        by_week = np.bincount(week, cells.sum(axis=0), _WEEKS_A_YEAR)
+        return scipy.ndimage.convolve1d(by_week, np.ones(_DRY_SEASON_WEEKS), mode="wrap")
+
+    is_dry_week = count_around_each_week(wet) < _DRY_SEASON_WET_SHARE * count_around_each_week(seen)
+    return wet & is_dry_week[week]
 
 
-def _chance_of_change(
-    changed: np.ndarray, counted: np.ndarray, classes: np.ndarray, network: NeighbourComparison
-) -> np.ndarray:
-    """How often each station leaves its last value, at steps of this class and in this season."""
-    n, size, usual = len(changed), 2 * _N_CLASSES, network.usual
-    rows = np.arange(n)[:, None]
-
-    def tally(keys: np.ndarray, width: int, weights: np.ndarray) -> np.ndarray:
-        cells = (rows * width + keys[..., usual]).ravel()
-        return np.bincount(cells, weights[:, usual].ravel(), n * width).reshape(n, width)
-
-    changes, steps = tally(classes, size, changed), tally(classes, size, counted)
-    pooled = changes.sum(axis=0) / (steps.sum(axis=0) + 1)
-    chance = ((changes + _PRIOR_STEPS * pooled) / (steps + _PRIOR_STEPS))[rows, classes]
-    calendar = network.calendar
-    if len(calendar.season[usual]) >= 1.9 * calendar.steps_a_year:
-        # A month that is still in every year is the station's habit, as a dry season is. A fault
-        # in one year of two leaves half of the changes, so only a greater shortfall counts.
-        seen, due = (tally(calendar.season, SEASONS, x) for x in (changed, chance * counted))
-        chance *= np.minimum(2 * (seen + 0.5) / (due + 1), 1)[:, calendar.season]
-    return chance
-
-
-def long_runs(network: NeighbourComparison) -> np.ndarray:
+def stuck_values(network: NeighbourComparison) -> np.ndarray:
     """The values that repeat the one before, in a run that the station's habits cannot explain.
 
     The evidence of a run is −Σ log P(repeat), where the chance is the station's own at steps at
@@ -219,143 +128,74 @@ def long_runs(network: NeighbourComparison) -> np.ndarray:
     floor or a ceiling, such as zero for rain or sunshine, what counts is how far the neighbours
     are from it. Durre et al. (2010) describe the checks of this kind that GHCN-Daily runs.
     """
-    values, usual = network.values, network.usual
+    values, estimate, usual = network.values, network.estimate, network.usual
     seen = np.isfinite(values)
-    before = np.pad(robust.latest(seen)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
-    previous, theirs = (np.take_along_axis(x, before, 1) for x in (values, network.estimate))
-    counted = seen & (before >= 0)
-    changed = counted & (values != previous)
+    previous_time = np.pad(robust.latest(seen)[:, :-1], ((0, 0), (1, 0)), constant_values=-1)
+    previous = np.take_along_axis(values, previous_time, 1)
+    previous_estimate = np.take_along_axis(estimate, previous_time, 1)
+    has_previous = seen & (previous_time >= 0)
+    changed = has_previous & (values != previous)
+    repeats = has_previous & ~changed
 
-    low, high = robust.quantiles(values[:, usual], _OUTER, 1 - _OUTER)
+    # A step at a floor or a ceiling is classed by the neighbours' distance from it, and any other
+    # step by how far the neighbours moved.
+    low, high = robust.quantiles(values[:, usual], _SHARE_NEAR_LIMIT, 1 - _SHARE_NEAR_LIMIT)
     at_limit = (previous <= low) | (previous >= high)
-    distance = _classes(np.where(at_limit, np.abs(network.estimate - previous), np.nan), usual)
-    movement = _classes(np.where(at_limit, np.nan, np.abs(network.estimate - theirs)), usual)
-    classes = np.where(at_limit, distance + _N_CLASSES, movement)
-    chance = _chance_of_change(changed, counted, classes, network)
-    evidence = -np.log(np.maximum(1 - chance, _RAREST))
+    distance = np.where(at_limit, np.abs(estimate - previous), np.nan)
+    movement = np.where(at_limit, np.nan, np.abs(estimate - previous_estimate))
+    distance_class = _activity_classes(distance, usual)
+    movement_class = _activity_classes(movement, usual)
+    classes = np.where(at_limit, distance_class + _N_ACTIVITY_CLASSES, movement_class)
+    chance = _chance_of_change(changed, has_previous, classes, network)
+    evidence = -np.log(np.maximum(1 - chance, _MIN_CHANCE_OF_REPEAT))
     # Where the neighbours are as still, a drought or a night may go on for any length of time.
-    evidence[(at_limit & (distance <= 1)) | (movement == 1)] = 0
+    evidence[(at_limit & (distance_class <= 1)) | (movement_class == 1)] = 0
 
-    repeats = counted & ~changed
-    runs = np.cumsum(seen & ~repeats).reshape(values.shape)
-    totals = np.bincount(runs[repeats], evidence[repeats], runs.max() + 1)
-    # An instrument that often rests at its limit of detection does so at every station.
-    ends = np.where(np.diff(runs, append=-1) != 0, totals[runs], 0)[:, usual]
-    third_longest = np.sort(ends)[:, -3:][:, 0]
-    return repeats & (totals > max(_EVIDENCE, _UNHEARD_OF * robust.typical(third_longest)))[runs]
-
-
-_LONGEST_DAYS = 10  # an observer's holiday. After a longer gap, the gauge is taken to be emptied
-_TOTALS_CLASSES = (
-    0.25,
-    0.5,
-    0.75,
-    0.9,
-    0.97,
-)  # quantiles of the neighbours' amounts on their wet days
-_DEGREES = 4  # of the Student's t for log amounts; the usual choice for a robust fit
-# Round choices: it takes four telling gaps to show a habit, and no one gap can make or break it.
-_PENALTY, _MOST_EVIDENCE = 12.0, 4.0
-_CONTRARY = -1.0  # evidence below which a value, even amid totals, is taken for a single step's
+    run = np.cumsum(seen & ~repeats).reshape(values.shape)  # the number of each value's run
+    run_evidence = np.bincount(run[repeats], evidence[repeats], run.max() + 1)
+    # An instrument that often rests at its limit of detection does so at every station, so the
+    # network's usual long runs raise the bar.
+    at_run_ends = np.where(np.diff(run, append=-1) != 0, run_evidence[run], 0)[:, usual]
+    third_longest = np.sort(at_run_ends)[:, -3:][:, 0]
+    enough = max(_MIN_STUCK_EVIDENCE, _MIN_MULTIPLE_OF_USUAL_RUN * robust.typical(third_longest))
+    return repeats & (run_evidence > enough)[run]
 
 
-def _log_likelihoods(
-    network: NeighbourComparison, amounts: np.ndarray, expected: np.ndarray
+def _activity_classes(activity: np.ndarray, usual: slice) -> np.ndarray:
+    """0 where the neighbours are unknown, 1 where they are still, and more as they are livelier."""
+    positive = np.where(activity > 0, activity, np.nan)
+    classes = np.isfinite(activity).astype(np.int8)
+    for edge in [0, *robust.quantiles(positive[:, usual], *_ACTIVITY_QUANTILES)]:
+        classes += activity > edge
+    return classes
+
+
+def _chance_of_change(
+    changed: np.ndarray, counted: np.ndarray, classes: np.ndarray, network: NeighbourComparison
 ) -> np.ndarray:
-    """log p(amount | the neighbours' estimate), as the network's ordinary steps have it.
+    """How often each station leaves its last value, at steps of this class and in this season."""
+    calendar, usual = network.calendar, network.usual
+    n_stations, n_classes = len(changed), 2 * _N_ACTIVITY_CLASSES
+    rows = np.arange(n_stations)[:, None]
 
-    The chance of a dry gauge, and the centre and the spread of a wet one's log amount, are
-    measured in classes of the estimate and interpolated between them.
-    """
-    values, estimate = (x[:, network.usual].ravel() for x in (network.values, network.estimate))
-    known = np.isfinite(values) & np.isfinite(estimate)
-    small = network.quantity.small
-    values, estimate = values[known], np.log(np.maximum(estimate[known], 0) + small)
-    wet_nearby = estimate[estimate > estimate.min()]
-    classes = np.searchsorted([estimate.min(), *np.quantile(wet_nearby, _TOTALS_CLASSES)], estimate)
-    table = []
-    for members in (classes == k for k in np.unique(classes)):
-        logs = np.log(values[members & (values > 0)] + small)
-        if len(logs) > 1:
-            dry = (members.sum() - len(logs) + 1) / (members.sum() + 2)
-            table.append([estimate[members].mean(), dry, logs.mean(), max(logs.std(), 0.1)])
-    if not table:
-        return np.zeros(expected.shape)
-    knots, *columns = np.transpose(table)
-    at = np.log(np.maximum(expected, 0) + small)
-    dry, centre, spread = (np.interp(at, knots, column) for column in columns)
-    centre += np.maximum(at - knots[-1], 0)  # a total may pass every single step's amount
-    score = (np.log(np.maximum(amounts, 0) + small) - centre) / spread
-    density = scipy.special.gamma((_DEGREES + 1) / 2) / scipy.special.gamma(_DEGREES / 2)
-    density *= (1 + score**2 / _DEGREES) ** (-(_DEGREES + 1) / 2) / np.sqrt(_DEGREES * np.pi)
-    return np.log(np.where(amounts > 0, (1 - dry) * density / spread, dry))
+    def tally(keys: np.ndarray, n_keys: int, weights: np.ndarray) -> np.ndarray:
+        """The (station, key) sums of the weights over the usual times."""
+        cells = (rows * n_keys + keys[..., usual]).ravel()
+        sums = np.bincount(cells, weights[:, usual].ravel(), n_stations * n_keys)
+        return sums.reshape(n_stations, n_keys)
 
-
-def accumulations(network: NeighbourComparison, aside: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values that are totals over a gap, and the gaps that they cover.
-
-    The evidence at the first value after a gap is the log of its likelihood given the neighbours'
-    total since the last reading, over that given their amount at its own time. One such value
-    seldom decides, so the evidence is summed over a station's successive gaps. Viney and Bates
-    (2004) show how common such totals are, and what they do to the statistics of rain.
-    """
-    values, seen = network.values, np.isfinite(network.values)
-    totals, covered = np.zeros((2, *values.shape), dtype=bool)
-    longest = _LONGEST_DAYS * (network.calendar.steps_a_day or 1)
-    last = robust.latest(seen)[:, :-1]
-    length = np.arange(values.shape[1] - 1) - last
-    after_gap = (seen & ~aside & (network.witnesses > 0))[:, 1:] & (last >= 0) & (length > 0)
-    row, time = np.nonzero(after_gap & (length <= longest))
-    if not (len(row) and (network.estimate[:, network.usual] > 0).any()):
-        return totals, covered
-    start, time = last[row, time] + 1, time + 1
-    so_far = np.cumsum(np.nan_to_num(network.estimate), axis=1, dtype=float)
-    expected = np.array([so_far[row, time] - so_far[row, start - 1], network.estimate[row, time]])
-    as_total, as_single = _log_likelihoods(network, values[row, time], expected)
-    evidence = np.full(values.shape, np.nan)
-    evidence[row, time] = np.clip(as_total - as_single, -_MOST_EVIDENCE, _MOST_EVIDENCE)
-    for station, times in best_segments(evidence, _PENALTY):
-        totals[station, times] = evidence[station, times] > _CONTRARY
-    for gap in np.flatnonzero(totals[row, time]):
-        covered[row[gap], start[gap] : time[gap]] = True
-    return totals & (values > 0), covered
-
-
-_SIZES = (2.0, 4.0, 8.0)  # the offsets that are looked for, in standard deviations of one value
-_YEARS_OF_A_MOVE = 1.25  # so that a fault of one whole year is not taken for a move
-_OFFSETS_PENALTY = (
-    15.0  # of a candidate, which must then pass the test against the station's habits
-)
-_WINDOWS = (1, 4, 16, 64)
-_PRIOR_WINDOWS = 10  # the network's spread counts as this many of a station's; a round choice
-_UPPER_QUINTILE = 1.2816  # of |z| for a normal z. It leaves a fifth of the record for faults
-# The scores that a stretch must pass, at these lengths in spells. In the untouched Irish, Midwest
-# and Beijing panels, short stretches of weather score up to 6, and long ones seldom over 4.
-_SPELLS, _SCORES = (3, 8), (6.0, 4.25)
-_OFFSETS_GROSS = 4 / 3  # times those, as simulated sound networks pass them once in 500,000 values
-
-
-def _spreads_of_means(departures: np.ndarray) -> np.ndarray:
-    """The standard deviation of each station's means over each of the windows, robustly."""
-    found: list[np.ndarray] = []
-    departures = np.take_along_axis(departures, np.argsort(np.isnan(departures), kind="stable"), 1)
-    for length in _WINDOWS:
-        means = robust.window_means(departures, length)
-        own, number = robust.quantiles(np.abs(means), 0.8)[0] / _UPPER_QUINTILE, robust.count(means)
-        pooled = robust.typical(own)
-        # A short record's fault may be most of its windows, and longer means cannot vary more.
-        own = np.fmin(own, found[-1] if found else 2 * pooled)
-        found.append((number * own + _PRIOR_WINDOWS * pooled) / (number + _PRIOR_WINDOWS))
-    return np.hstack(found)
-
-
-def _least_score(network: NeighbourComparison, values: np.ndarray, times: slice) -> float:
-    """A mild offset that lasts over a year is a station's move, which `homogenize` adjusts."""
-    if (spells := len(values) / network.calendar.spell) < 1:
-        return np.inf
-    if times.stop - times.start > _YEARS_OF_A_MOVE * network.calendar.steps_a_year:
-        return _SCORES[0]
-    return float(np.interp(spells, _SPELLS, _SCORES))
+    n_changes = tally(classes, n_classes, changed)
+    n_steps = tally(classes, n_classes, counted)
+    pooled = n_changes.sum(axis=0) / (n_steps.sum(axis=0) + 1)
+    by_class = (n_changes + _REPEAT_PRIOR_STEPS * pooled) / (n_steps + _REPEAT_PRIOR_STEPS)
+    chance = by_class[rows, classes]
+    if len(calendar.season[usual]) >= 1.9 * calendar.steps_a_year:
+        # A month that is still in every year is the station's habit, as a dry season is. A fault
+        # in one year of two leaves half of the changes, so only a greater shortfall counts.
+        observed = tally(calendar.season, SEASONS, changed)
+        expected = tally(calendar.season, SEASONS, chance * counted)
+        chance *= np.minimum(2 * (observed + 0.5) / (expected + 1), 1)[:, calendar.season]
+    return chance
 
 
 def offset_stretches(
@@ -369,72 +209,48 @@ def offset_stretches(
     windows of that length.
     """
     flagged = np.zeros(departures.shape, dtype=bool)
-    spreads = _spreads_of_means(departures[:, network.usual]) * (
-        _OFFSETS_GROSS if gross_only else 1
-    )
-    for sign in (1, -1):
-        for size in _SIZES:
-            evidence = size * np.clip(sign * departures - size / 2, -size, size / 2)
-            for row, times in best_segments(evidence, max(_OFFSETS_PENALTY, size**2)):
-                values = sign * departures[row, times]
-                values = values[np.isfinite(values)]
-                spread = np.interp(np.log(len(values)), np.log(_WINDOWS), spreads[row])
-                least = spread * _least_score(network, values, times)
-                flagged[row, times] |= np.median(values) > least
+    spreads = _spreads_of_means(departures[:, network.usual])
+    if gross_only:
+        spreads = spreads * _GROSS_OFFSET_FACTOR
+    for sign, size in itertools.product((1, -1), _OFFSET_SIZES):
+        evidence = size * np.clip(sign * departures - size / 2, -size, size / 2)
+        for row, times in best_segments(evidence, max(_OFFSET_PENALTY, size**2)):
+            values = sign * departures[row, times]
+            values = values[np.isfinite(values)]
+            spread = np.interp(np.log(len(values)), np.log(_DRIFT_WINDOWS), spreads[row])
+            needed = spread * _score_needed(network.calendar, len(values), times)
+            flagged[row, times] |= np.median(values) > needed
     return flagged
 
 
-_CLOCKS_DEGREES = (
-    4  # of the Student's t for the misfit of a change; the usual choice for a robust fit
-)
-_MARGIN = 0.05  # taken from each step's evidence, so that it drifts down where it says nothing
-_CLOCKS_PENALTY = (
-    25.0  # at which nothing is found in the untouched Irish wind, or in Beijing's temperatures
-)
-_CLOCKS_MOST_EVIDENCE = (
-    4.0  # of one step, so that a few storms that come a day apart do not make a slip
-)
-# A morning's reading holds yesterday's weather, so observers who change their hour seem to slip by
-# a day. Where that goes on for longer than this, it is the station's practice.
-_YEARS_OF_A_PRACTICE = 1.25
+def _spreads_of_means(departures: np.ndarray) -> np.ndarray:
+    """The robust standard deviation of the means over each length of window: (station, length)."""
+    gaps_last = np.argsort(np.isnan(departures), kind="stable")
+    departures = np.take_along_axis(departures, gaps_last, 1)
+    spreads: list[np.ndarray] = []
+    for length in _DRIFT_WINDOWS:
+        means = robust.window_means(departures, length)
+        own = robust.quantiles(np.abs(means), 0.8)[0] / _NORMAL_80TH_PERCENTILE
+        pooled = robust.typical(own)
+        # In a short record a fault may fill most windows. So the spread is capped by that of the
+        # shorter windows, since longer means cannot vary more.
+        own = np.fmin(own, spreads[-1] if spreads else 2 * pooled)
+        count = robust.count(means)
+        spreads.append(
+            (count * own + _DRIFT_PRIOR_WINDOWS * pooled) / (count + _DRIFT_PRIOR_WINDOWS)
+        )
+    return np.hstack(spreads)
 
 
-def _shifts(calendar: Calendar) -> list[int]:
-    """One or two steps; and for a finer record, each time zone and a whole day."""
-    hours = np.array([*range(1, 13), 24]) * calendar.steps_a_day / 24
-    sizes = {1, 2, *(round(x) for x in hours if x >= 1 and np.isclose(x, round(x)))}
-    return [sign * size for size in sorted(sizes) for sign in (1, -1)]
-
-
-def _against_habit(
-    network: NeighbourComparison, aside: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each station's changes, and their regression on its neighbours', over the misfit's scale.
-
-    The regression takes the steps before and after too, since one station may habitually be read
-    in the morning and its neighbours at midnight.
-    """
-    steadied, usual = network.quantity.steadied, network.usual
-    own = steadied(np.where(aside | (network.witnesses < 2), np.nan, network.values))
-    theirs = steadied(network.estimate)
-    # Where all read zero, or none of them changes, the clocks cannot be compared.
-    still = (own == robust.lagged(own, 1)) & (theirs == robust.lagged(theirs, 1))
-    memory = 1.0
-    if network.quantity.has_zeros:  # daily rain has little, so its changes would only add noise
-        own, theirs = own - robust.mean(own[:, usual]), theirs - robust.mean(theirs[:, usual])
-        products = robust.mean(own * robust.lagged(own, 1))
-        memory = robust.typical(robust.ratio(products, robust.mean(own * own)))
-    own, theirs = (x - memory * robust.lagged(x, 1) for x in (own, theirs))
-    (large,) = robust.quantiles(np.where(still, np.nan, np.abs(theirs))[:, usual], 0.99)
-    own, theirs = (np.clip(robust.ratio(x, large), -2, 2) for x in (own, theirs))
-    lags = np.nan_to_num(np.stack([robust.lagged(theirs, s) for s in (-1, 0, 1)], axis=1))
-    x = lags[..., usual] * np.isfinite(own)[:, None, usual]
-    slopes = np.linalg.solve(x @ x.mT + np.eye(3) / 10, x @ np.nan_to_num(own[:, usual, None]))
-    fitted = (slopes.mT.astype(own.dtype) @ lags)[:, 0] + 0 * theirs
-    misfit = np.where(still, np.nan, np.abs(own - fitted))
-    scale = robust.mean(misfit[:, usual])  # which is exactly the scale of such a t
-    scale = np.fmax(scale, robust.typical(scale) / 2)
-    return robust.ratio(own, scale), robust.ratio(fitted, scale)
+def _score_needed(calendar: Calendar, n_values: int, times: slice) -> float:
+    """The score that an offset of this many values, over these times, must pass."""
+    length = n_values / calendar.shortest_fault
+    if length < 1:
+        return np.inf
+    # A mild offset that lasts over a year is a station's move, which `homogenize` adjusts.
+    if times.stop - times.start > _YEARS_OF_A_MOVE * calendar.steps_a_year:
+        return _OFFSET_SCORES[0]
+    return float(np.interp(length, _OFFSET_LENGTHS, _OFFSET_SCORES))
 
 
 def shifted_stretches(
@@ -446,30 +262,79 @@ def shifted_stretches(
     their estimate u and a Student's t. A daily record that is a day out is not grossly wrong: a
     change in the hour of reading looks the same.
     """
-    calendar, is_daily = network.calendar, round(network.calendar.steps_a_day, 1) == 1
+    calendar = network.calendar
+    is_daily = round(calendar.steps_a_day, 1) == 1
     flagged = np.zeros(network.values.shape, dtype=bool)
     if is_daily and gross_only:
         return flagged
-    own, fitted = _against_habit(network, aside)
+    own, fitted = _changes_and_estimates(network, aside)
 
     def loss(shift: int) -> np.ndarray:
-        return (
-            (_CLOCKS_DEGREES + 1)
-            / 2
-            * np.log1p((own - robust.lagged(fitted, shift)) ** 2 / _CLOCKS_DEGREES)
-        )
+        squares = (own - robust.lagged(fitted, shift)) ** 2
+        return (_CLOCK_T_DEGREES + 1) / 2 * np.log1p(squares / _CLOCK_T_DEGREES)
 
-    on_time = loss(0)
-    for shift in _shifts(calendar):
-        evidence = np.clip(on_time - loss(shift), -_CLOCKS_MOST_EVIDENCE, _CLOCKS_MOST_EVIDENCE)
-        lengths = np.zeros(len(own))
-        habit, shifted = -robust.mean(evidence[:, network.usual])[:, 0], np.zeros_like(flagged)
-        for row, times in best_segments(evidence - _MARGIN, _CLOCKS_PENALTY):
-            lengths[row] += (length := times.stop - times.start)
-            # A whole slip is as clear in its stretch as the right time is in the rest.
-            is_whole = robust.mean(evidence[row, times])[0] > habit[row] / 2
-            shifted[row, times] = is_whole and length >= calendar.spell
+    loss_on_time = loss(0)
+    for shift in _shifts_to_try(calendar):
+        evidence = np.clip(loss_on_time - loss(shift), -_MAX_CLOCK_EVIDENCE, _MAX_CLOCK_EVIDENCE)
+        usual_evidence_against = -robust.mean(evidence[:, network.usual])[:, 0]
+        shifted = np.zeros_like(flagged)
+        total_length = np.zeros(len(own))
+        for row, times in best_segments(evidence - _CLOCK_MARGIN, _CLOCK_PENALTY):
+            length = times.stop - times.start
+            total_length[row] += length
+            # If the clock is off by whole steps, the shifted values match the neighbours as well
+            # as the station usually does. At least half of that gain is asked for.
+            is_whole_shift = robust.mean(evidence[row, times])[0] > usual_evidence_against[row] / 2
+            shifted[row, times] = is_whole_shift and length >= calendar.shortest_fault
         if is_daily and abs(shift) == 1:
-            shifted[lengths > _YEARS_OF_A_PRACTICE * calendar.steps_a_year] = False
+            shifted[total_length > _YEARS_OF_A_PRACTICE * calendar.steps_a_year] = False
         flagged |= shifted
     return flagged
+
+
+def _shifts_to_try(calendar: Calendar) -> list[int]:
+    """One or two steps either way; and for a finer record, each time zone and a whole day."""
+    in_steps = np.array([*range(1, 13), 24]) * calendar.steps_a_day / 24
+    sizes = {1, 2, *(round(x) for x in in_steps if x >= 1 and np.isclose(x, round(x)))}
+    return [sign * size for size in sorted(sizes) for sign in (1, -1)]
+
+
+def _changes_and_estimates(
+    network: NeighbourComparison, aside: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each station's changes, and their regression on its neighbours', over the misfit's scale.
+
+    The regression takes the steps before and after too, since one station may habitually be read
+    in the morning and its neighbours at midnight.
+    """
+    steadied, usual = network.quantity.steadied, network.usual
+    own = steadied(np.where(aside | (network.n_reporting < 2), np.nan, network.values))
+    theirs = steadied(network.estimate)
+    # Where all read zero, or none of them changes, the clocks cannot be compared.
+    is_still = (own == robust.lagged(own, 1)) & (theirs == robust.lagged(theirs, 1))
+    memory = 1.0
+    if network.quantity.has_zeros:
+        # Daily rain has little memory, so full differences would only add noise.
+        own = own - robust.mean(own[:, usual])
+        theirs = theirs - robust.mean(theirs[:, usual])
+        products = robust.mean(own * robust.lagged(own, 1))
+        memory = robust.typical(robust.ratio(products, robust.mean(own * own)))
+    own = own - memory * robust.lagged(own, 1)
+    theirs = theirs - memory * robust.lagged(theirs, 1)
+    (large,) = robust.quantiles(np.where(is_still, np.nan, np.abs(theirs))[:, usual], 0.99)
+    own = np.clip(robust.ratio(own, large), -2, 2)
+    theirs = np.clip(robust.ratio(theirs, large), -2, 2)
+
+    # Each station has a ridge regression of its own, on (lag, time) regressors.
+    regressors = np.nan_to_num(np.stack([robust.lagged(theirs, s) for s in (-1, 0, 1)], axis=1))
+    design = regressors[..., usual] * np.isfinite(own)[:, None, usual]
+    gram = design @ design.mT + np.eye(3) / 10
+    slopes = np.linalg.solve(gram, design @ np.nan_to_num(own[:, usual, None]))
+    fitted = (slopes.mT.astype(own.dtype) @ regressors)[:, 0]
+    fitted = np.where(np.isnan(theirs), np.nan, fitted)
+
+    # The scale of a Student's t with 4 degrees of freedom is exactly its mean absolute value.
+    misfit = np.where(is_still, np.nan, np.abs(own - fitted))
+    scale = robust.mean(misfit[:, usual])
+    scale = np.fmax(scale, robust.typical(scale) / 2)
+    return robust.ratio(own, scale), robust.ratio(fitted, scale)

@@ -1,6 +1,16 @@
-"""What `fill` must tell its user: the values that it did not trust, and seasons that nobody saw.
+"""The verb ``fill``: estimates in the gaps of a record, with intervals and joint draws.
 
-Estimates in the gaps of a record.
+The model makes the anomalies z Gaussian with a sparse precision Q, for which z′ Q z is the sum of
+the squared white shocks. So the missing values m, given the observed ones o, have
+
+    the mean −Qₘₘ⁻¹ Qₘₒ zₒ   and the covariance Qₘₘ⁻¹.
+
+1. Find gross errors and lasting faults, and treat them as gaps (``fault_screening``).
+2. Take the fit's model or, on data, choose one and fit it (``mending_model``).
+3. On data, hide some values to see how far the model's spreads must be widened (``calibration``
+   and ``outage_calibration``). Where gaps are many, also refit on a draw (``_refitted``, here).
+4. Solve for the mean, the spreads and the draws, a block of time at once (``gap_estimates``).
+5. Put those in the gaps, and return every observed value as it was (``_labelled``, here).
 """
 
 from __future__ import annotations
@@ -26,189 +36,27 @@ from .._panel.layout import Stations
 from .._panel.panel import Data, take_columns
 from .._panel.screening import check_values, take_census
 from .._simulate.simulation import Seed
-from .calibration import allowing_for_outages, calibrate, holdout_misses, silences
+from .calibration import calibrate, holdout_misses, long_outages
 from .extent import Bounds, Duration, FillExtent, read_bounds
-from .fault_screening import Findings, Gap, Reason, chunked_like, codes_like
+from .fault_codes import Findings, Gap, Reason, chunked_like, codes_like
+from .gap_estimates import FIRST_DRAW
 from .mending_model import Choice, MendingRequest, ModelledData, variable_name
+from .outage_calibration import allowing_for_outages
 
-_CHECKED_CELLS = 2**18  # of the times with a fault, so that a lazy record is not read whole
-_FAULTS = {
+# With 15% to 50% of the values missing, the refit gains 1% to 4% of the RMSE on real stations, and
+# the gain shrinks with the gaps.
+_MIN_MISSING_FOR_REFIT = 0.05
+_MAX_REFIT_CELLS = 2**22  # the refit holds the record in memory, and costs as much as the rest
+_MAX_CHECKED_CELLS = 2**18  # in the check for fill values, so that a lazy record is not read whole
+_UNBOUNDED = (-np.inf, np.inf)
+_NO_INTERVAL = Calibration(reach=0.0)
+_FAULT_WORDS = {
     Reason.SPIKE: "gross errors",
     Reason.STUCK: "stuck",
     Reason.OFFSET: "offset or in other units",
     Reason.FALSE_DRY: "falsely dry",
     Reason.SHIFTED_IN_TIME: "shifted in time",
 }
-
-
-def _warned(findings: Findings, stations: Stations) -> Findings:
-    parts = []
-    for reason, words in _FAULTS.items():
-        where, count = findings.counts(reason)
-        if count:
-            parts.append(f"{words} ({count:,} at {listing(stations.names(where))})")
-    if parts:
-        warn(
-            f"Some values seem to be {'; '.join(parts)}. They are returned as they are, but the "
-            "fills do not learn from them. See them with outliers(), and make them gaps to have "
-            "them replaced."
-        )
-    where, count = findings.counts(Reason.ACCUMULATED)
-    if count:
-        warn(
-            f"{count:,} values at {listing(stations.names(where))} seem to be totals over the gaps "
-            "before them. Those gaps are filled with zero, so that nothing is counted twice. To "
-            "estimate each step's own amount, make gaps of the values that outliers() calls "
-            "accumulated."
-        )
-    return findings
-
-
-def _refuse_codes(findings: Findings, record: ModelledData) -> None:
-    """A fill value such as −9999 is refused as `fit` refuses it, not returned as a gross error."""
-    model, scaler = record.model, record.model.scalers.target
-    starts = np.unique(findings.runs[findings.runs[:, 3] < min(Gap), 1])
-    if len(times := starts[: _CHECKED_CELLS // len(model.keep) + 1]):
-        values = np.asarray(record.new.values[times])
-        check_values(
-            take_census(values, np.empty((len(times), 0)), scaler.transform),
-            model.layout.name,
-            scaler.transform,
-            lambda which: model.layout.stations.names(model.keep[which]),
-            scaler.extent,
-        )
-
-
-def with_warnings(findings: Any, record: ModelledData) -> Any:
-    """Warn of the faults that were found. A lazy search warns when it is computed."""
-    stations = record.new.layout.stations
-    if isinstance(findings, Findings):
-        _refuse_codes(findings, record)
-        return _warned(findings, stations)
-    import dask
-
-    from .._blocks.sharing import share
-
-    return dask.delayed(_warned, pure=True)(findings, share(stations))
-
-
-def observed_times(saved: SavedFit) -> np.ndarray:
-    """The positions at which a fit had any value. A lazy fit is not computed for this."""
-    if "local_information" in saved.dataset and hasattr(saved.residual, "dask"):
-        return np.flatnonzero(saved.local_scores.information.any(axis=0))
-    return np.flatnonzero(~np.asarray(np.isnan(saved.residual).all(axis=1)))
-
-
-def warn_of_unseen_gaps(record: ModelledData, observed: np.ndarray, codes: Any) -> None:
-    """Of the times that are filled. Of lazy data, any time may be."""
-    new = record.new
-    positions = np.arange(new.first, new.stop)
-    if not hasattr(codes, "dask"):
-        unknown = np.isnan(new.values) & (take_columns(codes, new.columns) < min(Gap))
-        positions = positions[unknown.any(axis=1)]
-    warn_of_unseen_seasons(record.model, observed, positions)
-
-
-# Of the values missing. With 15% to 50% missing, the refit gains 1% to 4% of the RMSE on real
-# stations, and the gain shrinks with the gaps.
-_WORTH_A_REFIT = 0.05
-_SMALL = 2**22  # cells. The refit holds the record in memory, and costs as much as the rest
-_UNBOUNDED = (-np.inf, np.inf)
-_NO_INTERVAL = Calibration(0.0)
-
-
-def _estimates(record: ModelledData, wanted: GapRequest, bar: Progress) -> Any:
-    """(row, time, fitted station) in the model's units. Only the gaps' cells mean anything."""
-    return record.mender.estimate_gaps(record.sources, record.new.first, wanted, bar)
-
-
-def _refitted(
-    request: MendingRequest, choice: Choice, record: ModelledData, bar: Progress
-) -> ModelledData:
-    """Fit again on a draw, whose lags are nearer the truth than the fills from the past alone."""
-    if request.sources.target.size >= _SMALL:
-        return record
-    sources = request.sources.map(np.asarray)
-    values = sources.target
-    drawn = np.isnan(values) & ~silences(~np.isnan(values))[:, None]
-    if drawn[:, record.model.keep].mean() < _WORTH_A_REFIT:
-        return record
-    draw = record.model.spread(
-        np.asarray(_estimates(record, GapRequest(0.0, _NO_INTERVAL, 1, 0), bar)[3])
-    )
-    completed = replace(request, sources=sources.with_target(np.where(drawn, draw, values)))
-    return replace(record, model=completed.fit(choice.options, bar, trial=True).model)
-
-
-def _by_choice(
-    data: Data,
-    request: MendingRequest,
-    codes: Any,
-    reported: np.ndarray,
-    wanted: GapRequest,
-    bar: Progress,
-) -> tuple[ModelledData, GapRequest]:
-    """The data with a model that is fitted to its sound values, and that model's calibration."""
-    clean = request.without(codes)
-    choice = clean.choose(bar)
-    record = ModelledData.of_choice(data, request, choice).without(codes)
-    if not record.observation.quick_to_fit:
-        return record, wanted
-    misses = holdout_misses(clean.with_options(choice.options), clean.sources, bar)
-    sizes = wanted.calibration
-    if misses is not None:
-        sizes = calibrate(misses, wanted.coverage, len(choice.model.layout.stations))
-    record = _refitted(clean, choice, record, bar)
-    sizes = allowing_for_outages(sizes, record.model, record.sources, reported, wanted.coverage)
-    return record, replace(wanted, calibration=sizes)
-
-
-def _with_mean_for_median(estimates: Any, calibration: Calibration) -> Any:
-    """Under a square root the estimate is a median m², and totals need the mean, m² + s²."""
-    reach = np.sqrt(estimates[2]) - np.sqrt(estimates[0])
-    mean = estimates[0] + (reach * calibration.inflation / calibration.reach) ** 2
-    return np.concatenate([mean[None], estimates[1:]])
-
-
-def _default_bounds(record: ModelledData) -> tuple[float, float]:
-    """The data's valid range, or else that of the data which was fitted."""
-    if (own := record.new.own.layout.valid_range) is not None:
-        return own
-    low, high = record.model.layout.valid_range or _UNBOUNDED
-    return record.new.conversion.inverse(low), record.new.conversion.inverse(high)
-
-
-def _labelled(
-    record: ModelledData, estimates: Any, codes: Any, bounds: tuple[float, float], coverage: float
-) -> xr.Dataset:
-    new, own = record.new, record.new.own
-    values, codes = chunked_like(own.values, estimates), chunked_like(codes, estimates)
-    missing = np.isnan(values)
-    kind = values.dtype if values.dtype.kind == "f" else float
-    dark = codes == Gap.ALWAYS_ZERO
-    nothing = dark | (codes == Gap.IN_A_LATER_TOTAL)
-    estimated = missing & (codes != Gap.LEFT_EMPTY)
-
-    def merged(rows: Any, label: str, *leading: str, zero: Any = nothing) -> xr.Variable:
-        variable = new.variable(rows, f"{label} of {own.layout.label}", *leading)
-        fills = np.where(zero, 0, variable.data).clip(*bounds).astype(kind)
-        return variable.copy(data=np.where(estimated, fills, values))
-
-    variables = {
-        "filled": merged(estimates[0], ""),
-        "lower": merged(estimates[1], f"lower {100 * coverage:g}% limit"),
-        # Some of a later total may truly have fallen at these times.
-        "upper": merged(estimates[2], f"upper {100 * coverage:g}% limit", zero=dark),
-    }
-    variables["filled"].attrs = dict(own.layout.attrs)
-    attrs = described("whether the value was missing")
-    variables["was_missing"], coords = xr.Variable((TIME, STATION), missing, attrs), {}
-    if len(estimates) > 3:
-        variables["samples"] = merged(estimates[3:], "joint draw", "draw")
-        coords["draw"] = xr.Variable("draw", np.arange(len(estimates) - 3))
-    return new.labelled(variables, coords).assign_attrs(
-        record.attrs, coverage=coverage, variable=own.layout.label
-    )
 
 
 def fill(
@@ -282,35 +130,213 @@ def fill(
     >>> int(mended.was_missing.sum()), int(mended.filled.isnull().sum())
     (62, 0)
     """
-    reach, key = normal_factor(coverage), int(np.random.default_rng(seed).integers(2**62))
-    wanted = GapRequest(
-        float(coverage), Calibration(reach), checks.whole_number("draws", draws), key
-    )
+    uncalibrated = Calibration(normal_factor(coverage))
+    draws_seed = int(np.random.default_rng(seed).integers(2**62))
+    draws = checks.whole_number("draws", draws)
+    wanted = GapRequest(float(coverage), uncalibrated, draws, draws_seed)
     limits = read_bounds(bounds)
     with serial_blas(), Progress(options.get("progress")) as bar:
         if isinstance(source, xr.Dataset) and is_fit(source):
-            record = ModelledData.of_fit(saved := SavedFit(source), data, var, options)
+            saved = SavedFit(source)
+            record = ModelledData.of_fit(saved, data, var, options)
             extent = FillExtent.read(record.new.layout.axis, max_gap, inside)
             record.warn_of_left_out("their gaps stay empty")
             findings = record.screening(saved, extent).findings_when_needed(bar)
-            findings = with_warnings(findings, record)
+            findings = _with_warnings(findings, record)
             codes = codes_like(record.new.own.values, findings)
-            record, observed = record.without(codes), observed_times(saved)
+            record = record.without(codes)
+            observed = _observed_times(saved)
             warn_of_missing_cycles(saved)
         else:
             request = MendingRequest.read(source, variable_name(data, var), options)
-            values, layout = request.sources.target, request.problem.layout
-            extent = FillExtent.read(layout.axis, max_gap, inside)
-            codes = codes_like(values, findings := request.screening(extent).findings(bar))
+            values = request.sources.target
+            extent = FillExtent.read(request.problem.layout.axis, max_gap, inside)
+            findings = request.screening(extent).findings(bar)
+            codes = codes_like(values, findings)
             reported = ~np.asarray(np.isnan(values).all(axis=1))
-            record, wanted = _by_choice(source, request, codes, reported, wanted, bar)
-            with_warnings(findings, record)
+            record, wanted = _choose_and_calibrate(source, request, codes, reported, wanted, bar)
+            _with_warnings(findings, record)
             record.observation.warn_of_missing_cycles(values)
             observed = np.flatnonzero(reported)
         estimates = _estimates(record, wanted, bar)
     if record.chosen.get("transform") == "sqrt":
         estimates = _with_mean_for_median(estimates, wanted.calibration)
-    warn_of_unseen_gaps(record, observed, codes)
+    _warn_of_unseen_gaps(record, observed, codes)
     if draws:
         record.observation.warn_of_draws(record.new.values, "their totals are biased")
     return _labelled(record, estimates, codes, limits or _default_bounds(record), wanted.coverage)
+
+
+def _choose_and_calibrate(
+    data: Data,
+    request: MendingRequest,
+    codes: Any,
+    reported: np.ndarray,
+    wanted: GapRequest,
+    bar: Progress,
+) -> tuple[ModelledData, GapRequest]:
+    """The data with a model that is fitted to its sound values, and that model's calibration."""
+    clean = request.without(codes)
+    choice = clean.choose(bar)
+    record = ModelledData.of_choice(data, request, choice).without(codes)
+    if not record.observation.quick_to_fit:
+        return record, wanted
+    misses = holdout_misses(clean.with_options(choice.options), clean.sources, bar)
+    calibration = wanted.calibration
+    if misses is not None:
+        calibration = calibrate(misses, wanted.coverage, len(choice.model.layout.stations))
+    record = _refitted(clean, choice, record, bar)
+    calibration = allowing_for_outages(
+        calibration, record.model, record.sources, reported, wanted.coverage
+    )
+    return record, replace(wanted, calibration=calibration)
+
+
+def _refitted(
+    request: MendingRequest, choice: Choice, record: ModelledData, bar: Progress
+) -> ModelledData:
+    """Fit again on a draw, whose lags are nearer the truth than the fills from the past alone."""
+    if request.sources.target.size >= _MAX_REFIT_CELLS:
+        return record
+    sources = request.sources.map(np.asarray)
+    missing = np.isnan(sources.target)
+    to_draw = missing & ~long_outages(~missing)[:, None]
+    if to_draw[:, record.model.keep].mean() < _MIN_MISSING_FOR_REFIT:
+        return record
+    one_draw = GapRequest(coverage=0.0, calibration=_NO_INTERVAL, draws=1, seed=0)
+    draw = record.model.spread(np.asarray(_estimates(record, one_draw, bar)[FIRST_DRAW]))
+    completed = sources.with_target(np.where(to_draw, draw, sources.target))
+    refit = replace(request, sources=completed).fit(choice.options, bar, trial=True)
+    return replace(record, model=refit.model)
+
+
+def _estimates(record: ModelledData, wanted: GapRequest, bar: Progress) -> Any:
+    """The estimate, its lower and upper limits and the draws, as (row, time, fitted station)."""
+    return record.mender.estimate_gaps(record.sources, record.new.first, wanted, bar)
+
+
+def _with_mean_for_median(estimates: Any, calibration: Calibration) -> Any:
+    """Under a square root the estimate is a median m², and totals need the mean, m² + s²."""
+    median, upper = estimates[0], estimates[2]
+    half_width = np.sqrt(upper) - np.sqrt(median)
+    spread = half_width * calibration.inflation / calibration.reach
+    mean = median + spread**2
+    return np.concatenate([mean[None], estimates[1:]])
+
+
+def _default_bounds(record: ModelledData) -> tuple[float, float]:
+    """The data's valid range, or else that of the data which was fitted."""
+    own_range = record.new.own.layout.valid_range
+    if own_range is not None:
+        return own_range
+    low, high = record.model.layout.valid_range or _UNBOUNDED
+    return record.new.conversion.inverse(low), record.new.conversion.inverse(high)
+
+
+def _labelled(
+    record: ModelledData, estimates: Any, codes: Any, bounds: tuple[float, float], coverage: float
+) -> xr.Dataset:
+    """The result: the data's own values, with the estimates in the gaps that are to be filled."""
+    new, own = record.new, record.new.own
+    values = chunked_like(own.values, estimates)
+    codes = chunked_like(codes, estimates)
+    dtype = values.dtype if values.dtype.kind == "f" else float
+    missing = np.isnan(values)
+    is_filled = missing & (codes != Gap.LEFT_EMPTY)
+    surely_zero = codes == Gap.ALWAYS_ZERO
+    filled_with_zero = surely_zero | (codes == Gap.IN_A_LATER_TOTAL)
+
+    def merged(rows: Any, label: str, *leading: str, zero: Any = filled_with_zero) -> xr.Variable:
+        variable = new.variable(rows, f"{label} of {own.layout.label}", *leading)
+        fills = np.where(zero, 0, variable.data).clip(*bounds).astype(dtype)
+        return variable.copy(data=np.where(is_filled, fills, values))
+
+    variables = {
+        "filled": merged(estimates[0], ""),
+        "lower": merged(estimates[1], f"lower {100 * coverage:g}% limit"),
+        # The upper limit stays in a gap before a total, since some of it may have fallen then.
+        "upper": merged(estimates[2], f"upper {100 * coverage:g}% limit", zero=surely_zero),
+        "was_missing": xr.Variable(
+            (TIME, STATION), missing, described("whether the value was missing")
+        ),
+    }
+    variables["filled"].attrs = dict(own.layout.attrs)
+    coords = {}
+    if len(estimates) > FIRST_DRAW:
+        variables["samples"] = merged(estimates[FIRST_DRAW:], "joint draw", "draw")
+        coords["draw"] = xr.Variable("draw", np.arange(len(estimates) - FIRST_DRAW))
+    return new.labelled(variables, coords).assign_attrs(
+        record.attrs, coverage=coverage, variable=own.layout.label
+    )
+
+
+def _with_warnings(findings: Any, record: ModelledData) -> Any:
+    """Warn of the faults that were found. A lazy search warns when it is computed."""
+    stations = record.new.layout.stations
+    if isinstance(findings, Findings):
+        _refuse_fill_values(findings, record)
+        return _warn_of_faults(findings, stations)
+    import dask
+
+    from .._blocks.sharing import share
+
+    return dask.delayed(_warn_of_faults, pure=True)(findings, share(stations))
+
+
+def _warn_of_faults(findings: Findings, stations: Stations) -> Findings:
+    """Warn, and pass the findings on, so that this can be a task in a dask graph."""
+    parts = []
+    for reason, words in _FAULT_WORDS.items():
+        where, count = findings.counts(reason)
+        if count:
+            parts.append(f"{words} ({count:,} at {listing(stations.names(where))})")
+    if parts:
+        warn(
+            f"Some values seem to be {'; '.join(parts)}. They are returned as they are, but the "
+            "fills do not learn from them. See them with outliers(), and make them gaps to have "
+            "them replaced."
+        )
+    where, count = findings.counts(Reason.ACCUMULATED)
+    if count:
+        warn(
+            f"{count:,} values at {listing(stations.names(where))} seem to be totals over the gaps "
+            "before them. Those gaps are filled with zero, so that nothing is counted twice. To "
+            "estimate each step's own amount, make gaps of the values that outliers() calls "
+            "accumulated."
+        )
+    return findings
+
+
+def _refuse_fill_values(findings: Findings, record: ModelledData) -> None:
+    """A fill value such as −9999 is refused as `fit` refuses it, not returned as a gross error."""
+    model = record.model
+    scaler = model.scalers.target
+    _, starts, _, codes = findings.runs.T
+    fault_times = np.unique(starts[codes < min(Gap)])
+    times = fault_times[: _MAX_CHECKED_CELLS // len(model.keep) + 1]
+    if len(times):
+        values = np.asarray(record.new.values[times])
+        check_values(
+            take_census(values, np.empty((len(times), 0)), scaler.transform),
+            model.layout.name,
+            scaler.transform,
+            lambda which: model.layout.stations.names(model.keep[which]),
+            scaler.extent,
+        )
+
+
+def _observed_times(saved: SavedFit) -> np.ndarray:
+    """The positions at which a fit had any value. A lazy fit is not computed for this."""
+    if "local_information" in saved.dataset and hasattr(saved.residual, "dask"):
+        return np.flatnonzero(saved.local_scores.information.any(axis=0))
+    return np.flatnonzero(~np.asarray(np.isnan(saved.residual).all(axis=1)))
+
+
+def _warn_of_unseen_gaps(record: ModelledData, observed: np.ndarray, codes: Any) -> None:
+    """Warn if gaps are filled in a season that nobody saw. Of lazy data, any time may be one."""
+    new = record.new
+    positions = np.arange(new.first, new.stop)
+    if not hasattr(codes, "dask"):
+        is_estimated = np.isnan(new.values) & (take_columns(codes, new.columns) < min(Gap))
+        positions = positions[is_estimated.any(axis=1)]
+    warn_of_unseen_seasons(record.model, observed, positions)

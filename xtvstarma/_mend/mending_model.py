@@ -1,6 +1,7 @@
-"""The model with which a record is mended, where its owner has not fitted one.
+"""The model with which a record is mended.
 
-The data that is to be mended, with the model that mends it.
+A ``MendingRequest`` is data that has no model yet: it chooses the options that its owner left open,
+and fits them. ``ModelledData`` is data beside its model, whether chosen so or read from a fit.
 """
 
 from __future__ import annotations
@@ -22,33 +23,37 @@ from .._numerics.checks import InputError, listing, own_model, warn
 from .._observation.mender import Mender
 from .._observation.observation import Observation
 from .._observation_types import observation_of, observation_type
+from .._panel.amounts import has_many_zeros, is_skewed
 from .._panel.panel import Data, Layout, take_columns
 from .._prepare.problem import Problem, open_problem
 from .._prepare.settings import Likelihood, Settings
 from ..weights._specs import InverseDistance, Learned
 from .calibration import fit_model
 from .extent import FillExtent
-from .fault_screening import Reason, Screening, without
-from .value_scores import GaussianMender
+from .fault_codes import Reason, without
+from .fault_screening import Screening
+from .gaussian_mender import GaussianMender
 
 # From one year of Midwest temperatures, an annual cycle made fills 3% worse; from two, no better.
-_YEARS_OF_A_CLIMATE = 3
-_UNLIKE = 10  # a round choice. Weather's spreads differ by less within a network, and rivers' more
+_MIN_YEARS_FOR_CLIMATOLOGY = 3
+_UNLIKE_SPREAD_RATIO = 10  # weather's spreads differ by less within a network, and rivers' by more
 _SAMPLED_STEPS = 200  # which measure a station's spread to 5%
-_SKEWED = 0.5  # where skewness is conventionally first called moderate
-_MANY_ZEROS = 0.1  # the share that the screening of a fit also takes for a pile at zero
-_STEPS_A_LAG = 10  # a round choice, for the length of a record over its longest lag
+_MIN_STEPS_PER_LAG = 10  # the length of a record over its longest lag
 # The wide model learns 105 weights at each station, and this gives each of them 14 values. It
 # gained 1% to 4% on daily and hourly records of this length, and lost on shorter, monthly ones.
-_LONG = 1500
-_MANY_STATIONS = 2000  # beyond which the wide model would take too long
-_STEPS_FOR_CHANGE, _HOURS_FOR_CHANGE = 200, 2000  # 50 steps or more for each function of a curve
+_MIN_STEPS_FOR_WIDE_MODEL = 1500
+_MAX_STATIONS_FOR_WIDE_MODEL = 2000  # beyond which it would take too long
+# These lengths give 50 steps or more to each function of a curve.
+_MIN_STEPS_FOR_CURVES = 200
+_MIN_HOURS_FOR_FINER_CURVES = 2000
+_STRUCTURE_OPTIONS = frozenset({"weights", "ar", "ma"})
+_OPTIONS_WITH_A_FIT = ("exog", "progress")
 
 
 def _steps_a_day(layout: Layout) -> int:
     """The number of steps in a day, for data that is about hourly; otherwise 0."""
     day = round(layout.axis.cycle_length("day")) if layout.axis.clock.calendar else 0
-    return day * (12 <= day <= 48)
+    return day if 12 <= day <= 48 else 0
 
 
 def _structures(layout: Layout) -> list[dict[str, Any]]:
@@ -56,16 +61,22 @@ def _structures(layout: Layout) -> list[dict[str, Any]]:
 
     A station's own later lags carry its slow drift through a long gap.
     """
-    stations, day = layout.stations, _steps_a_day(layout)
-    later = {s: [0] for s in ((2, 4, day // 2, day) if day else (2, 3, 4, 7))}
-    usual: dict[str, Any] = {"weights": Learned(10, lags=2), "ar": {1: [0, 1], **later}}
+    stations, n_times = layout.stations, len(layout.axis)
+    day = _steps_a_day(layout)
+    later_lags = (2, 4, day // 2, day) if day else (2, 3, 4, 7)
+    own_lags = {time_lag: [0] for time_lag in later_lags}
+    usual: dict[str, Any] = {"weights": Learned(10, lags=2), "ar": {1: [0, 1], **own_lags}}
     plain: dict[str, Any] = {"weights": InverseDistance(k=16), "ar": 1, "method": Likelihood(8)}
-    if len(layout.axis) >= _LONG and len(stations) < _MANY_STATIONS:
-        ar = {s: lags for s, lags in usual["ar"].items() if s != 3}  # the weights now cover lag 3
+    if n_times >= _MIN_STEPS_FOR_WIDE_MODEL and len(stations) < _MAX_STATIONS_FOR_WIDE_MODEL:
+        # The wide model's weights reach back three steps, so it needs no term at lag 3.
+        ar = {time_lag: lags for time_lag, lags in usual["ar"].items() if time_lag != 3}
         usual = {"weights": Learned(35, lags=3), "ar": ar, "method": Likelihood(35)}
     if stations.lat is None or len(stations) < 2 or np.isnan(stations.sites.lat).any():
-        usual, plain = {"weights": [], "ar": {1: [0], **later}}, {"weights": [], "ar": 1}
-    return [plain] if len(layout.axis) < _STEPS_A_LAG * max(later) else [usual, plain]
+        usual = {"weights": [], "ar": {1: [0], **own_lags}}
+        plain = {"weights": [], "ar": 1}
+    if n_times < _MIN_STEPS_PER_LAG * max(later_lags):
+        return [plain]
+    return [usual, plain]
 
 
 class Choice(NamedTuple):
@@ -80,17 +91,17 @@ class MendingRequest:
     problem: Problem
     sources: PerVariable[Any]
     settings: Settings
-    given: frozenset[str]
+    given: frozenset[str]  # the names of the options that are fixed
     has_negatives: bool  # even faulty ones, which a square root could not score
 
     @classmethod
     def read(cls, data: Data, var: Hashable | None, options: dict[str, Any]) -> MendingRequest:
         settings = Settings.from_options(var, options)
-        plain = (
-            settings if {"weights", "ar", "ma"} & set(options) else replace(settings, weights=[])
-        )
-        problem, sources = open_problem(data, plain)
-        return cls(problem, sources, settings, frozenset(options), bool((sources.target < 0).any()))
+        given = frozenset(options)
+        # Until the structure is chosen, no weights are asked for, so positions are not needed.
+        opening = settings if given & _STRUCTURE_OPTIONS else replace(settings, weights=[])
+        problem, sources = open_problem(data, opening)
+        return cls(problem, sources, settings, given, bool((sources.target < 0).any()))
 
     @property
     def observation(self) -> type[Observation[Any]]:
@@ -104,25 +115,27 @@ class MendingRequest:
         return np.ma.masked_invalid(np.asarray(values[times], float))
 
     @property
-    def is_skewed_amount(self) -> bool:
+    def wants_square_root(self) -> bool:
         """Whether errors grow with the value, so that intervals should be taken on its root.
 
         A pile of zeros would stay a pile, and the root of such rain loses a third of its total.
         """
         values = self._sample.compressed()
-        if self.has_negatives or not len(values) or np.mean(values == 0) > _MANY_ZEROS:
+        if self.has_negatives or not len(values) or has_many_zeros(values):
             return False
-        return bool(np.mean((values - values.mean()) ** 3) > _SKEWED * values.std() ** 3)
+        # The stations are pooled, since errors also grow from a small station to a large one.
+        return is_skewed(values[None])
 
     @property
     def has_unlike_scales(self) -> bool:
-        """As rivers do. A small station would then take on the noise of a large neighbour."""
-        sample = self._sample
-        spreads = sample.std(axis=0).filled(0)
-        spreads = spreads[spreads > 1e-9 * np.abs(sample).max(axis=0).filled(0)]
-        return bool(len(spreads) and spreads.max() > _UNLIKE * spreads.min())
+        """Whether spreads differ as rivers' do, so that a large station would swamp a small one."""
+        spreads = self._sample.std(axis=0).filled(0)
+        varies = spreads > 1e-9 * np.abs(self._sample).max(axis=0).filled(0)
+        spreads = spreads[varies]
+        return bool(len(spreads) and spreads.max() > _UNLIKE_SPREAD_RATIO * spreads.min())
 
     def screening(self, extent: FillExtent | None = None) -> Screening:
+        """The search for faults at the stations that have any value."""
         values, layout = self.sources.target, self.problem.layout
         columns = np.flatnonzero(~np.asarray(np.isnan(values).all(axis=0)))
         return Screening(take_columns(values, columns), layout, columns, layout.axis, extent=extent)
@@ -138,31 +151,32 @@ class MendingRequest:
         if not axis.clock.calendar:
             return "mean"
         cycles = replace(self.settings, center="climatology").centring.cycles(axis)
-        has_climate = "year" not in cycles or axis.covers("year", _YEARS_OF_A_CLIMATE)
-        needed = not has_climate and self.observation.clear_cycles(self.sources.target, axis)
-        return "climatology" if cycles and (has_climate or needed) else "mean"
+        is_long_enough = "year" not in cycles or axis.covers("year", _MIN_YEARS_FOR_CLIMATOLOGY)
+        is_worthwhile = is_long_enough or self.observation.clear_cycles(self.sources.target, axis)
+        return "climatology" if cycles and is_worthwhile else "mean"
 
     def candidates(self) -> list[dict[str, Any]]:
         """The options that the owner left open, in order of preference."""
-        layout, n_times = self.problem.layout, len(self.problem.layout.axis)
+        layout = self.problem.layout
+        n_times = len(layout.axis)
         # A few slow components let the likelihood follow the variance through the seasons.
-        levels = 4 if _steps_a_day(layout) and n_times >= _HOURS_FOR_CHANGE else 2
-        usual: dict[str, Any] = {
-            "method": "likelihood",
-            "J": levels * (n_times >= _STEPS_FOR_CHANGE),
-        }
+        if _steps_a_day(layout) and n_times >= _MIN_HOURS_FOR_FINER_CURVES:
+            levels = 4
+        else:
+            levels = 2 if n_times >= _MIN_STEPS_FOR_CURVES else 0
+        common: dict[str, Any] = {"method": "likelihood", "J": levels}
         if "standardize" not in self.given and self.has_unlike_scales:
-            usual["standardize"] = True
-        if "transform" not in self.given and self.is_skewed_amount:
-            usual["transform"] = "sqrt"
-        structures = [{}] if {"weights", "ar", "ma"} & self.given else _structures(layout)
+            common["standardize"] = True
+        if "transform" not in self.given and self.wants_square_root:
+            common["transform"] = "sqrt"
+        structures = [{}] if self.given & _STRUCTURE_OPTIONS else _structures(layout)
         if not self.observation.quick_to_fit:
-            usual = {"J": 0}
+            common = {"J": 0}
             structures = [{"weights": Learned()} if structures[0].get("weights") else structures[0]]
-        found = [usual | structure | {"center": self.center} for structure in structures]
-        # The last is the likeliest to fit, and otherwise its error is the clearest.
+        found = [common | structure | {"center": self.center} for structure in structures]
+        # The last resort is the likeliest to fit, and if it fails its error is the clearest.
         found.append({k: v for k, v in found[-1].items() if k not in ("J", "center")})
-        fixed = self.given | ({"J"} if self.settings.period is not None else set())
+        fixed = self.given if self.settings.period is None else self.given | {"J"}
         return [{k: v for k, v in options.items() if k not in fixed} for options in found]
 
     def with_options(self, options: dict[str, Any]) -> Problem:
@@ -181,11 +195,10 @@ class MendingRequest:
         return self.fit(last, bar)
 
 
-_WITH_A_FIT = ("exog", "progress")
-
-
 @dataclass(frozen=True)
 class ModelledData:
+    """The data that is to be mended, with the model that mends it."""
+
     model: Model
     new: NewData
     sources: PerVariable[Any]  # the values and the covariates, over the fitted stations
@@ -200,28 +213,22 @@ class ModelledData:
         var: Hashable | None,
         options: dict[str, Any],
     ) -> ModelledData:
-        if unknown := [name for name in options if name not in _WITH_A_FIT]:
+        """A fit's model, with other ``data`` or else with the fitted record."""
+        unknown = [name for name in options if name not in _OPTIONS_WITH_A_FIT]
+        if unknown:
             raise TypeError(
                 f"This fit's model is settled, so {listing(unknown)} cannot be set. To use other "
                 "options, call this on the data."
             )
         model = saved.model
-        if isinstance(data, Data):
-            new = read_new(model, data, var)
-        elif (name := var if data is None else data) not in (None, model.layout.name):
-            raise InputError(
-                f"This is a fit of {model.layout.name!r}, and {name!r:.60} is not xarray data. "
-                "Pass a Dataset or a DataArray, or nothing for the fitted record."
-            )
-        elif (values := saved.observed) is None:
-            raise InputError(
-                "This fit does not hold its data: it was saved in format 1, or 'observed' was "
-                "dropped. Pass the data, as data=..."
-            )
+        other_data = data if isinstance(data, Data) else None
+        if other_data is not None:
+            new = read_new(model, other_data, var)
         else:
-            new, data = NewData.fitted(model, values, saved.dataset), None
-        covariates = read_covariates(model, data, options.get("exog"), new.first, new.stop)
-        return cls(model, new, PerVariable(new.values, covariates), {}, data is not None)
+            new = _fitted_record(saved, var if data is None else data)
+        covariates = read_covariates(model, other_data, options.get("exog"), new.first, new.stop)
+        sources = PerVariable(new.values, covariates)
+        return cls(model, new, sources, chosen={}, is_new=other_data is not None)
 
     @classmethod
     def of_choice(cls, data: Data, request: MendingRequest, choice: Choice) -> ModelledData:
@@ -249,16 +256,34 @@ class ModelledData:
 
     def screening(self, saved: SavedFit, extent: FillExtent | None = None) -> Screening:
         """The search of this data, against the habits that the fitted record shows."""
-        new, axis, reference = self.new, self.model.layout.axis, None
+        reference = None
         if self.is_new and saved.observed is not None:
             reference = take_columns(saved.observed, self.model.keep)
+        new, axis = self.new, self.model.layout.axis
         return Screening(new.values, new.layout, new.columns, axis, new.first, reference, extent)
 
     def warn_of_left_out(self, consequence: str) -> None:
         stations = self.new.layout.stations
-        if len(unknown := np.setdiff1d(np.arange(len(stations)), self.new.columns)):
-            names = listing(stations.names(unknown))
+        left_out = np.setdiff1d(np.arange(len(stations)), self.new.columns)
+        if len(left_out):
+            names = listing(stations.names(left_out))
             warn(f"The fit left out the stations {names}, so {consequence}.")
+
+
+def _fitted_record(saved: SavedFit, name: Any) -> NewData:
+    """The data that a fit holds. A ``name`` that the user gave must be its variable's."""
+    model = saved.model
+    if name not in (None, model.layout.name):
+        raise InputError(
+            f"This is a fit of {model.layout.name!r}, and {name!r:.60} is not xarray data. "
+            "Pass a Dataset or a DataArray, or nothing for the fitted record."
+        )
+    if saved.observed is None:
+        raise InputError(
+            "This fit does not hold its data: it was saved in format 1, or 'observed' was "
+            "dropped. Pass the data, as data=..."
+        )
+    return NewData.fitted(model, saved.observed, saved.dataset)
 
 
 def variable_name(data: Data | Hashable | None, var: Hashable | None) -> Hashable | None:

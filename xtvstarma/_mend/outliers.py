@@ -1,4 +1,17 @@
-"""Each value against its estimate from all the others."""
+"""The verb ``outliers``: the values that are wrong, each with its reason.
+
+Under the model, the anomalies z have a sparse precision Q. A value less its estimate from all the
+others is then (Q z)ᵢ / Qᵢᵢ, and in standard deviations that is the score
+
+    (Q z)ᵢ / √Qᵢᵢ.
+
+1. Find the faults that last, such as a stuck sensor, with no model (``fault_screening``). A score
+   would miss them, because each wrong value is borne out by the one before.
+2. Take the fit's model or, on data, choose one and fit it to the sound values (``mending_model``).
+3. Score every value, with the faulty ones set aside (``value_scores``).
+4. Find the size that the share ``rate`` of sound scores pass (``_numerics/thresholds.py``). A value
+   beyond it is a spike.
+"""
 
 from __future__ import annotations
 
@@ -15,49 +28,8 @@ from .._numerics import checks
 from .._numerics.machine import serial_blas
 from .._panel.labelling import STATION, TIME, described
 from .._panel.panel import Data, read_panel, take_columns
-from .fault_screening import Reason, chunked_like, codes_like
+from .fault_codes import Reason, chunked_like, codes_like
 from .mending_model import MendingRequest, ModelledData, variable_name
-
-
-def _outside_range(data: Data, request: MendingRequest) -> Any:
-    """Where the valid range made gaps, which a fit has no need to remember."""
-    if request.problem.layout.valid_range is None:
-        return None
-    settings, name = request.settings, request.problem.layout.name
-    var = None if isinstance(data, xr.DataArray) else name
-    with checks.own_model(trial=True):  # the first reading gave any warning
-        return read_panel(data, var, time=settings.time, lat=settings.lat, lon=settings.lon).outside
-
-
-def _reasons(codes: Any, outside: Any, scores: Any, limit: float) -> Any:
-    """The screening's lasting faults, and then what the model says of the other values."""
-    by_score = np.where(abs(scores) > limit, Reason.SPIKE, Reason.SOUND).astype(np.int8)
-    reasons = np.where(np.isnan(scores), np.int8(Reason.NOT_CHECKED), by_score)
-    reasons = np.where(_is_lasting(codes), codes, reasons)
-    if outside is None:
-        return reasons
-    return np.where(chunked_like(outside, scores), np.int8(Reason.OUT_OF_RANGE), reasons)
-
-
-def _is_lasting(codes: Any) -> Any:
-    return (codes >= Reason.STUCK) & (codes <= max(Reason))
-
-
-def _labelled(record: ModelledData, expected: Any, scores: Any, reasons: Any) -> xr.Dataset:
-    new, cells = record.new, (TIME, STATION)
-    flags = {
-        "long_name": "why the value is suspect",
-        "flag_values": np.array(list(Reason), dtype=np.int8),
-        "flag_meanings": " ".join(reason.name.lower() for reason in Reason),
-    }
-    suspect = reasons > Reason.NOT_CHECKED
-    variables = {
-        "expected": new.variable(expected, f"estimate of {new.layout.label} from the other values"),
-        "score": xr.Variable(cells, scores, described("standard deviations from the estimate")),
-        "suspect": xr.Variable(cells, suspect, described("whether the value is suspect")),
-        "reason": xr.Variable(cells, reasons, flags),
-    }
-    return new.labelled(variables)
 
 
 def outliers(
@@ -116,26 +88,71 @@ def outliers(
     """
     rate = checks.probability("rate", rate)
     with serial_blas(), Progress(options.get("progress")) as bar:
+        # The ``reference`` is the record on which the tails of sound scores are measured.
         if isinstance(source, xr.Dataset) and is_fit(source):
-            record = reference = ModelledData.of_fit(saved := SavedFit(source), data, var, options)
+            saved = SavedFit(source)
+            record = reference = ModelledData.of_fit(saved, data, var, options)
             record.warn_of_left_out("they are not checked")
             if record.is_new and saved.observed is not None and not saved.covariates:
                 reference = ModelledData.of_fit(saved, None, None, {})
             findings = record.screening(saved).findings_when_needed(bar)
-            codes, outside = codes_like(record.new.own.values, findings), record.new.own.outside
+            codes = codes_like(record.new.own.values, findings)
+            outside = record.new.own.outside
         else:
             request = MendingRequest.read(source, variable_name(data, var), options)
             findings = request.screening().findings(bar)
-            clean = request.without(codes := codes_like(request.sources.target, findings))
-            record = reference = ModelledData.of_choice(source, request, clean.choose(bar))
+            codes = codes_like(request.sources.target, findings)
+            choice = request.without(codes).choose(bar)
+            record = reference = ModelledData.of_choice(source, request, choice)
             outside = _outside_range(source, request)
         faulty = _is_lasting(take_columns(codes, record.new.columns))
         expected, scores = record.mender.judge(record.sources, record.new.first, faulty, bar)
-        known = np.where(faulty, np.nan, scores) if reference is record else None
+        reference_scores = np.where(faulty, np.nan, scores) if reference is record else None
         limit = reference.mender.score_threshold(
-            reference.sources, reference.new.first, rate, bar, known
+            reference.sources, reference.new.first, rate, bar, reference_scores
         )
     scores = record.new.spread(scores)
     reasons = _reasons(chunked_like(codes, scores), outside, scores, limit)
     result = _labelled(record, expected, scores, reasons)
     return result.assign_attrs(record.attrs, rate=rate, threshold=limit)
+
+
+def _outside_range(data: Data, request: MendingRequest) -> Any:
+    """Where values lie outside the valid range. The request holds them only as gaps."""
+    layout, settings = request.problem.layout, request.settings
+    if layout.valid_range is None:
+        return None
+    var = None if isinstance(data, xr.DataArray) else layout.name
+    with checks.own_model(trial=True):  # The first reading of the data gave any warning.
+        return read_panel(data, var, time=settings.time, lat=settings.lat, lon=settings.lon).outside
+
+
+def _is_lasting(codes: Any) -> Any:
+    return (codes >= Reason.STUCK) & (codes <= max(Reason))
+
+
+def _reasons(codes: Any, outside: Any, scores: Any, limit: float) -> Any:
+    """The screening's lasting faults, and then what the model says of the other values."""
+    by_score = np.where(abs(scores) > limit, Reason.SPIKE, Reason.SOUND).astype(np.int8)
+    reasons = np.where(np.isnan(scores), np.int8(Reason.NOT_CHECKED), by_score)
+    reasons = np.where(_is_lasting(codes), codes, reasons)
+    if outside is None:
+        return reasons
+    return np.where(chunked_like(outside, scores), np.int8(Reason.OUT_OF_RANGE), reasons)
+
+
+def _labelled(record: ModelledData, expected: Any, scores: Any, reasons: Any) -> xr.Dataset:
+    new, cells = record.new, (TIME, STATION)
+    flags = {
+        "long_name": "why the value is suspect",
+        "flag_values": np.array(list(Reason), dtype=np.int8),
+        "flag_meanings": " ".join(reason.name.lower() for reason in Reason),
+    }
+    suspect = reasons > Reason.NOT_CHECKED
+    variables = {
+        "expected": new.variable(expected, f"estimate of {new.layout.label} from the other values"),
+        "score": xr.Variable(cells, scores, described("standard deviations from the estimate")),
+        "suspect": xr.Variable(cells, suspect, described("whether the value is suspect")),
+        "reason": xr.Variable(cells, reasons, flags),
+    }
+    return new.labelled(variables)

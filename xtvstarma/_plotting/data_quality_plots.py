@@ -13,7 +13,7 @@ from .._homogenize.contrasts import reference_series
 from .._homogenize.period_means import Periods, read_means, steps_are_factors
 from .._mend import fill as filling
 from .._mend import outliers as scoring
-from .._mend.fault_screening import Findings, Reason
+from .._mend.fault_codes import Findings, Reason
 from .._numerics.checks import InputError, id_keys, own_model
 from .._numerics.progress import Progress
 from .._numerics.robust import ratio
