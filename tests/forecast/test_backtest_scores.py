@@ -101,7 +101,7 @@ def test_refits_that_start_from_the_last_score_as_fresh_ones_do(options, monkeyp
     """The memory rises late, so a fit that ignored the new times would fall behind."""
     data = panel(10, 2400, gaps=0.15, phi=[lambda u: 0.1 + 0.7 * (u > 0.76), 0.1])
     continued = []
-    monkeypatch.setattr("xtvstarma._forecast.refitting._WORTH_CONTINUING", 0)
+    monkeypatch.setattr("xtvstarma._forecast.refitting._MIN_VALUES_TO_CONTINUE", 0)
     monkeypatch.setattr(
         refitting, "can_continue", lambda *x: continued.append(can_continue(*x)) or continued[-1]
     )

@@ -1,11 +1,10 @@
-"""Whole days of a fit's residuals, which stand in for its shocks.
-
-Forecasts whose spread comes from resampled residuals, with no assumption of normality.
+"""Forecasts whose spread comes from resampled residuals, with no assumption of normality.
 
     z(T + h) = its mean path + Σ_j Ψ_j e*(T + h − j)
 
 Here Ψ is the model's response to a shock, and e* are whole days drawn from the residuals. It is a
-bootstrap of the shocks, as in Thombs and Schucany (1990), but the curves are not fitted again.
+bootstrap of the shocks, as in Thombs and Schucany (1990), but the curves are not fitted again. A
+"day" is one time step of all the stations, whatever the step's length.
 """
 
 from __future__ import annotations
@@ -38,30 +37,15 @@ from .._observation_types import observation_of
 from .._panel.scaling import transformed
 from .bootstrap_scores import SAMPLE_CELLS, BootstrapVerifier
 
-# Both are round choices. The least pool leaves ten days beyond each limit of a 90% interval. A gap
-# borrows from one of the 50 days that are nearest to it in the cycle.
-_LEAST_DAYS = 200
-_BORROWING_REACH = 25
-
-
-def _borrow(values: np.ndarray, variances: np.ndarray, phases: np.ndarray) -> None:
-    """Fill each gap from another of the station's days, in the same part of the cycle.
-
-    Stations that are absent together borrow from the same days.
-    """
-    rng = np.random.default_rng(0)
-    order = rng.permutation(len(values))
-    if phases.size:
-        order = order[np.argsort(phases[order, 0], kind="stable")]
-    shifts = rng.integers(-_BORROWING_REACH, _BORROWING_REACH, len(values))
-    for station in np.flatnonzero(np.isnan(values).any(axis=0)):
-        column = values[:, station]
-        missing = np.isnan(column[order])
-        if len(seen := order[~missing]) < min(20, len(values) / 2):
-            column[:] = np.sqrt(variances[station]) * rng.standard_normal(len(values))
-        else:
-            near = (np.cumsum(~missing) + shifts)[missing]
-            column[order[missing]] = column[seen.take(near, mode="wrap")]
+_POOL_CELLS = 2**24
+_MIN_POOL_DAYS = 200  # which leaves ten days beyond each limit of a 90% interval
+_BORROWING_REACH = 25  # a gap borrows from one of the 50 days that are nearest to it in the cycle
+_MIN_DAYS_TO_BORROW_FROM = 20
+_GAP_ERROR_CELLS = 2**16
+_MIN_GAP_ERROR_DRAWS = 200
+_FADED_SHARE = 0.1  # an error is followed until this share is left, and so 1% of its variance
+_MAX_GAP_STEPS = 400  # which serves a memory of 0.994
+_RUNAWAY_SPANS = 5  # of the fitted values
 
 
 @dataclass(frozen=True)
@@ -77,9 +61,11 @@ class ShockPool:
     def gather(cls, model: Model, residuals: Residuals, cells: int) -> ShockPool:
         """From as many days as fit in this many cells."""
         residual, variances, share_fitted, _ = residuals
-        positions, values = sample_days(model, residual, max(cells // len(model.keep), _LEAST_DAYS))
+        n_days = max(cells // len(model.keep), _MIN_POOL_DAYS)
+        positions, values = sample_days(model, residual, n_days)
         values /= np.sqrt(model.variance_at(positions))[:, None]
-        _borrow(values, variances, phases := Seasons.of(model).phases(positions))
+        phases = Seasons.of(model).phases(positions)
+        _borrow_for_gaps(values, variances, phases)
         # New errors exceed fitted ones by (N + edf) / (N − edf) in variance (Akaike 1969).
         values *= np.sqrt((1 + share_fitted) / max(1 - share_fitted, 0.1))
         return cls(model, np.ascontiguousarray(values.T), positions, phases)
@@ -88,10 +74,8 @@ class ShockPool:
         self, positions: np.ndarray, count: int, rng: np.random.Generator
     ) -> Iterator[np.ndarray]:
         """(station, draw) at each position, from its season. No day repeats until all are used."""
-        phases, variances = (
-            Seasons.of(self.model).phases(positions),
-            self.model.variance_at(positions),
-        )
+        phases = Seasons.of(self.model).phases(positions)
+        variances = self.model.variance_at(positions)
         for phase, variance in zip(phases, variances, strict=True):
             candidates = nearest_times(self.phases, phase)
             rounds, rest = divmod(count, len(candidates))
@@ -99,10 +83,27 @@ class ShockPool:
             yield self.days.take(rng.permutation(picks), axis=1) * np.sqrt(variance)
 
 
-_POOL_CELLS, _GAP_CELLS = 2**24, 2**16
-_FADED = 0.1  # an error is followed until this share of it is left, and so 1% of its variance
-_LONGEST_GAP = 400  # but for no more steps than this round number, which serves a memory of 0.994
-_FARTHEST = 5  # in spans of the fitted values: a round choice, far beyond any weather
+def _borrow_for_gaps(values: np.ndarray, variances: np.ndarray, phases: np.ndarray) -> None:
+    """Fill each gap in the (day, station) values from another day in the same part of the cycle.
+
+    Stations that are absent together borrow from the same days. A station with too few days gets
+    normal noise of its own variance instead.
+    """
+    rng = np.random.default_rng(0)
+    n_days = len(values)
+    order = rng.permutation(n_days)
+    if phases.size:
+        order = order[np.argsort(phases[order, 0], kind="stable")]
+    shifts = rng.integers(-_BORROWING_REACH, _BORROWING_REACH, n_days)
+    for station in np.flatnonzero(np.isnan(values).any(axis=0)):
+        column = values[:, station]
+        missing = np.isnan(column[order])
+        seen_days = order[~missing]
+        if len(seen_days) < min(_MIN_DAYS_TO_BORROW_FROM, n_days / 2):
+            column[:] = np.sqrt(variances[station]) * rng.standard_normal(n_days)
+        else:
+            nearby = (np.cumsum(~missing) + shifts)[missing]
+            column[order[missing]] = column[seen_days.take(nearby, mode="wrap")]
 
 
 def _unsettled_steps(model: Model, origin: ForecastOrigin) -> int:
@@ -110,40 +111,52 @@ def _unsettled_steps(model: Model, origin: ForecastOrigin) -> int:
     terms, missing = model.terms, origin.uncertainty
     if not terms.reach or not missing.any():
         return 0
-    curves, roots = model.curves_at(np.array([origin.position - 1])), Roots(model.network)
-    radius = roots.slowest(terms, curves, safe=0.5)
-    memory = terms.reach + int(np.log(_FADED) / np.log(np.clip(radius, _FADED, 0.999)))
-    gaps = missing[-memory:].sum(axis=1) > 0
-    if not gaps[0 if terms.q else -terms.p :].any():
+    last_curves = model.curves_at(np.array([origin.position - 1]))
+    radius = np.clip(
+        Roots(model.network).slowest(terms, last_curves, safe=0.5), _FADED_SHARE, 0.999
+    )
+    memory = terms.reach + int(np.log(_FADED_SHARE) / np.log(radius))
+    has_gap = missing[-memory:].sum(axis=1) > 0
+    # Without MA terms the state is just the last p values, so it is exact if those were observed.
+    matters = has_gap if terms.q else has_gap[-terms.p :]
+    if not matters.any():
         return 0
-    return len(gaps) - int(gaps.argmax())
+    return len(has_gap) - int(has_gap.argmax())
 
 
 def _gap_errors(
     pool: ShockPool, origin: ForecastOrigin, draws: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """The errors that recent gaps leave in the state: the filling, run on simulated shocks."""
+    """The errors that recent gaps leave in the last values and shocks, as (lag, station, draw).
+
+    They are found by running the filling of those gaps on simulated shocks.
+    """
     model, terms = pool.model, pool.model.terms
-    if not (steps := _unsettled_steps(model, origin)):
+    steps = _unsettled_steps(model, origin)
+    if not steps:
         return np.empty(0)
-    n, positions = len(model.keep), origin.position + np.arange(-steps, 0)
-    count = min(draws, max(_GAP_CELLS // n, 200))
-    values, shocks = ([np.zeros((n, count))] * order for order in (terms.p, terms.q))
-    blind = Process(terms, model.network)
+    n_stations = len(model.keep)
+    positions = origin.position + np.arange(-steps, 0)
+    count = min(draws, max(_GAP_ERROR_CELLS // n_stations, _MIN_GAP_ERROR_DRAWS))
+    value_errors = [np.zeros((n_stations, count))] * terms.p
+    shock_errors = [np.zeros((n_stations, count))] * terms.q
+    unobserved = Process(terms, model.network)  # its values are the errors of seeing nothing
     for coef, shock, missing in zip(
         model.curves_at(positions).each_time(),
         pool.draws(positions, count, rng),
         origin.uncertainty[-steps:],
         strict=True,
     ):
-        surprise = Process(terms, model.network, values, shocks).step(coef, shock)
-        seen = model.shocks.complete(np.where(missing, np.nan, surprise.T)).T
+        surprise = Process(terms, model.network, value_errors, shock_errors).step(coef, shock)
+        inferred = model.shocks.complete(np.where(missing, np.nan, surprise.T)).T
+        error = surprise - inferred
         # Later observations revise a fill, so it is never worse than having seen nothing.
-        most, size = (np.linalg.norm(x, axis=1) for x in (blind.step(coef, shock), surprise - seen))
-        share = np.divide(most, size, out=np.ones(n), where=size > most)
-        values = [share[:, None] * (surprise - seen), *values][: terms.p]
-        shocks = [shock - seen, *shocks][: terms.q]
-    return np.array([*values, *shocks]).take(np.arange(draws), axis=2, mode="wrap")
+        size = np.linalg.norm(error, axis=1)
+        worst_size = np.linalg.norm(unobserved.step(coef, shock), axis=1)
+        shrinkage = np.divide(worst_size, size, out=np.ones(n_stations), where=size > worst_size)
+        value_errors = [shrinkage[:, None] * error, *value_errors][: terms.p]
+        shock_errors = [shock - inferred, *shock_errors][: terms.q]
+    return np.array([*value_errors, *shock_errors]).take(np.arange(draws), axis=2, mode="wrap")
 
 
 @dataclass(frozen=True)
@@ -163,11 +176,10 @@ class BootstrapForecaster(Forecaster):
         return self._pool.positions
 
     def origin_of_fit(self) -> ForecastOrigin:
-        model, stop = self.model, len(self.model.layout.axis)
-        values = (
-            self.residuals.values if self.residuals.observed is None else self.residuals.observed
-        )
-        last = np.asarray(values[max(stop - _LONGEST_GAP, model.terms.reach) :])
+        model, residuals = self.model, self.residuals
+        stop = len(model.layout.axis)
+        values = residuals.values if residuals.observed is None else residuals.observed
+        last = np.asarray(values[max(stop - _MAX_GAP_STEPS, model.terms.reach) :])
         return ForecastOrigin(stop, model.recent, np.isnan(last[:, model.keep]))
 
     def warm_up(self, first: int, stop: int) -> int:
@@ -176,7 +188,7 @@ class BootstrapForecaster(Forecaster):
     def origin_after(self, arrays: PerVariable[np.ndarray], stop: int) -> ForecastOrigin:
         predictor = predictor_at(self.model, stop - len(arrays.target), stop)
         totals, _ = residual_totals(predictor, split(arrays), Roots(self.model.network))
-        return ForecastOrigin(stop, totals.recent, np.isnan(arrays.target[-_LONGEST_GAP:]))
+        return ForecastOrigin(stop, totals.recent, np.isnan(arrays.target[-_MAX_GAP_STEPS:]))
 
     def state_errors(
         self, origin: ForecastOrigin, draws: int, rng: np.random.Generator
@@ -196,24 +208,28 @@ class BootstrapForecaster(Forecaster):
         rng: np.random.Generator,
         bar: Progress,
     ) -> Marginals:
-        positions, draws = origin.position + np.arange(len(z)), path_count(z.shape[1])
-        scaler, design = self.model.scalers.target, self.model.design_at(positions)
-        point, errors = scaler.inverse(z, design), np.empty((len(levels), *z.shape))
-        mean, state_errors = point.copy(), self.state_errors(origin, draws, rng)
+        scaler = self.model.scalers.target
+        positions = origin.position + np.arange(len(z))
+        design = self.model.design_at(positions)
+        draws = path_count(z.shape[1])
+        point = scaler.inverse(z, design)
+        mean = point.copy()
+        noise_quantiles = np.empty((len(levels), *z.shape))
+        state_errors = self.state_errors(origin, draws, rng)
         for t, (noise, _) in enumerate(self.noise(positions, draws, rng, state_errors, bar)):
-            errors[:, t] = hazen_quantiles(noise, levels)
+            noise_quantiles[:, t] = hazen_quantiles(noise, levels)
             if scaler.transform or scaler.never_negative:
-                # Shocks have a mean of zero, which a finite sample of them would blur.
+                # The noise is centred, as its true mean is zero and a finite sample's is not.
                 paths = (noise - noise.mean(axis=1, keepdims=True)).T + z[t]
                 mean[t] = scaler.inverse(paths, design[[t]]).mean(axis=0)
-        return Marginals(point, mean, scaler.inverse(z + errors, design), {})
+        return Marginals(point, mean, scaler.inverse(z + noise_quantiles, design), {})
 
     def runs_away(self, z: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """A floor at zero would hide a path that runs downwards."""
+        """Judged on z, because a floor at zero would hide a path that runs downwards."""
         scaler = self.model.scalers.target
         low, high = transformed(np.array(scaler.extent), scaler.transform)
         size = np.abs(z if scaler.scale is None else z * scaler.scale).max(axis=1)
-        return ~(size <= _FARTHEST * (high - low) + max(abs(low), abs(high)))
+        return ~(size <= _RUNAWAY_SPANS * (high - low) + max(abs(low), abs(high)))
 
     def verifier(
         self,

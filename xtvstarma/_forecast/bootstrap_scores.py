@@ -1,4 +1,9 @@
-"""Scores of forecasts that are a mean path plus the quantiles of its simulated errors."""
+"""A backtest's scores for forecasts that are a mean path plus the quantiles of simulated errors.
+
+The errors' quantiles depend on the lead, the season and the station, but not on the origin. So they
+are simulated once into a table, and each case only adds its own mean path. Climatology is scored in
+the same way, from a table of the past anomalies' quantiles.
+"""
 
 from __future__ import annotations
 
@@ -31,7 +36,7 @@ from .._panel.screening import Census, take_census
 
 SAMPLE_CELLS = 2**19
 _TILE_CELLS = 2**17
-_LEAST_VALUES = 20  # a round choice: with fewer in a season, a station's whole year is used
+_MIN_VALUES_IN_SEASON = 20  # with fewer, a station's whole year is used
 
 
 def _history(predictor: Predictor, block: Block) -> tuple[np.ndarray, np.ndarray]:
@@ -42,27 +47,34 @@ def _history(predictor: Predictor, block: Block) -> tuple[np.ndarray, np.ndarray
 
 
 def _known_at(history: np.ndarray, rows: np.ndarray, order: int) -> Iterator[np.ndarray]:
+    """The last ``order`` values as they were known at these rows, each as (station, origin).
+
+    ``history[k, t]`` is the value of time t − k, as it has been revised by time t.
+    """
     for age in range(order):
-        revised = min(age, len(history) - 1)
-        yield history[revised, rows - (age - revised)].T
+        revisions = min(age, len(history) - 1)
+        yield history[revisions, rows - (age - revisions)].T
 
 
-def _past_mean(model: Model, block: Block) -> Census:
+def _block_census(model: Model, block: Block) -> Census:
     raw = block.arrays.target
     return take_census(raw, np.empty((len(raw), 0)), model.scalers.target.transform)
 
 
 def _past_quantiles(model: Model, past: Any, positions: np.ndarray) -> np.ndarray:
-    """Of the anomalies of the past in each position's season, as (level, position, station)."""
-    times, seasons = sample_times(0, len(past), len(model.keep), SAMPLE_CELLS), Seasons.of(model)
+    """The past anomalies' quantiles in each position's season, as (level, position, station)."""
+    seasons = Seasons.of(model)
+    times = sample_times(0, len(past), len(model.keep), SAMPLE_CELLS)
     z = np.empty((len(model.keep), len(times)))
     model.scalers.target.forward(np.asarray(past[times]), model.design_at(times), z.T)
-    phases, all_year, found = seasons.phases(times), np.nan_to_num(hazen_quantiles(z, LEVELS)), []
+    past_phases = seasons.phases(times)
+    all_year = np.nan_to_num(hazen_quantiles(z, LEVELS))
+    by_season = []
     for phase in seasons.phases(positions):
-        season = z.take(nearest_times(phases, phase), axis=1)
-        enough = (~np.isnan(season)).sum(axis=1) >= _LEAST_VALUES
-        found.append(np.where(enough, hazen_quantiles(season, LEVELS), all_year))
-    return np.stack(found, axis=1)
+        in_season = z.take(nearest_times(past_phases, phase), axis=1)
+        has_enough = (~np.isnan(in_season)).sum(axis=1) >= _MIN_VALUES_IN_SEASON
+        by_season.append(np.where(has_enough, hazen_quantiles(in_season, LEVELS), all_year))
+    return np.stack(by_season, axis=1)
 
 
 class BootstrapVerifier(Verifier):
@@ -76,40 +88,45 @@ class BootstrapVerifier(Verifier):
         rng: np.random.Generator,
         bar: Progress,
     ) -> None:
-        model, stop, past = forecaster.model, len(values), values[: plan.origins.start + 1]
-        self._scaler, n = model.scalers.target, len(model.keep)
+        model = forecaster.model
+        n_stations, stop = len(model.keep), len(values)
+        past = values[: plan.origins.start + 1]
+        self._scaler = model.scalers.target
         self._scale = 1.0 if self._scaler.scale is None else self._scaler.scale
         self.halo = forecaster.warm_up(0, stop) + plan.steps
         self.first = max(len(past) - self.halo, 0)
         self._predictor = predictor_at(model, self.first, stop)
-        seasons, typical = Seasons.of(model).groups(np.arange(plan.origins.start, stop))
-        self._seasons = np.pad(seasons, (plan.origins.start - self.first, 0))
+        season, typical_times = Seasons.of(model).groups(np.arange(plan.origins.start, stop))
+        self._season = np.pad(season, (plan.origins.start - self.first, 0))
 
-        self._usual_z = np.zeros(n)
+        # Climatology forecasts an anomaly of zero or, if nothing was centred, the past's mean.
+        self._climate_z = np.zeros(n_stations)
         if not len(self._scaler.coef):
-            census = split(PerVariable(past), bar).reduce(_past_mean, model, 0, "climatology")
-            self._usual_z = census.mean / self._scale
-        self._anomalies = _past_quantiles(model, past, typical)
+            census = split(PerVariable(past), bar).reduce(_block_census, model, 0, "climatology")
+            self._climate_z = census.mean / self._scale
+        self._climate_quantiles = _past_quantiles(model, past, typical_times)
 
+        # The table is (lead, level, season, station). Its first two levels are the interval's.
         levels = np.r_[plan.limits, LEVELS]
-        self._errors = np.empty((plan.steps, len(levels), len(typical), n))
-        for season, origin in enumerate(typical):
-            paths = forecaster.noise(origin + 1 + np.arange(plan.steps), path_budget(n), rng)
-            self._errors[:, :, season] = [hazen_quantiles(noise, levels) for noise, _ in paths]
+        self._error_quantiles = np.empty((plan.steps, len(levels), len(typical_times), n_stations))
+        for number, origin in enumerate(typical_times):
+            positions = origin + 1 + np.arange(plan.steps)
+            paths = forecaster.noise(positions, path_budget(n_stations), rng)
+            self._error_quantiles[:, :, number] = [hazen_quantiles(x, levels) for x, _ in paths]
 
     def blocks(self, sources: PerVariable[Any], bar: Progress) -> Blocks:
         return split(sources, bar)
 
     def states(self, block: Block, origins: range) -> Iterator[States]:
-        terms, n = self._predictor.terms, len(self._usual_z)
-        base = origins.start - max(terms.reach - 1, 0)
-        values, shocks = _history(self._predictor, block._replace(start=base))
-        for times in strips(origins.start, origins.stop, n, _TILE_CELLS):
-            now = np.arange(times.start, times.stop)
+        terms = self._predictor.terms
+        first = origins.start - max(terms.reach - 1, 0)
+        values, shocks = _history(self._predictor, block._replace(start=first))
+        for tile in strips(origins.start, origins.stop, len(self._climate_z), _TILE_CELLS):
+            times = np.arange(tile.start, tile.stop)
             yield States(
-                now,
-                list(_known_at(values, now - base, terms.p)),
-                list(_known_at(shocks, now - base, terms.q)),
+                times,
+                list(_known_at(values, times - first, terms.p)),
+                list(_known_at(shocks, times - first, terms.q)),
             )
 
     def _point_scores(self, z: np.ndarray, targets: Targets) -> CaseScores:
@@ -121,13 +138,17 @@ class BootstrapVerifier(Verifier):
     def _quantiles(
         self, table: np.ndarray, times: np.ndarray, z: np.ndarray, design: np.ndarray
     ) -> Iterator[tuple[slice, np.ndarray]]:
-        """In the data's units, from a (level, season, station) table of departures from z."""
-        table, centre = table * self._scale, self._scaler.uncentred(z, design)
+        """Strips of cases, each with its (level, case, station) quantiles in the data's units.
+
+        ``table`` holds the departures from z, as (level, season, station).
+        """
+        table = table * self._scale
+        centre = self._scaler.uncentred(z, design)
         for rows in strips(0, len(times), table[:, 0].size):
-            seasons = self._seasons[times[rows]]
-            alike = (seasons == seasons[0]).all()  # as is usual, and then one column serves all
-            departures = table.take(seasons[:1] if alike else seasons, axis=1)
-            yield rows, self._scaler.untransformed(departures + centre[rows])
+            seasons = self._season[times[rows]]
+            if (seasons == seasons[0]).all():  # This is usual, and one column then serves all.
+                seasons = seasons[:1]
+            yield rows, self._scaler.untransformed(table.take(seasons, axis=1) + centre[rows])
 
     def model_scores(
         self,
@@ -138,24 +159,30 @@ class BootstrapVerifier(Verifier):
         scored: np.ndarray,
     ) -> tuple[CaseScores, np.ndarray]:
         z = np.ascontiguousarray(members[..., 0])
-        score, inside, below = np.empty(z.shape), np.empty(z.shape), np.zeros(len(LEVELS))
-        actual, counted = targets.actual, np.where(scored, targets.actual, np.inf)
-        for rows, values in self._quantiles(self._errors[lead], origins, z, targets.design):
-            inside[rows] = (values[0] <= actual[rows]) & (actual[rows] <= values[1])
-            below += [np.count_nonzero(x) for x in values[2:] >= counted[rows]]
-            score[rows] = crps(values[2:], actual[rows])
-        cases = np.full(len(LEVELS), np.count_nonzero(scored))
-        scores = self._point_scores(z, targets) | {"crps": score, "coverage": inside}
-        return scores, np.array([cases, cases * LEVELS, below])
+        actual = targets.actual
+        scored_actual = np.where(scored, actual, np.inf)  # No quantile reaches an unscored case.
+        case_crps, is_covered = np.empty(z.shape), np.empty(z.shape)
+        n_below = np.zeros(len(LEVELS))
+        table = self._error_quantiles[lead]
+        for rows, values in self._quantiles(table, origins, z, targets.design):
+            lower, upper, quantiles = values[0], values[1], values[2:]
+            is_covered[rows] = (lower <= actual[rows]) & (actual[rows] <= upper)
+            n_below += [np.count_nonzero(x) for x in quantiles >= scored_actual[rows]]
+            case_crps[rows] = crps(quantiles, actual[rows])
+        n_cases = np.full(len(LEVELS), np.count_nonzero(scored))
+        scores = self._point_scores(z, targets) | {"crps": case_crps, "coverage": is_covered}
+        return scores, np.array([n_cases, n_cases * LEVELS, n_below])
 
     def climate_scores(self, times: np.ndarray, targets: Targets) -> CaseScores:
-        score, zero = np.empty(targets.actual.shape), np.zeros(targets.actual.shape)
-        for rows, values in self._quantiles(self._anomalies, times, zero, targets.design):
-            score[rows] = crps(values, targets.actual[rows])
-        usual = np.tile(self._usual_z, (len(score), 1))
-        return self._point_scores(usual, targets) | {"crps": score}
+        case_crps = np.empty(targets.actual.shape)
+        zero = np.zeros(targets.actual.shape)
+        for rows, values in self._quantiles(self._climate_quantiles, times, zero, targets.design):
+            case_crps[rows] = crps(values, targets.actual[rows])
+        z = np.tile(self._climate_z, (len(case_crps), 1))
+        return self._point_scores(z, targets) | {"crps": case_crps}
 
     def persistence_scores(self, last: np.ndarray, targets: Targets) -> CaseScores:
-        before, after = (transformed(x, self._scaler.transform) for x in (last, targets.actual))
-        misses = np.abs(last - targets.actual)
-        return {"mse": np.square((before - after) / self._scale), "mae": misses, "crps": misses}
+        transform = self._scaler.transform
+        change = transformed(last, transform) - transformed(targets.actual, transform)
+        misses = np.abs(last - targets.actual)  # The CRPS of a single value is its absolute error.
+        return {"mse": np.square(change / self._scale), "mae": misses, "crps": misses}

@@ -24,7 +24,7 @@ from .._prepare.problem import Problem
 from .._prepare.sample import Sample, connect, screen
 from ..weights._specs import Learned
 
-_WORTH_CONTINUING = 2**18  # values: a round choice, below which a fit takes a fraction of a second
+_MIN_VALUES_TO_CONTINUE = 2**18  # with fewer values, a fresh fit takes a fraction of a second
 
 
 def can_continue(earlier: FitResult, problem: Problem, sample: Sample, blocks: Blocks) -> bool:
@@ -36,7 +36,7 @@ def can_continue(earlier: FitResult, problem: Problem, sample: Sample, blocks: B
     had_gaps = earlier.totals.counts.min() < len(model.layout.axis) - model.terms.reach
     return bool(
         had_gaps
-        and earlier.residual.size >= _WORTH_CONTINUING
+        and earlier.residual.size >= _MIN_VALUES_TO_CONTINUE
         and problem.terms.reach
         and settings.method == "least_squares"
         and not (settings.local or blocks.lazy)
@@ -49,7 +49,7 @@ def can_continue(earlier: FitResult, problem: Problem, sample: Sample, blocks: B
 
 
 class ContinuedRegression(Regression):
-    """The weights, the shocks' model and the start are ``earlier``'s, as are its times' sums."""
+    """Passes over only the new times, and takes the sums of the others from an ``earlier`` fit."""
 
     def __init__(
         self, earlier: FitResult, problem: Problem, sample: Sample, blocks: Blocks
@@ -57,17 +57,18 @@ class ContinuedRegression(Regression):
         model = earlier.model
         super().__init__(sample, blocks, problem.terms, problem.terms.reach, problem.phase)
         self.warm_start = model.curves.free_series.mean(axis=1)
-        self._earlier, self._known = earlier, len(model.layout.axis)
+        self._earlier = earlier
+        self._n_earlier_times = len(model.layout.axis)
 
     def _new_times(self, predictor: Predictor) -> tuple[Predictor, Blocks, slice]:
         """The predictor and the blocks from a warm-up before the new times; and where those are."""
-        first = max(self._known - warm_up(predictor), 0)
+        first = max(self._n_earlier_times - warm_up(predictor), 0)
         times = slice(first, None)
         anomalies = replace(predictor.anomalies, design=predictor.anomalies.design[times])
         return (
             replace(predictor, anomalies=anomalies, curves=predictor.curves.at(times)),
             split(self.blocks.sources.map(lambda x: x[times]), self.blocks.progress, sweeps=True),
-            slice(self._known - first, None),
+            slice(self._n_earlier_times - first, None),
         )
 
     def moments(self, predictor: Predictor) -> Moments:
@@ -81,9 +82,8 @@ class ContinuedRegression(Regression):
     def last_pass(self, predictor: Predictor, n_stations: int, times: np.ndarray) -> LastPass:
         earlier, keep = self._earlier, self.sample.anomalies.keep
         predictor, blocks, new = self._new_times(predictor)
-        totals, fitted, residual = last_pass(
-            predictor, blocks, Roots(predictor.network), n_stations
-        )
+        roots = Roots(predictor.network)
+        totals, fitted, residual = last_pass(predictor, blocks, roots, n_stations)
         errors = residual[new][:, keep]
         squares = earlier.totals.squares + np.nansum(errors**2, axis=0)
         counts = earlier.totals.counts + np.count_nonzero(~np.isnan(errors), axis=0)
@@ -108,6 +108,7 @@ class ContinuingFitter(Fitter):
         return replace(sample, network=model.network, filler=model.shocks)
 
     def regression(self, sample: Sample) -> Regression:
+        # ``prepare`` hands on the earlier fit's own network only if that fit can be continued.
         if sample.network is not self.earlier.model.network:
             return super().regression(sample)
         return ContinuedRegression(self.earlier, self.problem, sample, self.blocks)
