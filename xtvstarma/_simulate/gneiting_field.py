@@ -1,4 +1,9 @@
-"""Exact draws from the Gneiting space-time covariance of the paper's section 6."""
+"""``tv.simulate_field``: exact draws from the Gneiting covariance of the paper's section 6.
+
+The method is circulant embedding. Time is wrapped into a circle about twice as long as the record,
+on which the Fourier transform makes the frequencies independent. Each frequency then has one
+(station, station) spectral matrix, whose square root colours white noise.
+"""
 
 from __future__ import annotations
 
@@ -13,30 +18,8 @@ from .._numerics.checks import InputError
 from .._panel.labelling import described
 from .simulation import Seed, daily_times, synthetic_stations
 
-_DOUBLINGS = 4
-_ROUNDING = 1e-10
-
-
-def _spectral_roots(
-    covariance: Callable[[np.ndarray], np.ndarray], steps: int, n: int
-) -> np.ndarray:
-    """Square roots of the spectral matrices of a circle of time on which the covariance holds."""
-    half = max(steps - 1, 1)
-    for _ in range(_DOUBLINGS + 1):
-        checks.require_memory(
-            64 * half * n * n,
-            f"A field of {n:,} stations and {steps:,} steps",
-            "Use fewer, or tv.simulate, which is sparse.",
-        )
-        lags = np.r_[0 : half + 1, half - 1 : 0 : -1]
-        values, vectors = np.linalg.eigh(np.fft.rfft(covariance(lags), axis=0).real)
-        if values.min() >= -_ROUNDING * values.max():
-            return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
-        half *= 2
-    raise InputError(
-        f"These parameters give no valid covariance at these sites: its spectrum reaches "
-        f"{values.min():.3g}. Keep zeta and delta at 1 or below, or raise nugget."
-    )
+_MAX_DOUBLINGS = 4
+_EIGENVALUE_ROUNDING = 1e-10
 
 
 def simulate_field(
@@ -89,35 +72,58 @@ def simulate_field(
     >>> tv.simulate_field([50, 51, 52], [0, 2, 1], 365, delta=0.5).z.shape
     (365, 3)
     """
-    found, times = synthetic_stations(lat, lon), daily_times(steps, start)
-    for name, value in (
-        ("gamma", gamma),
-        ("zeta", zeta),
-        ("variance", variance),
-        ("scale_km", scale_km),
-    ):
-        checks.positive(name, value)
-    for name, value in (("delta", delta), ("nugget", nugget)):
-        checks.positive(name, value, or_zero=True)
-    count, n = 1 if draws is None else checks.whole_number("draws", draws, 1), len(found)
-    found.sites.check()
+    stations = synthetic_stations(lat, lon)
+    times = daily_times(steps, start)
+    checks.positive("gamma", gamma)
+    checks.positive("zeta", zeta)
+    checks.positive("variance", variance)
+    checks.positive("scale_km", scale_km)
+    checks.positive("delta", delta, or_zero=True)
+    checks.positive("nugget", nugget, or_zero=True)
+    n_fields = 1 if draws is None else checks.whole_number("draws", draws, 1)
+    n_stations = len(stations)
+    stations.sites.check()
 
     def covariance(lags: np.ndarray) -> np.ndarray:
         beta = ((lags**zeta + 1.0) ** (delta / zeta))[:, None, None]
-        table = (
-            variance
-            / beta
-            * np.exp(-found.sites.distance_matrix() / (scale_km * gamma * np.sqrt(beta)))
-        )
-        table[0] += nugget * np.eye(n)
+        range_km = scale_km * gamma * np.sqrt(beta)
+        table = variance / beta * np.exp(-stations.sites.distance_matrix() / range_km)
+        table[0] += nugget * np.eye(n_stations)
         return table
 
-    roots, rng = _spectral_roots(covariance, steps, n), np.random.default_rng(seed)
-    z = np.empty((count, steps, n))
+    roots = _spectral_roots(covariance, steps, n_stations)
+    circle_length = 2 * len(roots) - 2
+    rng = np.random.default_rng(seed)
+    z = np.empty((n_fields, steps, n_stations))
     for field in z:
-        noise = np.fft.rfft(rng.standard_normal((2 * len(roots) - 2, n)), axis=0)
+        noise = np.fft.rfft(rng.standard_normal((circle_length, n_stations)), axis=0)
         field[:] = np.fft.irfft(np.einsum("fij,fj->fi", roots, noise), axis=0)[:steps]
     variable = xr.Variable(("draw", "time", "station"), z, described("simulated field"))
-    return xr.Dataset(
-        {"z": variable[0] if draws is None else variable}, {"time": times, **found.coords}
+    if draws is None:
+        variable = variable[0]
+    return xr.Dataset({"z": variable}, {"time": times, **stations.coords})
+
+
+def _spectral_roots(
+    covariance: Callable[[np.ndarray], np.ndarray], steps: int, n_stations: int
+) -> np.ndarray:
+    """The square roots of the spectral matrices, as (frequency, station, station).
+
+    A circle that is too short can give negative eigenvalues, so it is doubled until it does not.
+    """
+    half_circle = max(steps - 1, 1)
+    for _ in range(_MAX_DOUBLINGS + 1):
+        checks.require_memory(
+            64 * half_circle * n_stations**2,
+            f"A field of {n_stations:,} stations and {steps:,} steps",
+            "Use fewer, or tv.simulate, which is sparse.",
+        )
+        lags = np.r_[0 : half_circle + 1, half_circle - 1 : 0 : -1]
+        values, vectors = np.linalg.eigh(np.fft.rfft(covariance(lags), axis=0).real)
+        if values.min() >= -_EIGENVALUE_ROUNDING * values.max():
+            return (vectors * np.sqrt(np.maximum(values, 0))[:, None]) @ vectors.mT
+        half_circle *= 2
+    raise InputError(
+        f"These parameters give no valid covariance at these sites: its spectrum reaches "
+        f"{values.min():.3g}. Keep zeta and delta at 1 or below, or raise nugget."
     )

@@ -1,4 +1,10 @@
-"""Draw synthetic station data from a model that the user specifies."""
+"""``tv.simulate``: synthetic station data from a STARMA model that the user specifies.
+
+    z(t) = Σ φₛₗ(t) W(l) z(t − s) + Σ θₛₗ(t) W(l) e(t − s) + e(t)
+
+The sums run over time lags s and space lags l. The shocks e are Gaussian, and may be correlated
+between stations. The recursion starts from zero, some steps before the first that is returned.
+"""
 
 from __future__ import annotations
 
@@ -27,88 +33,8 @@ from .._prepare.settings import Settings
 from ..weights._specs import DEFAULT, Learned
 
 Seed = int | np.random.Generator | None
-BURN_IN = 200  # a round choice: a memory of 0.98 then reaches its variance to within 0.1%
-_SHOCK_CELLS = 2**20
-
-
-def synthetic_stations(lat: ArrayLike, lon: ArrayLike) -> Stations:
-    north, east = np.atleast_1d(lat).astype(float), np.atleast_1d(lon).astype(float)
-    if north.ndim != 1 or north.shape != east.shape:
-        raise InputError(
-            f"lat and lon must be lists of one length, not shapes {north.shape} and {east.shape}."
-        )
-    labelled = isinstance(lat, xr.DataArray) and lat.ndim == 1 and lat.dims[0] in lat.coords
-    coords = {
-        "station": lat[lat.dims[0]].values if labelled else np.arange(len(north)),  # type: ignore[index, union-attr]
-        "lat": ("station", north, POSITION_ATTRS["lat"]),
-        "lon": ("station", east, POSITION_ATTRS["lon"]),
-    }
-    return read_sites(xr.Dataset(coords=coords))
-
-
-def daily_times(steps: int, start: str = "2000-01-01") -> np.ndarray:
-    return pd.date_range(start, periods=checks.whole_number("steps", steps, 1), unit="s").to_numpy()
-
-
-def _by_lag(name: str, curves: Any) -> dict[tuple[int, int], Any]:
-    if isinstance(curves, Mapping) and all(np.shape(key) == (2,) for key in curves):
-        return dict(curves)
-    if curves is None:
-        return {}
-    if isinstance(curves, list | tuple):
-        return {(1, lag): curve for lag, curve in enumerate(curves)}
-    if isinstance(curves, numbers.Real) or callable(curves):
-        return {(1, 0): curves}
-    raise InputError(
-        f"{name} must map (time lag, space lag) to a curve, such as {{(1, 0): 0.5, (1, 1): 0.2}}, "
-        f"or list the curves of time lag 1, such as [0.5, 0.2]; not {curves!r:.60}."
-    )
-
-
-def _evaluate(name: str, curve: Any, u: np.ndarray) -> np.ndarray:
-    if callable(curve):
-        try:
-            curve = curve(u)
-        except (TypeError, ValueError):  # written for one number at a time
-            curve = [curve(x) for x in u]
-    values = np.asarray(curve, dtype=float)
-    if values.shape not in ((), u.shape) or not np.isfinite(values).all():
-        raise InputError(
-            f"The curve {name} must be a finite number, {len(u)} of them, or a function of u; it "
-            f"has shape {values.shape}. For more time lags, map (time lag, space lag) to curves."
-        )
-    return np.broadcast_to(values, u.shape)
-
-
-def _shock_root(
-    found: Stations, range_km: float | None, correlation: ArrayLike | None
-) -> np.ndarray | None:
-    if range_km is None and correlation is None:
-        return None
-    if range_km is not None and correlation is not None:
-        raise InputError("Give either correlation_km or correlation, not both.")
-    n = len(found)
-    checks.require_memory(
-        48 * n * n, f"Correlated shocks at {n:,} stations", "Use independent shocks."
-    )
-    if range_km is not None:
-        scale = checks.positive("correlation_km", range_km)
-        return matrix_power(np.exp(-found.sites.distance_matrix() / scale), 0.5)
-    matrix = np.asarray(correlation, dtype=float)
-    if matrix.shape != (n, n) or not np.allclose(matrix, matrix.T):
-        raise InputError(f"correlation must be a symmetric ({n}, {n}) matrix, not {matrix.shape}.")
-    if (least := np.linalg.eigvalsh(matrix)[0]) < -1e-8 * np.trace(matrix):
-        raise InputError(f"correlation must have no negative eigenvalue, and it has {least:.3g}.")
-    return matrix_power(matrix, 0.5)
-
-
-def _shocks(
-    seed: Seed, steps: int, sigma: np.ndarray, root: np.ndarray | None
-) -> Iterator[np.ndarray]:
-    rng, batch = np.random.default_rng(seed), max(1, _SHOCK_CELLS // len(sigma))
-    for first in range(0, steps, batch):
-        draws = rng.standard_normal((min(batch, steps - first), len(sigma)))
-        yield from sigma * (draws if root is None else draws @ root)
+BURN_IN = 200  # steps, in which a memory of 0.98 reaches its variance to within 0.1%
+_SHOCK_BATCH_CELLS = 2**20
 
 
 def simulate(
@@ -164,42 +90,144 @@ def simulate(
     >>> ds.z.shape, ds.phi.isel(time=-1).values
     ((500, 3), array([[0.6, 0.2]]))
     """
-    found, times = synthetic_stations(lat, lon), daily_times(steps, start)
-    n, u = len(found), np.arange(1, steps + 1) / steps
+    stations = synthetic_stations(lat, lon)
+    times = daily_times(steps, start)
+    n_stations = len(stations)
     given = {"phi": _by_lag("phi", phi), "theta": _by_lag("theta", theta)}
-    spatial = any(lag for curves in given.values() for _, lag in curves)
-    settings = Settings(weights=weights if spatial else [])
+    has_space_lags = any(space_lag for curves in given.values() for _, space_lag in curves)
+    settings = Settings(weights=weights if has_space_lags else [])
     if any(isinstance(item, Learned) for item in settings.items):
         raise InputError("Learned weights need data. Pass a matrix from ds.tvstarma.weights(...).")
-    orders = [
-        parse_order(
-            name, {s: [b for a, b in curves if a == s] for s, _ in curves}, len(settings.items)
-        )
-        for name, curves in given.items()
-    ]
-    terms = Terms(*orders)  # type: ignore[arg-type]
-    curves = np.reshape(
-        [
-            _evaluate(f"{name}{list(lag)}", given[name][lag], u)
-            for name, lags in zip(given, orders, strict=True)
-            for lag in lags
-        ],
-        (len(terms), steps),
-    )
+    terms, values = _terms_and_curves(given, len(settings.items), steps)
     scale = np.asarray(sigma, dtype=float)
-    if scale.shape not in ((), (n,)) or not (np.isfinite(scale) & (scale >= 0)).all():
-        raise InputError(f"sigma must be one or {n} numbers of zero or more, not {sigma!r:.60}.")
+    if scale.shape not in ((), (n_stations,)) or not (np.isfinite(scale) & (scale >= 0)).all():
+        raise InputError(
+            f"sigma must be one or {n_stations} numbers of zero or more, not {sigma!r:.60}."
+        )
     burn_in = checks.whole_number("burn_in", burn_in)
-    root = _shock_root(found, correlation_km, correlation)
-    network = build_network(weight_items(settings, found), found, np.arange(n))
-    shared = SharedCurves(curves)
-    if (radius := Roots(network).screen(Operator.ar(terms, shared)).max()) > 1 + 1e-9:
+    root = _correlation_root(stations, correlation_km, correlation)
+    network = build_network(weight_items(settings, stations), stations, np.arange(n_stations))
+    curves = SharedCurves(values)
+    radius = Roots(network).screen(Operator.ar(terms, curves)).max()
+    if radius > 1 + 1e-9:
         checks.warn(f"phi is explosive at some times: its spectral radius reaches {radius:.3f}.")
 
-    process, z = Process(terms, network), np.empty((steps, n))
-    shocks = _shocks(seed, burn_in + steps, np.broadcast_to(scale, n), root)
+    process = Process(terms, network)
+    z = np.empty((steps, n_stations))
+    shocks = _shocks(seed, burn_in + steps, np.broadcast_to(scale, n_stations), root)
     for t, shock in enumerate(shocks, -burn_in):
-        z[max(t, 0)] = process.step(shared.at([max(t, 0)]), shock)
+        row = max(t, 0)  # The burn-in uses the first time's curves, and overwrites its row.
+        z[row] = process.step(curves.at([row]), shock)
     variables = {"z": xr.Variable(("time", "station"), z, described("simulated series"))}
-    variables |= curve_variables(terms, "time", curves, "", "true {}")
-    return xr.Dataset(variables, {"time": times, **found.coords, **lag_coords(terms)})
+    variables |= curve_variables(terms, "time", values, "", "true {}")
+    return xr.Dataset(variables, {"time": times, **stations.coords, **lag_coords(terms)})
+
+
+def synthetic_stations(lat: ArrayLike, lon: ArrayLike) -> Stations:
+    """Stations at these positions. They keep the labels of a labelled ``lat``, or are numbered."""
+    north = np.atleast_1d(lat).astype(float)
+    east = np.atleast_1d(lon).astype(float)
+    if north.ndim != 1 or north.shape != east.shape:
+        raise InputError(
+            f"lat and lon must be lists of one length, not shapes {north.shape} and {east.shape}."
+        )
+    labels: np.ndarray = np.arange(len(north))
+    if isinstance(lat, xr.DataArray) and lat.ndim == 1 and lat.dims[0] in lat.coords:
+        labels = lat[lat.dims[0]].values
+    coords = {
+        "station": labels,
+        "lat": ("station", north, POSITION_ATTRS["lat"]),
+        "lon": ("station", east, POSITION_ATTRS["lon"]),
+    }
+    return read_sites(xr.Dataset(coords=coords))
+
+
+def daily_times(steps: int, start: str = "2000-01-01") -> np.ndarray:
+    return pd.date_range(start, periods=checks.whole_number("steps", steps, 1), unit="s").to_numpy()
+
+
+def _by_lag(name: str, curves: Any) -> dict[tuple[int, int], Any]:
+    """``phi`` or ``theta`` in any of its forms, as a dict from (time lag, space lag) to a curve."""
+    if isinstance(curves, Mapping) and all(np.shape(key) == (2,) for key in curves):
+        return dict(curves)
+    if curves is None:
+        return {}
+    if isinstance(curves, list | tuple):
+        return {(1, lag): curve for lag, curve in enumerate(curves)}
+    if isinstance(curves, numbers.Real) or callable(curves):
+        return {(1, 0): curves}
+    raise InputError(
+        f"{name} must map (time lag, space lag) to a curve, such as {{(1, 0): 0.5, (1, 1): 0.2}}, "
+        f"or list the curves of time lag 1, such as [0.5, 0.2]; not {curves!r:.60}."
+    )
+
+
+def _terms_and_curves(
+    given: dict[str, dict[tuple[int, int], Any]], n_space_lags: int, steps: int
+) -> tuple[Terms, np.ndarray]:
+    """The terms that ``phi`` and ``theta`` name, and their curves as (term, time)."""
+    orders = {}
+    for name, curves in given.items():
+        space_lags: dict[int, list[int]] = {}
+        for time_lag, space_lag in curves:
+            space_lags.setdefault(time_lag, []).append(space_lag)
+        orders[name] = parse_order(name, space_lags, n_space_lags)
+    terms = Terms(orders["phi"], orders["theta"])
+    u = np.arange(1, steps + 1) / steps
+    values = [
+        _evaluate(f"{name}{list(lag)}", given[name][lag], u)
+        for name, lags in orders.items()
+        for lag in lags
+    ]
+    return terms, np.reshape(values, (len(terms), steps))
+
+
+def _evaluate(name: str, curve: Any, u: np.ndarray) -> np.ndarray:
+    """A number, an array or a function of u = t/T, as one value for each time."""
+    if callable(curve):
+        try:
+            curve = curve(u)
+        except (TypeError, ValueError):  # The function takes one number at a time.
+            curve = [curve(x) for x in u]
+    values = np.asarray(curve, dtype=float)
+    if values.shape not in ((), u.shape) or not np.isfinite(values).all():
+        raise InputError(
+            f"The curve {name} must be a finite number, {len(u)} of them, or a function of u; it "
+            f"has shape {values.shape}. For more time lags, map (time lag, space lag) to curves."
+        )
+    return np.broadcast_to(values, u.shape)
+
+
+def _correlation_root(
+    stations: Stations, range_km: float | None, correlation: ArrayLike | None
+) -> np.ndarray | None:
+    """The symmetric square root of the shocks' correlation, or None if they are independent."""
+    if range_km is None and correlation is None:
+        return None
+    if range_km is not None and correlation is not None:
+        raise InputError("Give either correlation_km or correlation, not both.")
+    n = len(stations)
+    checks.require_memory(
+        48 * n * n, f"Correlated shocks at {n:,} stations", "Use independent shocks."
+    )
+    if range_km is not None:
+        scale = checks.positive("correlation_km", range_km)
+        return matrix_power(np.exp(-stations.sites.distance_matrix() / scale), 0.5)
+    matrix = np.asarray(correlation, dtype=float)
+    if matrix.shape != (n, n) or not np.allclose(matrix, matrix.T):
+        raise InputError(f"correlation must be a symmetric ({n}, {n}) matrix, not {matrix.shape}.")
+    least = np.linalg.eigvalsh(matrix)[0]
+    if least < -1e-8 * np.trace(matrix):
+        raise InputError(f"correlation must have no negative eigenvalue, and it has {least:.3g}.")
+    return matrix_power(matrix, 0.5)
+
+
+def _shocks(
+    seed: Seed, steps: int, sigma: np.ndarray, root: np.ndarray | None
+) -> Iterator[np.ndarray]:
+    """The stations' shocks at each step in turn."""
+    rng = np.random.default_rng(seed)
+    batch = max(1, _SHOCK_BATCH_CELLS // len(sigma))
+    for first in range(0, steps, batch):
+        draws = rng.standard_normal((min(batch, steps - first), len(sigma)))
+        yield from sigma * (draws if root is None else draws @ root)
