@@ -1,4 +1,8 @@
-"""Space-time autocorrelations, of data or of a fit's residuals."""
+"""The verbs ``acf`` and ``pacf``: space-time autocorrelations, of data or of a fit's residuals.
+
+``measure`` passes once over the anomalies and sums their lagged products. ``covariances`` has the
+formulas that turn those sums into correlations and their bounds.
+"""
 
 from __future__ import annotations
 
@@ -29,102 +33,8 @@ from .._prepare.sample import prepare
 from .._prepare.settings import MODEL_OPTIONS, Settings, is_robust
 from .covariances import Correlator, Covariances, LagSums
 
-_USUAL_LAGS = 10
+_DEFAULT_MAX_LAG = 10
 _TILE_CELLS = 2**18
-
-
-def _block_sums(job: tuple[Anomalies, Correlator], block: Block) -> LagSums:
-    anomalies, correlator = job
-    halo, parts = correlator.max_lag, []
-    length = max(_TILE_CELLS // len(anomalies.keep), 4 * halo)
-    for start in range(block.start, block.stop, length):
-        stop = min(start + length, block.stop)
-        z = np.full((halo + stop - start, len(anomalies.keep)), np.nan)
-        anomalies.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
-        parts.append(correlator.sums(z))
-    return functools.reduce(operator.add, parts)
-
-
-def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
-    if max_lag is None:
-        return max(min(max(_USUAL_LAGS, 2 * reach), (n_times - reach) // 4), 1)
-    if checks.whole_number("max_lag", max_lag, 1) >= n_times - reach - 1:
-        raise InputError(f"max_lag={max_lag} is too long for {n_times} time steps. Lower it.")
-    return int(max_lag)
-
-
-def data_or_fit(obj: Data) -> Data | SavedFit:
-    return SavedFit(obj) if is_fit(obj) else obj
-
-
-def measure(
-    data: Data | SavedFit,
-    var: Hashable | None,
-    max_lag: int | None,
-    options: dict[str, Any],
-    clean: bool = False,
-) -> tuple[Covariances, np.ndarray, str]:
-    """The covariances, the functions of time that centring removed, and the series' name.
-
-    With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
-    """
-    with serial_blas(), Progress(options.pop("progress", None)) as bar:
-        if isinstance(data, SavedFit):
-            if var not in (None, "residual") or options:
-                raise InputError(
-                    "On a fit this uses its own residuals and weights, so it takes no "
-                    f"{checks.listing(options or [var])}. Call it on the data, or on fit.residual."
-                )
-            model, name = data.model, f"residuals of {data.scale_and_units[0]}"
-            residual, network = data.residual, model.network
-            if clean and model.terms.p:
-                rest = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
-                residual = np.concatenate([residual[:2], rest])
-            blocks = split(PerVariable(residual), bar)
-            last = _last_lag(max_lag, blocks.n_times, model.terms.reach)
-            design = model.design_at(np.arange(blocks.n_times))
-            anomalies = Anomalies(
-                PerVariable(Scaler(None, np.empty((0, 0)))), design[:, :0], model.keep, True
-            )
-        else:
-            settings = Settings.from_options(var, options, MODEL_OPTIONS)
-            problem, sources = open_problem(data, settings)
-            name, _ = model_scale(problem.layout, settings.transform, settings.standardize)
-            blocks = split(sources, bar)
-            last = _last_lag(max_lag, blocks.n_times, 0)
-            sample = prepare(problem, blocks)
-            anomalies, network, design = sample.anomalies, sample.network, sample.anomalies.design
-        for lag in range(1, len(network) + 1):
-            network.require_links(lag)
-        correlator = Correlator(network, last)
-        sums = blocks.reduce(_block_sums, (anomalies, correlator), last, "correlations")
-    covariances = correlator.covariances(sums)
-    if (empty := np.flatnonzero(covariances.pairs == 0)).size:
-        raise InputError(
-            f"No station has two values {empty[0]} steps apart. Lower max_lag, or resample."
-        )
-    return covariances, design, name
-
-
-def _correlogram(
-    kind: str,
-    data: Data,
-    var: Hashable | None,
-    max_lag: int | None,
-    coverage: float,
-    errors: str,
-    options: dict[str, Any],
-) -> xr.Dataset:
-    factor, robust = normal_factor(coverage), is_robust(errors)
-    covariances, _, name = measure(data_or_fit(data), var, max_lag, options)
-    values, error = getattr(covariances, kind)(robust)
-    label, dims = f"{'partial ' * (kind == 'pacf')}autocorrelation", ("time_lag", "space_lag")
-    variables = {kind: (dims, values, described(f"{label} of {name}"))}
-    for side, sign in (("lower", -1), ("upper", 1)):
-        bound = described(f"{side} {100 * coverage:g}% bound for white noise")
-        variables[side] = (dims, sign * factor * error, bound)
-    lags = Terms(tuple((s + 1, lag) for s, lag in np.ndindex(values.shape)))
-    return xr.Dataset(variables, lag_coords(lags), {"coverage": float(coverage), "errors": errors})
 
 
 def acf(
@@ -200,3 +110,111 @@ def pacf(
     array([[0.54, 0.14]])
     """
     return _correlogram("pacf", data, var, max_lag, coverage, errors, options)
+
+
+def _correlogram(
+    kind: Literal["acf", "pacf"],
+    data: Data,
+    var: Hashable | None,
+    max_lag: int | None,
+    coverage: float,
+    errors: str,
+    options: dict[str, Any],
+) -> xr.Dataset:
+    factor = normal_factor(coverage)
+    robust = is_robust(errors)
+    covariances, _, name = measure(data_or_fit(data), var, max_lag, options)
+    if kind == "acf":
+        values, error = covariances.acf(robust)
+        label = "autocorrelation"
+    else:
+        values, error = covariances.pacf(robust)
+        label = "partial autocorrelation"
+    dims = ("time_lag", "space_lag")
+    variables: dict[str, Any] = {kind: (dims, values, described(f"{label} of {name}"))}
+    for side, sign in (("lower", -1), ("upper", 1)):
+        bound = described(f"{side} {100 * coverage:g}% bound for white noise")
+        variables[side] = (dims, sign * factor * error, bound)
+    lags = Terms(tuple((row + 1, space_lag) for row, space_lag in np.ndindex(values.shape)))
+    return xr.Dataset(variables, lag_coords(lags), {"coverage": float(coverage), "errors": errors})
+
+
+def data_or_fit(obj: Data) -> Data | SavedFit:
+    return SavedFit(obj) if is_fit(obj) else obj
+
+
+def measure(
+    data: Data | SavedFit,
+    var: Hashable | None,
+    max_lag: int | None,
+    options: dict[str, Any],
+    clean: bool = False,
+) -> tuple[Covariances, np.ndarray, str]:
+    """The covariances, the functions of time that centring removed, and the series' name.
+
+    With ``clean``, a residual is left out if it holds the error of filling its station's own lag.
+    """
+    with serial_blas(), Progress(options.pop("progress", None)) as bar:
+        if isinstance(data, SavedFit):
+            if var not in (None, "residual") or options:
+                raise InputError(
+                    "On a fit this uses its own residuals and weights, so it takes no "
+                    f"{checks.listing(options or [var])}. Call it on the data, or on fit.residual."
+                )
+            model = data.model
+            name = f"residuals of {data.scale_and_units[0]}"
+            network = model.network
+            residual = data.residual
+            if clean and model.terms.p:
+                # The first time has no residual, though it is no gap, so the second one is kept.
+                not_after_gaps = np.where(np.isnan(residual[1:-1]), np.nan, residual[2:])
+                residual = np.concatenate([residual[:2], not_after_gaps])
+            blocks = split(PerVariable(residual), bar)
+            last_lag = _last_lag(max_lag, blocks.n_times, model.terms.reach)
+            design = model.design_at(np.arange(blocks.n_times))
+            unscaled = PerVariable(Scaler(None, np.empty((0, 0))))
+            anomalies = Anomalies(unscaled, design[:, :0], model.keep, gaps=True)
+        else:
+            settings = Settings.from_options(var, options, MODEL_OPTIONS)
+            problem, sources = open_problem(data, settings)
+            name, _ = model_scale(problem.layout, settings.transform, settings.standardize)
+            blocks = split(sources, bar)
+            last_lag = _last_lag(max_lag, blocks.n_times, 0)
+            sample = prepare(problem, blocks)
+            anomalies, network = sample.anomalies, sample.network
+            design = anomalies.design
+        for space_lag in range(1, len(network) + 1):
+            network.require_links(space_lag)
+        correlator = Correlator(network, last_lag)
+        sums = blocks.reduce(_block_sums, (anomalies, correlator), last_lag, "correlations")
+    covariances = correlator.covariances(sums)
+    empty_lags = np.flatnonzero(covariances.pairs == 0)
+    if empty_lags.size:
+        raise InputError(
+            f"No station has two values {empty_lags[0]} steps apart. Lower max_lag, or resample."
+        )
+    return covariances, design, name
+
+
+def _last_lag(max_lag: int | None, n_times: int, reach: int) -> int:
+    """The checked ``max_lag``, or its default for a model that looks ``reach`` steps back."""
+    if max_lag is None:
+        wanted = max(_DEFAULT_MAX_LAG, 2 * reach)
+        return max(min(wanted, (n_times - reach) // 4), 1)
+    if checks.whole_number("max_lag", max_lag, 1) >= n_times - reach - 1:
+        raise InputError(f"max_lag={max_lag} is too long for {n_times} time steps. Lower it.")
+    return int(max_lag)
+
+
+def _block_sums(job: tuple[Anomalies, Correlator], block: Block) -> LagSums:
+    """The sums over one block, in tiles that each begin with ``max_lag`` earlier times."""
+    anomalies, correlator = job
+    halo, n_stations = correlator.max_lag, len(anomalies.keep)
+    length = max(_TILE_CELLS // n_stations, 4 * halo)
+    parts = []
+    for start in range(block.start, block.stop, length):
+        stop = min(start + length, block.stop)
+        z = np.full((halo + stop - start, n_stations), np.nan)  # Times before the record stay NaN.
+        anomalies.load(block, max(start - halo, 0), stop, z[max(halo - start, 0) :], [])
+        parts.append(correlator.sums(z))
+    return functools.reduce(operator.add, parts)

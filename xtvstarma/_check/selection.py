@@ -1,4 +1,13 @@
-"""Compare candidate models on the same rows."""
+"""The verb ``select``: candidate models, compared on the same times.
+
+1. List every combination of the options. One that cannot be fitted keeps its error, and drops out.
+2. Fit the candidates. Those with the same weights share their passes over the data, and all start
+   at the longest lag of any (``_Contest``).
+3. Cross-validate: score each time with the curves that were fitted without its fold. Whole times
+   are held out, because neighbours share their shocks.
+4. Choose by AIC or BIC, or take the simplest candidate whose held-out loss is within one standard
+   error of the least (``_choose``).
+"""
 
 from __future__ import annotations
 
@@ -28,7 +37,7 @@ from .._prepare.sample import Sample, connect, screen
 from .._prepare.settings import Settings
 from ..weights._specs import DEFAULT, Learned
 
-_SCORES = ["cv", "cv_se", "aic", "bic", "mse", "edf", "nobs", "converged"]
+_SCORE_COLUMNS = ["cv", "cv_se", "aic", "bic", "mse", "edf", "nobs", "converged"]
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -45,123 +54,16 @@ class Selection:
 
 @dataclass(eq=False)
 class _Candidate:
+    """One combination of the options, which gathers its results as ``select`` goes on."""
+
     arguments: dict[str, Any]
     group: int  # candidates with the same weights share their passes
     problem: Problem = field(init=False)
     basis: Basis = field(init=False)
     error: str = ""
     scores: dict[str, Any] = field(default_factory=dict)
-    count: np.ndarray = field(init=False)
+    count: np.ndarray = field(init=False)  # the number of values at each time
     held_out: np.ndarray = field(init=False)  # the loss at each time
-
-
-@contextlib.contextmanager
-def _noting_failure(*candidates: _Candidate) -> Iterator[None]:
-    try:
-        yield
-    except (InputError, TooLargeError) as error:
-        for candidate in candidates:
-            candidate.error = candidate.error or str(error)
-
-
-def _standing(candidates: list[_Candidate]) -> list[_Candidate]:
-    if not (standing := [c for c in candidates if not c.error]):
-        raise InputError(
-            f"No candidate could be fitted. The first failed with: {candidates[0].error}"
-        )
-    return standing
-
-
-def _held_out_errors(estimator: Estimator, estimate: Estimate) -> np.ndarray:
-    """Each time's loss under the curves fitted without its fold."""
-    folds, components = time_folds(estimate.moments.count), estimator.basis.components
-    curves = np.zeros((len(estimate.coef), len(folds)))
-    coefs = NormalEquations(estimate.moments, components, by_fold=True).held_out(estimate.penalty)
-    for fold, coef in enumerate(coefs):
-        curves[:, folds == fold] = coef @ components[:, folds == fold]
-    return estimator.losses(estimate.moments, curves)
-
-
-def _learns_beforehand(problem: Problem) -> bool:
-    """Whether weights or local departures are learned before the curves that the folds refit."""
-    return problem.settings.local or any(isinstance(item, Learned) for item in problem.items)
-
-
-class _Contest:
-    def __init__(self, candidates: list[_Candidate], screened: Sample, blocks: Blocks) -> None:
-        self.screened, self.blocks = screened, blocks
-        self.first_time = max(c.problem.terms.reach for c in candidates)
-
-    def _fits(
-        self, group: list[_Candidate], hidden: np.ndarray | bool
-    ) -> Iterator[tuple[_Candidate, Estimator, Estimate]]:
-        sample = connect(group[0].problem, self.screened, self.blocks, hidden)
-        lags = tuple(sorted({lag for c in group for lag in c.problem.terms.ar}))
-        largest = Terms(lags, (), group[0].problem.terms.n_exog)
-        regression = Regression(
-            sample, self.blocks, largest, self.first_time, group[0].problem.phase
-        )
-        for c in (c for c in group if not c.error):
-            with _noting_failure(c):
-                estimator = make_estimator(regression, c.problem, c.basis)
-                estimate = estimator.estimate()
-                if c.problem.settings.local:
-                    estimator, estimate = localise(estimator, estimate, hidden)
-                yield c, estimator, estimate
-
-    def score(self, group: list[_Candidate], relearn: bool) -> None:
-        for c, estimator, estimate in self._fits(group, False):
-            moments, predictor = estimate.moments, estimator.predictor
-            squares = moments.squared_errors(predictor.curves.free_series)
-            if predictor.whiten:
-                totals, _ = residual_totals(predictor, self.blocks, estimator.regression.roots)
-                squares = totals.squares
-            c.scores = estimator.criteria(estimate, float(squares.sum()), int(moments.count.sum()))
-            c.scores["converged"] = estimate.converged
-            c.count, c.held_out = moments.count, _held_out_errors(estimator, estimate)
-        done = [c for c in group if not c.error]
-        if done and _learns_beforehand(done[0].problem):
-            # These have seen every fold, so an honest score learns them again.
-            folds = time_folds(done[0].count)
-            for c in done:
-                c.held_out[:] = 0.0 if relearn else np.nan
-            for hidden in (folds == fold for fold in range((folds.max() + 1) * relearn)):
-                for c, estimator, estimate in self._fits(done, hidden):
-                    c.held_out[hidden] = _held_out_errors(estimator, estimate)[hidden]
-
-
-def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
-    blocks = time_blocks(candidates[0].count)
-    losses = np.array([np.bincount(blocks + 1, c.held_out)[1:] for c in candidates])
-    losses = losses / candidates[0].count.sum()
-    excess = losses - losses[np.argmin(np.nan_to_num(losses.sum(axis=1), nan=np.inf))]
-    for c, loss, gap in zip(candidates, losses, excess, strict=True):
-        c.scores |= {"cv": loss.sum(), "cv_se": gap.std() * np.sqrt(len(gap))}
-    if criterion != "cv":
-        return min(candidates, key=lambda c: c.scores[criterion])
-    close = [c for c, gap in zip(candidates, excess, strict=True) if gap.sum() <= c.scores["cv_se"]]
-    return min(close, key=lambda c: (len(c.problem.terms), c.basis.levels, c.scores["cv"]))
-
-
-def _row(candidate: _Candidate, best: _Candidate) -> dict[str, Any]:
-    row = dict(candidate.arguments)
-    if hasattr(candidate, "basis"):
-        record = candidate.problem.settings.describe()
-        names = record["weights"][: len(candidate.problem.items)]
-        row |= {"weights": "; ".join(names) or "none", "J": candidate.basis.levels}
-    else:
-        row["weights"] = f"{row['weights']!r:.80}"
-    row["basis"] = getattr(row["basis"], "__name__", row["basis"])
-    scores = {} if candidate.error else candidate.scores
-    row |= {name: scores.get(name, np.nan) for name in _SCORES}
-    return row | {"chosen": candidate is best, "error": candidate.error}
-
-
-def _listed(name: str, value: Any) -> list[Any]:
-    several = isinstance(value, list | tuple | range) or (name != "weights" and np.ndim(value) == 1)
-    if several and not len(value) and name != "weights":
-        raise InputError(f"{name} has no candidates. Give at least one.")
-    return checks.as_python(list(value)) if several and len(value) else [value]
 
 
 def select(
@@ -216,30 +118,175 @@ def select(
             "select does not take the Kalman filter as its method. Choose the model by least "
             "squares or the likelihood, and pass method='kalman' to fit."
         )
-    grid = {"ar": ar, "ma": ma, "basis": basis, "J": J}
-    rivals, lists = _listed("weights", weights), [_listed(*item) for item in grid.items()]
-    candidates = [
-        _Candidate({**dict(zip(grid, values, strict=True)), "weights": rival}, group)
-        for (group, rival), *values in itertools.product(enumerate(rivals), *lists)
-    ]
+    candidates = _combinations(weights, {"ar": ar, "ma": ma, "basis": basis, "J": J})
     with serial_blas(), Progress(shared.progress) as bar:
         problem, sources = open_problem(data, shared)
-        for c in candidates:
-            with _noting_failure(c):
-                c.problem = problem.with_settings(replace(shared, **c.arguments))
-                c.basis = c.problem.make_basis()
-        standing, blocks = _standing(candidates), split(sources, bar)
+        for candidate in candidates:
+            with _noting_failure(candidate):
+                candidate.problem = problem.with_settings(replace(shared, **candidate.arguments))
+                candidate.basis = candidate.problem.make_basis()
+        standing = _standing(candidates)
+        blocks = split(sources, bar)
         contest = _Contest(standing, screen(problem, blocks), blocks)
         for _, members in itertools.groupby(standing, lambda c: c.group):
-            with _noting_failure(*(group := list(members))):
+            group = list(members)
+            with _noting_failure(*group):
                 contest.score(group, relearn=criterion == "cv")
     best = _choose(_standing(candidates), criterion)
-    if failed := [c for c in candidates if c.error and (c.arguments["ar"] or c.arguments["ma"])]:
+    # A grid may well hold the model with no terms at all, whose failure is no news.
+    failed = [c for c in candidates if c.error and (c.arguments["ar"] or c.arguments["ma"])]
+    if failed:
         checks.warn(
             f"{len(failed)} of {len(candidates)} candidates failed, and the table's error column "
             f"says why. The first: {failed[0].error}"
         )
-    table = pd.DataFrame([_row(c, best) for c in candidates])
+    table = pd.DataFrame([_table_row(candidate, best) for candidate in candidates])
     table = table.sort_values(criterion, kind="stable", ignore_index=True)
     # J is fixed, because its default depends on the orders; the other arguments are as given.
     return Selection(table, {"var": var, **options, **best.arguments, "J": best.basis.levels})
+
+
+def _combinations(weights: Any, others: dict[str, Any]) -> list[_Candidate]:
+    """Every combination of the options, with those that have the same weights together."""
+    rivals = _as_candidates("weights", weights)
+    lists = [_as_candidates(name, value) for name, value in others.items()]
+    return [
+        _Candidate({**dict(zip(others, values, strict=True)), "weights": rival}, group)
+        for group, rival in enumerate(rivals)
+        for values in itertools.product(*lists)
+    ]
+
+
+def _as_candidates(name: str, value: Any) -> list[Any]:
+    """An option as a list of candidates. Empty weights are one candidate: no neighbours."""
+    is_list = isinstance(value, list | tuple | range) or (name != "weights" and np.ndim(value) == 1)
+    if is_list and len(value):
+        return checks.as_python(list(value))
+    if is_list and name != "weights":
+        raise InputError(f"{name} has no candidates. Give at least one.")
+    return [value]
+
+
+@contextlib.contextmanager
+def _noting_failure(*candidates: _Candidate) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, TooLargeError) as error:
+        for candidate in candidates:
+            candidate.error = candidate.error or str(error)
+
+
+def _standing(candidates: list[_Candidate]) -> list[_Candidate]:
+    """The candidates that have not failed, of which there must be one."""
+    standing = [candidate for candidate in candidates if not candidate.error]
+    if not standing:
+        raise InputError(
+            f"No candidate could be fitted. The first failed with: {candidates[0].error}"
+        )
+    return standing
+
+
+class _Contest:
+    """Fits and scores candidates on one screened sample, from one first time."""
+
+    def __init__(self, candidates: list[_Candidate], screened: Sample, blocks: Blocks) -> None:
+        self.screened = screened
+        self.blocks = blocks
+        self.first_time = max(candidate.problem.terms.reach for candidate in candidates)
+
+    def score(self, group: list[_Candidate], relearn: bool) -> None:
+        """Give each candidate of a group with the same weights its scores and held-out losses."""
+        for candidate, estimator, estimate in self._fits(group, hidden=False):
+            moments, predictor = estimate.moments, estimator.predictor
+            squares = moments.squared_errors(predictor.curves.free_series)
+            if predictor.whiten:  # The moments are whitened, and the MSE needs plain residuals.
+                totals, _ = residual_totals(predictor, self.blocks, estimator.regression.roots)
+                squares = totals.squares
+            n_values = int(moments.count.sum())
+            candidate.scores = estimator.criteria(estimate, float(squares.sum()), n_values)
+            candidate.scores["converged"] = estimate.converged
+            candidate.count = moments.count
+            candidate.held_out = _held_out_errors(estimator, estimate)
+
+        # Learned weights and local departures have seen every fold, so an honest score must learn
+        # them again without each. Unless that is wanted, such candidates get no held-out loss.
+        fitted = [candidate for candidate in group if not candidate.error]
+        if not fitted or not _learns_beforehand(fitted[0].problem):
+            return
+        for candidate in fitted:
+            candidate.held_out[:] = 0.0 if relearn else np.nan
+        if relearn:
+            folds = time_folds(fitted[0].count)
+            for fold in range(folds.max() + 1):
+                hidden = folds == fold
+                for candidate, estimator, estimate in self._fits(fitted, hidden):
+                    candidate.held_out[hidden] = _held_out_errors(estimator, estimate)[hidden]
+
+    def _fits(
+        self, group: list[_Candidate], hidden: np.ndarray | bool
+    ) -> Iterator[tuple[_Candidate, Estimator, Estimate]]:
+        """Fit each candidate. Weights and local departures are learned without ``hidden`` times."""
+        problem = group[0].problem
+        sample = connect(problem, self.screened, self.blocks, hidden)
+        # One regression holds the AR terms of all the candidates, so their moments are shared.
+        all_lags = tuple(sorted({lag for c in group for lag in c.problem.terms.ar}))
+        largest = Terms(all_lags, (), problem.terms.n_exog)
+        regression = Regression(sample, self.blocks, largest, self.first_time, problem.phase)
+        for candidate in group:
+            if candidate.error:
+                continue
+            with _noting_failure(candidate):
+                estimator = make_estimator(regression, candidate.problem, candidate.basis)
+                estimate = estimator.estimate()
+                if candidate.problem.settings.local:
+                    estimator, estimate = localise(estimator, estimate, hidden)
+                yield candidate, estimator, estimate
+
+
+def _held_out_errors(estimator: Estimator, estimate: Estimate) -> np.ndarray:
+    """Each time's loss under the curves fitted without its fold."""
+    folds = time_folds(estimate.moments.count)
+    components = estimator.basis.components
+    equations = NormalEquations(estimate.moments, components, by_fold=True)
+    curves = np.zeros((len(estimate.coef), len(folds)))
+    for fold, coef in enumerate(equations.held_out(estimate.penalty)):
+        curves[:, folds == fold] = coef @ components[:, folds == fold]
+    return estimator.losses(estimate.moments, curves)
+
+
+def _learns_beforehand(problem: Problem) -> bool:
+    """Whether weights or local departures are learned before the curves that the folds refit."""
+    return problem.settings.local or any(isinstance(item, Learned) for item in problem.items)
+
+
+def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:
+    """Add ``cv`` and ``cv_se`` to each candidate's scores, and return the best candidate."""
+    count = candidates[0].count
+    # The losses are summed over blocks of time, which are nearly independent. Block −1 is unused.
+    block = time_blocks(count)
+    losses = np.array([np.bincount(block + 1, c.held_out)[1:] for c in candidates]) / count.sum()
+    least = np.argmin(np.nan_to_num(losses.sum(axis=1), nan=np.inf))
+    close = []
+    for candidate, loss in zip(candidates, losses, strict=True):
+        excess = loss - losses[least]
+        standard_error = excess.std() * np.sqrt(len(excess))
+        candidate.scores |= {"cv": loss.sum(), "cv_se": standard_error}
+        if excess.sum() <= standard_error:
+            close.append(candidate)
+    if criterion != "cv":
+        return min(candidates, key=lambda c: c.scores[criterion])
+    return min(close, key=lambda c: (len(c.problem.terms), c.basis.levels, c.scores["cv"]))
+
+
+def _table_row(candidate: _Candidate, best: _Candidate) -> dict[str, Any]:
+    row = dict(candidate.arguments)
+    if hasattr(candidate, "basis"):
+        record = candidate.problem.settings.describe()
+        names = record["weights"][: len(candidate.problem.items)]
+        row |= {"weights": "; ".join(names) or "none", "J": candidate.basis.levels}
+    else:  # The candidate's options could not be read, so they are shown as they were given.
+        row["weights"] = f"{row['weights']!r:.80}"
+    row["basis"] = getattr(row["basis"], "__name__", row["basis"])
+    scores = {} if candidate.error else candidate.scores
+    row |= {name: scores.get(name, np.nan) for name in _SCORE_COLUMNS}
+    return row | {"chosen": candidate is best, "error": candidate.error}

@@ -1,4 +1,9 @@
-"""Are a fit's residuals, or the data, white?"""
+"""The verb ``test_whiteness``: are a fit's residuals, or the data, uncorrelated in time?
+
+It is a portmanteau test of the sums Σₜ (W(l) e(t − s)) · e(t), over all time lags s and space lags
+l (``covariances``). Fitting a model pulls some combinations of those sums to zero. This module
+finds those directions, so that the test can leave them out.
+"""
 
 from __future__ import annotations
 
@@ -22,38 +27,9 @@ from .._prepare.settings import ERRORS
 from .constancy import verdict
 from .correlograms import data_or_fit, measure
 
-
-def estimation_effects(
-    terms: Terms, network: Network, curves: Curves, shocks: np.ndarray, max_lag: int
-) -> np.ndarray:
-    """How each AR and MA coefficient moves Σ (W(l) e(t − s)) · e(t), as ((s, l), coefficient).
-
-    ``shocks`` (station, day) are sample days of residuals, and ``curves`` are those days' values.
-    """
-    process, nothing = Process(terms, network), np.zeros_like(shocks)
-    impulse = [shocks] + [nothing] * max_lag
-    response = [process.step(curves, shock) for shock in impulse[:-1]]
-    lagged = np.array([network.lag(lag, shocks).ravel() for lag in range(len(network) + 1)])
-    inverse_ma = curves.of_terms(terms.ma_columns, -1)
-    effects = np.zeros((max_lag, len(lagged), len(terms.lags)))
-    for k, (s, lag) in enumerate(terms.lags):
-        source = response if k < len(terms.ar) else impulse
-        unwind = Process(Terms(terms.ma), network)
-        for age in range(max_lag - s + 1):
-            column = unwind.step(inverse_ma, network.lag(lag, source[age]))
-            effects[s + age - 1, :, k] = lagged @ column.ravel()
-    return effects.reshape(max_lag * len(lagged), -1)
-
-
-_PROBE_CELLS = 2**19
-
-
-def _effects(saved: SavedFit, max_lag: int) -> np.ndarray:
-    model = saved.model
-    days = int(np.clip(_PROBE_CELLS // len(model.keep), 16, 1024))
-    positions, shocks = sample_days(model, saved.residual, days)
-    curves = model.curves.at(positions)
-    return estimation_effects(model.terms, model.network, curves, np.nan_to_num(shocks.T), max_lag)
+_SAMPLE_CELLS = 2**19
+_MIN_SAMPLE_DAYS = 16
+_MAX_SAMPLE_DAYS = 1024
 
 
 def test_whiteness(
@@ -89,20 +65,56 @@ def test_whiteness(
     8
     """
     checks.one_of("errors", errors, (None, *ERRORS))
-    saved = source if isinstance(source := data_or_fit(data), SavedFit) else None
-    errors = errors or ("robust" if saved and saved.record["errors"] != "serial" else "serial")
+    source = data_or_fit(data)
+    saved = source if isinstance(source, SavedFit) else None
+    if errors is None:
+        errors = "robust" if saved and saved.record["errors"] != "serial" else "serial"
     robust = errors != "classical"
     covariances, design, name = measure(source, var, max_lag, options, clean=robust)
-    last, size = len(covariances.scale), covariances.scale.size
+    last_lag, n_sums = len(covariances.scale), covariances.scale.size
     if robust:
-        effects = _effects(saved, last) if saved else np.empty((size, 0))
+        effects = _effects_of_fit(saved, last_lag) if saved else np.empty((n_sums, 0))
         statistic, df = covariances.robust_portmanteau(design, effects, errors == "serial")
     else:
-        fitted = sum(s <= last for s, _ in saved.terms.lags) if saved else 0
-        statistic, df = covariances.portmanteau(), size - fitted
+        n_fitted = sum(time_lag <= last_lag for time_lag, _ in saved.terms.lags) if saved else 0
+        statistic = covariances.portmanteau()
+        df = n_sums - n_fitted
     if df < 1:
         raise InputError(
-            f"With max_lag={last} the model's terms leave nothing to test. Raise max_lag."
+            f"With max_lag={last_lag} the model's terms leave nothing to test. Raise max_lag."
         )
-    null = f"no correlation in {name} up to time lag {last}"
+    null = f"no correlation in {name} up to time lag {last_lag}"
     return verdict(statistic, df, scipy.special.chdtrc(df, statistic), null)
+
+
+def _effects_of_fit(saved: SavedFit, max_lag: int) -> np.ndarray:
+    """The ``estimation_effects``, measured on a sample of the fit's own residuals."""
+    model = saved.model
+    n_days = int(np.clip(_SAMPLE_CELLS // len(model.keep), _MIN_SAMPLE_DAYS, _MAX_SAMPLE_DAYS))
+    positions, shocks = sample_days(model, saved.residual, n_days)
+    curves = model.curves.at(positions)
+    return estimation_effects(model.terms, model.network, curves, np.nan_to_num(shocks.T), max_lag)
+
+
+def estimation_effects(
+    terms: Terms, network: Network, curves: Curves, shocks: np.ndarray, max_lag: int
+) -> np.ndarray:
+    """How each AR and MA coefficient moves Σ (W(l) e(t − s)) · e(t), as ((s, l), coefficient).
+
+    ``shocks`` (station, day) are sample days of residuals, and ``curves`` are those days' values.
+    """
+    # Each sample day is followed forward as one impulse, in the shocks and in the values.
+    in_shocks = [shocks] + [np.zeros_like(shocks)] * max_lag
+    process = Process(terms, network)
+    in_values = [process.step(curves, shock) for shock in in_shocks[:-1]]
+    mixed_shocks = np.array([network.lag(lag, shocks).ravel() for lag in range(len(network) + 1)])
+    minus_theta = curves.of_terms(terms.ma_columns, -1)
+    effects = np.zeros((max_lag, len(mixed_shocks), len(terms.lags)))
+    for term, (time_lag, space_lag) in enumerate(terms.lags):
+        # A residual's derivative is the term's regressor, passed through the inverse MA filter.
+        regressor = in_values if term < len(terms.ar) else in_shocks
+        inverse_ma = Process(Terms(terms.ma), network)
+        for age in range(max_lag - time_lag + 1):
+            derivative = inverse_ma.step(minus_theta, network.lag(space_lag, regressor[age]))
+            effects[time_lag + age - 1, :, term] = mixed_shocks @ derivative.ravel()
+    return effects.reshape(max_lag * len(mixed_shocks), -1)
