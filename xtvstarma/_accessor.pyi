@@ -11,8 +11,8 @@ from xtvstarma._check.selection import Selection
 from xtvstarma._describe.summary import Summary
 from xtvstarma._mend.extent import Bounds
 from xtvstarma._mend.extent import Duration
-from xtvstarma._model.basis import Wavelet
 from xtvstarma._model.terms import Order
+from xtvstarma._model.wavelets import Wavelet
 from xtvstarma._panel.centring import Cycle
 from xtvstarma._panel.panel import Data
 from xtvstarma._prepare.settings import Kalman

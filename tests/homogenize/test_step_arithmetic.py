@@ -11,7 +11,7 @@ from xtvstarma._homogenize.annual_phases import annual_functions
 from xtvstarma._homogenize.contrasts import Contrasts
 from xtvstarma._homogenize.partition import Prior, Segments, _optimal_partition, date_gains
 from xtvstarma._model.shock_estimation import fit_shocks
-from xtvstarma._model.shocks import order_stations
+from xtvstarma._model.station_order import order_stations
 
 SEEDS = st.integers(0, 2**32 - 1)
 QUICK = settings(max_examples=10, deadline=None, derandomize=True)

@@ -9,7 +9,7 @@ from support import close
 from xtvstarma._local.station_sums import StationDesign, StationEquations
 from xtvstarma._mend.quadratic_form import Form, Structure, padded
 from xtvstarma._model.curves import PlaceCurves
-from xtvstarma._model.dynamics import Operator, Process, Roots
+from xtvstarma._model.dynamics import Operator, Process, SpectralRadii
 from xtvstarma._model.shocks import ShockModel
 from xtvstarma._model.terms import Terms
 from xtvstarma._numerics.network import Network
@@ -55,7 +55,7 @@ def test_radii_are_those_of_the_companion_matrix(seed):
     _, w, network, curves = model(seed)
     own, near, earlier = curves.values[:3, 0, :, None]
     companion = np.block([[own * np.eye(N) + near * w, earlier * w], [np.eye(N), 0 * w]])
-    roots, operator = Roots(network), Operator.ar(TERMS, curves)
+    roots, operator = SpectralRadii(network), Operator.ar(TERMS, curves)
     close(roots.radii(operator)[0], np.abs(np.linalg.eigvals(companion)).max())
     assert roots.bound(operator) >= roots.radii(operator).max()
 

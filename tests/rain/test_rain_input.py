@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from support import close, panel, series
 
 import xtvstarma as tv
-from xtvstarma._panel.scaling import with_exact_zeros
+from xtvstarma._panel.packed_zeros import with_exact_zeros
 from xtvstarma._rain.rain_seasons import phase_anova
 
 OPTIONS = {"transform": "rain", "J": 0}

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._format.labels import squared
 from .._format.reader import SavedFit
-from .._model.dynamics import Operator, Process, Roots
+from .._model.dynamics import Operator, Process, SpectralRadii
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.linear_algebra import matrix_power
@@ -50,7 +50,7 @@ def stability(fit: xr.Dataset) -> xr.Dataset:
     saved = SavedFit(fit)
     terms, curves, period = saved.terms, saved.curves(), saved.record["period"]
     phase = None if period is None else saved.layout.axis.phase(period, np.arange(curves.n_times))
-    variables, roots = {}, Roots(saved.network, phase)
+    variables, roots = {}, SpectralRadii(saved.network, phase)
     for part, operator in (("ar", Operator.ar(terms, curves)), ("ma", Operator.ma(terms, curves))):
         radii = roots.profile(operator, _OPERATIONS_FOR_RADII)
         label = described(f"spectral radius of the {part.upper()} part")

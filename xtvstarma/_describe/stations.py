@@ -14,10 +14,10 @@ import xarray as xr
 from .._blocks import split
 from .._format.parts import is_fit
 from .._format.reader import SavedFit
-from .._numerics.checks import InputError, own_model, whole_number
+from .._numerics.checks import InputError, internal_fit, whole_number
 from .._panel.labelling import described, free_names
-from .._panel.layout import Stations
 from .._panel.panel import Data, read_sites
+from .._panel.stations import Stations
 from .._prepare.problem import open_problem, weight_items
 from .._prepare.sample import build_network, prepare, screen_once
 from .._prepare.settings import MODEL_OPTIONS, Settings
@@ -154,7 +154,7 @@ def sparse_weights(
 
 def _stations_in_use(data: Data, settings: Settings) -> tuple[Stations, np.ndarray]:
     """Those that a fit would keep or, where the data would not make a fit, all of them."""
-    with contextlib.suppress(InputError), own_model(trial=True):
+    with contextlib.suppress(InputError), internal_fit(trial=True):
         problem, sources = open_problem(data, settings)
         return problem.layout.stations, screen_once(problem, split(sources)).anomalies.keep
     found = read_sites(data, time=settings.time, lat=settings.lat, lon=settings.lon)

@@ -17,7 +17,7 @@ import numpy as np
 import scipy
 
 from .._model.curves import Curves
-from .._model.dynamics import Operator, Roots
+from .._model.dynamics import Operator, SpectralRadii
 from .._model.moments import Moments
 from .._model.terms import Terms
 from .._numerics.checks import InputError
@@ -233,7 +233,7 @@ class Invertibility:
     the step δ becomes the nearest one that meets all such constraints. Coefficients are flat.
     """
 
-    roots: Roots
+    roots: SpectralRadii
     terms: Terms
     like: Curves  # any curves of the kind that is being fitted
     components: np.ndarray

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._blocks.block import Block, Blocks
 from .._model.curves import Places
-from .._model.dynamics import Roots
+from .._model.dynamics import SpectralRadii
 from .._model.moments import Moments
 from .._model.predictor import (
     BlockFilter,
@@ -54,7 +54,7 @@ class Regression:
         self.sample = sample
         self.blocks = blocks
         self.first_time = first_time
-        self.roots = Roots(sample.network, phase)
+        self.roots = SpectralRadii(sample.network, phase)
         self.places = sample.places
         # Constant curves to start from, if the sample's filler is already a model of the shocks.
         self.warm_start: np.ndarray | None = None

@@ -24,9 +24,9 @@ from .._panel.covariates import (
     source_in,
 )
 from .._panel.labelling import STATION, TIME, Parts, described, labelled
-from .._panel.layout import match_stations
 from .._panel.panel import Data, Layout, Panel, on_axis, read_panel, take_columns
 from .._panel.scaling import Scaler
+from .._panel.stations import match_stations
 from .own_labels import with_own_labels
 
 _COLDEST_KELVIN = 100  # which is below any weather on Earth, and above any anomaly

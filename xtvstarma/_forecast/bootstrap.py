@@ -18,7 +18,7 @@ import numpy as np
 
 from .._blocks import Progress, split
 from .._blocks.block import PerVariable
-from .._model.dynamics import Process, Roots
+from .._model.dynamics import Process, SpectralRadii
 from .._model.model import Model
 from .._model.residuals import predictor_at, residual_totals, warm_up
 from .._numerics.robust import hazen_quantiles
@@ -113,7 +113,7 @@ def _unsettled_steps(model: Model, origin: ForecastOrigin) -> int:
         return 0
     last_curves = model.curves_at(np.array([origin.position - 1]))
     radius = np.clip(
-        Roots(model.network).slowest(terms, last_curves, safe=0.5), _FADED_SHARE, 0.999
+        SpectralRadii(model.network).slowest(terms, last_curves, safe=0.5), _FADED_SHARE, 0.999
     )
     memory = terms.reach + int(np.log(_FADED_SHARE) / np.log(radius))
     has_gap = missing[-memory:].sum(axis=1) > 0
@@ -187,7 +187,7 @@ class BootstrapForecaster(Forecaster):
 
     def origin_after(self, arrays: PerVariable[np.ndarray], stop: int) -> ForecastOrigin:
         predictor = predictor_at(self.model, stop - len(arrays.target), stop)
-        totals, _ = residual_totals(predictor, split(arrays), Roots(self.model.network))
+        totals, _ = residual_totals(predictor, split(arrays), SpectralRadii(self.model.network))
         return ForecastOrigin(stop, totals.recent, np.isnan(arrays.target[-_MAX_GAP_STEPS:]))
 
     def state_errors(

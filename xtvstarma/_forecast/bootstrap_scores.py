@@ -31,8 +31,8 @@ from .._observation.forecaster import (
     path_budget,
 )
 from .._observation.seasons import Seasons, nearest_times
+from .._panel.census import Census, take_census
 from .._panel.scaling import transformed
-from .._panel.screening import Census, take_census
 
 SAMPLE_CELLS = 2**19
 _TILE_CELLS = 2**17

@@ -88,10 +88,10 @@ def forecast(
     ['1979-01-01', '1979-01-02']
     """
     coverage = checks.probability("coverage", coverage)
-    return fans(SavedFit(fit), steps, data, exog, [coverage], seed)[0]
+    return forecast_fans(SavedFit(fit), steps, data, exog, [coverage], seed)[0]
 
 
-def fans(
+def forecast_fans(
     saved: SavedFit,
     steps: int,
     data: Data | None,

@@ -15,7 +15,7 @@ import numpy as np
 from .._blocks import Blocks, split
 from .._estimators import Regression
 from .._estimators.result import FitResult
-from .._model.dynamics import Roots
+from .._model.dynamics import SpectralRadii
 from .._model.moments import Moments, RowMoments
 from .._model.predictor import Predictor, gather_moments
 from .._model.residuals import LastPass, last_pass, warm_up
@@ -75,14 +75,14 @@ class ContinuedRegression(Regression):
         columns = predictor.terms.columns_in(self._earlier.model.terms, self.places.width)
         before = self._earlier.estimate.moments.subset(columns)
         predictor, blocks, new = self._new_times(predictor)
-        after, _ = gather_moments(predictor, blocks, Roots(predictor.network))
+        after, _ = gather_moments(predictor, blocks, SpectralRadii(predictor.network))
         values = np.concatenate([before.values, after.values[..., new]], axis=-1)
         return Moments(values, np.r_[before.count, after.count[new]])
 
     def last_pass(self, predictor: Predictor, n_stations: int, times: np.ndarray) -> LastPass:
         earlier, keep = self._earlier, self.sample.anomalies.keep
         predictor, blocks, new = self._new_times(predictor)
-        roots = Roots(predictor.network)
+        roots = SpectralRadii(predictor.network)
         totals, fitted, residual = last_pass(predictor, blocks, roots, n_stations)
         errors = residual[new][:, keep]
         squares = earlier.totals.squares + np.nansum(errors**2, axis=0)

@@ -27,9 +27,9 @@ from .._panel.cf.portable import portable_variable
 from .._panel.clocks import Stamps, Times
 from .._panel.covariates import CovariateOrigin
 from .._panel.labelling import model_scale
-from .._panel.layout import Stations
 from .._panel.panel import Layout
 from .._panel.scaling import Scaler
+from .._panel.stations import Stations
 from .._panel.timeaxis import infer_axis
 from .._prepare.regions import Regions
 from .._prepare.settings import centring_for

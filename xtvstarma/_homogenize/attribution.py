@@ -16,7 +16,7 @@ import scipy
 from .._blocks import Progress
 from .._format.reader import SavedFit
 from .._numerics import robust
-from .._numerics.checks import InputError, listing, own_model, warn
+from .._numerics.checks import InputError, internal_fit, listing, warn
 from .._numerics.machine import serial_blas
 from .._numerics.robust import ratio
 from .._numerics.slow_noise import centred
@@ -93,7 +93,7 @@ def _find_offsets(
 ) -> _Offsets | None:
     """Search (time, station) values. None if they have no steps, or are too few to compare."""
     try:
-        with own_model(trial=True):  # The fit has warned of this data already.
+        with internal_fit(trial=True):  # The fit has warned of this data already.
             means = read_means(saved.layout, cleaned(values, transform), transform, bar)
         comparable = comparable_values(means)
     except InputError:

@@ -12,7 +12,8 @@ import numpy as np
 import scipy
 
 from .._model.shock_estimation import fit_shocks
-from .._model.shocks import Ordering, ShockModel
+from .._model.shocks import ShockModel
+from .._model.station_order import Ordering
 from .._numerics import robust
 from .._numerics.neighbours import mean_of_reporting, nearest_others
 from .._numerics.robust import ratio

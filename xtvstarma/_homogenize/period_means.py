@@ -15,14 +15,14 @@ import scipy
 from .._blocks import Block, Blocks, Progress, split
 from .._blocks.block import PerVariable
 from .._model.shock_estimation import ShockFitter, sample_times
-from .._model.shocks import Ordering
+from .._model.station_order import Ordering
 from .._numerics.checks import InputError
 from .._numerics.robust import ratio
 from .._observation_types import observation_type
+from .._panel.census import Census
 from .._panel.centring import Centring
 from .._panel.panel import Layout
 from .._panel.scaling import transformed
-from .._panel.screening import Census
 from .._panel.timeaxis import TimeAxis
 from .._prepare.sample import checked_stations, take_censuses
 from .annual_phases import AnnualPhases

@@ -29,7 +29,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._model.shocks import Ordering
+from .._model.station_order import Ordering
 from .._numerics import robust
 from .._numerics.progress import Progress
 from .._numerics.robust import ratio

@@ -17,7 +17,7 @@ from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.progress import Progress
 from .._panel.cf.ragged import scatter
-from .._panel.layout import POSITION_ATTRS
+from .._panel.stations import POSITION_ATTRS
 from .dataframe_input import frame_table
 from .ghcn_formats import (
     CORE_ELEMENTS,

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 
 from .._numerics.checks import InputError, as_text, listing, warn
-from .._panel.screening import CODES, is_among, is_small_code
+from .._panel.fill_codes import CODES, is_among, is_small_code
 from .column_headings import is_flag, matches_heading, same_unit
 from .read_options import ReadOptions
 from .table_series import TableSeries

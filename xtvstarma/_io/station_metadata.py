@@ -13,7 +13,7 @@ import pandas as pd
 import xarray as xr
 
 from .._numerics.checks import InputError, as_text, id_keys, listing
-from .._panel.layout import POSITION_ATTRS, require_still
+from .._panel.stations import POSITION_ATTRS, require_still
 from .column_headings import IdHeading, find_column, id_heading_rank, position_columns
 from .dataframe_input import frame_table
 from .input_files import Decoder, InputFile, Location

@@ -17,7 +17,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from .._model.shocks import order_stations
+from .._model.station_order import order_stations
 from .._numerics.linear_algebra import inverse
 
 # Nyström's method needs a few landmarks for each pattern, and its cost is their cube.

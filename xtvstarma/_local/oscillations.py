@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._model.dynamics import Operator, Process, Roots
+from .._model.dynamics import Operator, Process, SpectralRadii
 from .._model.predictor import Predictor
 from .._model.terms import Terms
 from .._numerics.network import Network
@@ -73,7 +73,7 @@ def _oscillating_stations(operator: Operator, network: Network, limit: float) ->
     This is the power method, run at each of the curves' times side by side.
     """
     shape = (network.n_stations, operator.curves.n_times)
-    if Roots(network).bound(operator) < limit:
+    if SpectralRadii(network).bound(operator) < limit:
         return np.zeros(network.n_stations, dtype=bool)
     past = [np.random.default_rng(0).standard_normal(shape)] * operator.order
     log_growths = []

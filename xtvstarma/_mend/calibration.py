@@ -18,9 +18,9 @@ from .._blocks.block import PerVariable
 from .._estimators.uncertainty import normal_factor
 from .._fit.fit import fit_problem
 from .._model.model import Model, of_stations
-from .._numerics.checks import InputError, own_model
+from .._numerics.checks import InputError, internal_fit
 from .._observation.mender import Calibration
-from .._panel.layout import Stations
+from .._panel.stations import Stations
 from .._prepare.problem import Problem
 from ..weights._given import GivenMatrix
 from .smoother import Smoother, TimeBlock
@@ -75,7 +75,7 @@ def holdout_misses(problem: Problem, sources: PerVariable[Any], bar: Progress) -
     n_times = len(values)
     hidden = _cells_to_hide(~np.isnan(values))
     sources = sources.with_target(np.where(hidden, np.nan, values))
-    with own_model(trial=True):
+    with internal_fit(trial=True):
         try:
             model = fit_model(problem, sources, bar)
         except InputError:

@@ -16,9 +16,9 @@ import numpy as np
 from .._blocks import Progress
 from .._numerics.machine import thread_map
 from .._numerics.neighbours import nearest_others
-from .._panel.layout import Stations
+from .._panel.packed_zeros import with_exact_zeros
 from .._panel.panel import Layout, take_columns
-from .._panel.scaling import with_exact_zeros
+from .._panel.stations import Stations
 from .._panel.timeaxis import TimeAxis
 from .comparison import Calendar, NeighbourComparison
 from .extent import FillExtent

@@ -31,10 +31,11 @@ from .._numerics import checks
 from .._numerics.checks import listing, warn
 from .._numerics.machine import serial_blas
 from .._observation.mender import Calibration, GapRequest
+from .._panel.census import take_census
 from .._panel.labelling import STATION, TIME, described
-from .._panel.layout import Stations
 from .._panel.panel import Data, take_columns
-from .._panel.screening import check_values, take_census
+from .._panel.screening import check_values
+from .._panel.stations import Stations
 from .._simulate.simulation import Seed
 from .calibration import calibrate, holdout_misses, long_outages
 from .extent import Bounds, Duration, FillExtent, read_bounds

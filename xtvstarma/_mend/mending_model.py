@@ -19,7 +19,7 @@ from .._blocks.block import PerVariable
 from .._fit.new_data import NewData, read_covariates, read_new
 from .._format.reader import SavedFit
 from .._model.model import Model
-from .._numerics.checks import InputError, listing, own_model, warn
+from .._numerics.checks import InputError, internal_fit, listing, warn
 from .._observation.mender import Mender
 from .._observation.observation import Observation
 from .._observation_types import observation_of, observation_type
@@ -183,7 +183,7 @@ class MendingRequest:
         return self.problem.with_settings(replace(self.settings, **options))
 
     def fit(self, options: dict[str, Any], bar: Progress, trial: bool = False) -> Choice:
-        with own_model(trial):
+        with internal_fit(trial):
             return Choice(options, fit_model(self.with_options(options), self.sources, bar))
 
     def choose(self, bar: Progress) -> Choice:

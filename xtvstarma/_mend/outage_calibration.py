@@ -14,7 +14,7 @@ import numpy as np
 from .._blocks import Block
 from .._blocks.block import PerVariable
 from .._model.model import Model
-from .._numerics.checks import own_model
+from .._numerics.checks import internal_fit
 from .._observation.mender import Calibration
 from .calibration import MIN_VALUES_FOR_SPREAD, TRIAL_TOLERANCE
 from .conditioning import outage_depths
@@ -57,7 +57,7 @@ def allowing_for_outages(
     smoother = Smoother.over(model, first, first + n_times)
     period = length + max(length, _MIN_STEPS_BETWEEN)
     trials = []
-    with own_model(trial=True):
+    with internal_fit(trial=True):
         for shift in (0, period // 2):
             is_down = (np.arange(n_times) + shift) % period < length
             trials.append(_errors_in_outages(TimeBlock(smoother, part, checked=True), is_down))

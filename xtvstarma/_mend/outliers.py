@@ -123,7 +123,7 @@ def _outside_range(data: Data, request: MendingRequest) -> Any:
     if layout.valid_range is None:
         return None
     var = None if isinstance(data, xr.DataArray) else layout.name
-    with checks.own_model(trial=True):  # The first reading of the data gave any warning.
+    with checks.internal_fit(trial=True):  # The first reading of the data gave any warning.
         return read_panel(data, var, time=settings.time, lat=settings.lat, lon=settings.lon).outside
 
 

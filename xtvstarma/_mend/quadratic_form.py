@@ -21,7 +21,8 @@ import scipy
 
 from .._model.curves import Curves
 from .._model.dynamics import Process
-from .._model.filters import Recursion, tile_product
+from .._model.filters import Recursion
+from .._model.lagged_tiles import tile_product
 from .._model.shocks import ShockModel
 from .._model.terms import Lags, Terms
 from .._numerics.buffers import STRIP, round_up

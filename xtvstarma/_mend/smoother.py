@@ -16,7 +16,7 @@ from .._blocks import Block, Progress, split
 from .._blocks.block import PerVariable
 from .._model.anomalies import Anomalies
 from .._model.curves import Curves
-from .._model.dynamics import Roots
+from .._model.dynamics import SpectralRadii
 from .._model.model import Model, check_arrays
 from .._numerics.checks import warn
 from .conditioning import Gaps
@@ -58,7 +58,7 @@ class Smoother:
         positions = np.arange(first, stop)
         terms, n_stations = model.terms, len(model.keep)
         curves = model.curves_at(positions)
-        radius = Roots(model.network).slowest(terms, curves.time_mean(), safe=0.5)
+        radius = SpectralRadii(model.network).slowest(terms, curves.time_mean(), safe=0.5)
         fading_steps = np.log(_HALO_INFLUENCE) / np.log(np.clip(radius, 0.1, 0.99))
         longest_halo = np.clip(_MAX_BLOCK_CELLS // (6 * n_stations), _MIN_HALO, _MAX_HALO)
         memory = int(np.clip(fading_steps, _MIN_HALO, longest_halo))

@@ -1,6 +1,6 @@
 """How the model carries a shock forward in time, and whether the shock dies away.
 
-``Process`` steps the model, for simulations, forecasts and impulse responses. ``Roots`` gives the
+``Process`` steps the model, for simulations, forecasts and impulse responses. ``SpectralRadii`` gives the
 spectral radius of its AR or MA ``Operator``, with the curves frozen at each time. With one matrix W
 and shared curves, that is the largest |x| over the eigenvalues λ of W, where
 
@@ -140,7 +140,7 @@ class Operator(NamedTuple):
         return not self.curves.by_place and len({lag for _, lag in self.lags if lag}) < 2
 
 
-class Roots:
+class SpectralRadii:
     """The spectral radii of operators on a network. Below 1, a disturbance fades.
 
     Curves that cycle need each time's ``phase``, or even samples might all fall in one season.

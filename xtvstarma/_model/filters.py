@@ -21,8 +21,6 @@ from .._numerics.kernels.choice import (
 )
 from .._numerics.kernels.records import REVISION, RecursionPlan, State, System
 from .._numerics.network import Network, stack_rows
-from .lagged_tiles import LaggedTile as LaggedTile
-from .lagged_tiles import tile_product as tile_product
 from .moments import keeps_rows
 from .shocks import ShockModel, with_scratch
 from .terms import Terms

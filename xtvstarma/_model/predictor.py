@@ -19,7 +19,7 @@ from .._numerics.kernels.records import State
 from .._numerics.network import Network
 from .anomalies import Anomalies
 from .curves import Curves
-from .dynamics import Operator, Roots
+from .dynamics import Operator, SpectralRadii
 from .filters import Recursion
 from .lagged_tiles import LaggedTile
 from .moments import Moments, RowMoments, keeps_rows, products_of_rows
@@ -76,7 +76,7 @@ class Predictor:
         """The same predictor with curves of the same kind, from other free series."""
         return replace(self, curves=self.curves.with_free_series(series))
 
-    def halo(self, roots: Roots, sure: bool = False) -> float:
+    def halo(self, roots: SpectralRadii, sure: bool = False) -> float:
         """The earlier times that a block needs; infinite if a start-up error may never fade.
 
         An error can outlast the spectral radius, as when W passes it along a line of stations.
@@ -279,7 +279,7 @@ def run_pass(
     kernel: Callable[..., Any],
     predictor: Predictor,
     blocks: Blocks,
-    roots: Roots,
+    roots: SpectralRadii,
     label: str,
     derivatives: bool = False,
     job: Any = None,
@@ -298,7 +298,7 @@ def run_pass(
 
 
 def gather_moments(
-    predictor: Predictor, blocks: Blocks, roots: Roots
+    predictor: Predictor, blocks: Blocks, roots: SpectralRadii
 ) -> tuple[Moments, list[np.ndarray]]:
     """One pass, for the moments, and for the shocks at the predictor's ``shock_times``."""
     tiles, _ = run_pass(_block_moments, predictor, blocks, roots, "moments", derivatives=True)

@@ -19,7 +19,7 @@ from .._numerics.checks import warn
 from .._numerics.kernels.records import State
 from .._numerics.machine import serial_blas, thread_map
 from .anomalies import Anomalies
-from .dynamics import Roots
+from .dynamics import SpectralRadii
 from .model import Model, check_arrays, check_block
 from .predictor import BlockFilter, Filtered, Predictor, Seams, needs_recursion, run_pass
 
@@ -164,7 +164,7 @@ def warn_of_runaway(predictor: Predictor, totals: Totals) -> None:
 def residual_totals(
     predictor: Predictor,
     blocks: Blocks,
-    roots: Roots,
+    roots: SpectralRadii,
     times: np.ndarray = NO_TIMES,
     outputs: OutputArrays | None = None,
 ) -> tuple[Totals, int | None]:
@@ -216,7 +216,7 @@ class LastPass(NamedTuple):
 def last_pass(
     predictor: Predictor,
     blocks: Blocks,
-    roots: Roots,
+    roots: SpectralRadii,
     n_stations: int,
     times: np.ndarray = NO_TIMES,
 ) -> LastPass:
@@ -256,7 +256,7 @@ def predictor_at(model: Model, first: int, stop: int, gaps: bool = True) -> Pred
 def warm_up(predictor: Predictor) -> int:
     """How many earlier steps a run needs to forget its start, within a limit on the cost."""
     longest = np.clip(_WARM_UP_CELLS // predictor.network.n_stations, 500, 5000)
-    halo = predictor.halo(Roots(predictor.network), sure=True)
+    halo = predictor.halo(SpectralRadii(predictor.network), sure=True)
     return int(min(halo, longest)) + predictor.terms.reach
 
 
@@ -264,7 +264,7 @@ def predicted(model: Model, blocks: Blocks, first: int) -> Any:
     """One-step predictions as (time, fitted station), for data that start at position ``first``."""
     gaps = blocks.lazy or any(np.isnan(source).any() for source in blocks.sources)
     predictor = predictor_at(model, first, first + blocks.n_times, gaps)
-    roots = Roots(model.network)
+    roots = SpectralRadii(model.network)
     n_stations = len(model.keep)
     if blocks.lazy:
         halo = predictor.halo(roots, sure=True)

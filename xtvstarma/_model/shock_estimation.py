@@ -16,7 +16,7 @@ import numpy as np
 from .._numerics.machine import thread_map
 from .._numerics.neighbours import nearest
 from .._numerics.network import Network
-from .._panel.layout import Stations
+from .._panel.stations import Stations
 from .neighbour_correlations import (
     correlations,
     exponential_correlogram,

@@ -17,8 +17,6 @@ from .._numerics.buffers import LANES, SLOTS, aligned_zeros, round_up
 from .._numerics.kernels.choice import complete_tile
 from .._numerics.kernels.records import SYSTEM_ROWS, Precision, System
 from .._numerics.network import Network
-from .station_order import Ordering as Ordering
-from .station_order import order_stations as order_stations
 
 _MAX_FACTORED_GAPS = 2**15
 

@@ -51,7 +51,7 @@ class FitWarning(UserWarning):
 
 
 @contextlib.contextmanager
-def own_model(trial: bool = False) -> Iterator[None]:
+def internal_fit(trial: bool = False) -> Iterator[None]:
     """Fit a model that the user did not ask for: only its data is warned of, or in a trial nothing.
 
     The filters of ``warnings`` are not used, because they are global.
@@ -64,7 +64,7 @@ def own_model(trial: bool = False) -> Iterator[None]:
 
 
 def is_own_model() -> bool:
-    """Whether this code is running inside ``own_model``."""
+    """Whether this code is running inside ``internal_fit``."""
     return bool(_silenced.get())
 
 

@@ -27,7 +27,7 @@ from .._model.residuals import predicted
 from .._numerics.checks import warn
 from .._panel.centring import Cycle
 from .._panel.labelling import model_scale
-from .._panel.scaling import HALF_STEP_OF_A_PART, with_exact_zeros
+from .._panel.packed_zeros import HALF_STEP_OF_A_PART, with_exact_zeros
 from .._panel.timeaxis import TimeAxis
 from .._prepare.problem import Problem
 from .._prepare.sample import Sample, prepare

@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._numerics import robust
+from .census import Census
 from .cf.units import spelled
-from .screening import Census
 
 _AMOUNT_NAMES = re.compile(
     r"precipitation|(rain|snow)fall|snow_(amount|thickness)|wind_speed|concentration|_fraction"

@@ -17,8 +17,8 @@ import xarray as xr
 from .._numerics.checks import InputError
 from .cf.units import in_units_of
 from .clocks import show_time
-from .layout import match_stations
 from .panel import Data, Layout, Panel, on_axis, read_panel, take_columns
+from .stations import match_stations
 
 # A fit keeps this many of a covariate's last values, and as many spread over the record. More would
 # let shorter stretches of new data be checked, but would make the fit larger.

@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from .._numerics.checks import InputError
-from .cf import linked_variables as references
+from .cf import linked_variables
 from .cf.decoding import decoded
 from .discovery import find_time, series_names
 from .inheritance import check_ranges, credit, inherited_attrs, name_quantity, with_history
@@ -31,22 +31,22 @@ class Ancestor(NamedTuple):
     @classmethod
     def of(cls, obj: Data, name: Hashable | None) -> Ancestor:
         if isinstance(obj, xr.DataArray):
-            attrs = obj.attrs | references.references(obj.variable)
+            attrs = obj.attrs | linked_variables.references(obj.variable)
             return cls(obj.coords.to_dataset(), attrs, obj.dims)
         names = [name] if name in obj.variables else _likely_names(obj)
         if not names:
             return cls(obj, {}, ())
         # Where several variables could be meant, only what they all say is taken.
         variables = [obj.variables[name] for name in names]
-        first, *others = (v.attrs | references.references(v) for v in variables)
+        first, *others = (v.attrs | linked_variables.references(v) for v in variables)
         attrs = {k: x for k, x in first.items() if all(str(o.get(k)) == str(x) for o in others)}
         return cls(obj, attrs, variables[0].dims)
 
     @property
     def has_references(self) -> bool:
         """Whether any attribute names another variable, such as bounds or a grid mapping."""
-        of_the_field = not self.attrs.keys().isdisjoint(references.OF_FIELDS)
-        return of_the_field or references.has_references(self.dataset)
+        of_the_field = not self.attrs.keys().isdisjoint(linked_variables.OF_FIELDS)
+        return of_the_field or linked_variables.has_references(self.dataset)
 
 
 def _likely_names(ds: xr.Dataset) -> list[Hashable]:
@@ -72,12 +72,12 @@ def _with_references(result: xr.Dataset, ancestors: Sequence[Ancestor], bounds: 
         if bounds:
             # A result with the source's own labels may have its times undecoded.
             is_raw = any(" since " in str(v.attrs.get("units")) for v in result.variables.values())
-            references.take_bounds(result, source if is_raw else dataset)
+            linked_variables.take_bounds(result, source if is_raw else dataset)
         time = _time_dim(dataset, dims)
         places = [dim for dim in dims if dim != time and dim in result.dims]
         if places:
-            references.take_field_references(result, dataset, attrs, places)
-    references.drop_dangling(result)
+            linked_variables.take_field_references(result, dataset, attrs, places)
+    linked_variables.drop_dangling(result)
     return result
 
 

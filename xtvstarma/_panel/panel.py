@@ -20,7 +20,7 @@ from .cf.projections import is_plane
 from .cf.ragged import unpack_ragged
 from .clocks import Times, read_stamps, show_time
 from .discovery import find_time, find_variable, series_names
-from .layout import Stations, find_positions, read_stations
+from .stations import Stations, find_positions, read_stations
 from .timeaxis import TimeAxis, infer_axis
 
 Data = xr.Dataset | xr.DataArray

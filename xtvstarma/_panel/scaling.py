@@ -9,9 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._numerics.checks import InputError
-from .packed_zeros import HALF_STEP_OF_A_PART as HALF_STEP_OF_A_PART
 from .packed_zeros import with_exact_zeros
-from .packed_zeros import zeroed_within as zeroed_within
 
 
 class Transform(NamedTuple):

@@ -10,10 +10,8 @@ import numpy as np
 
 from .._numerics.checks import InputError, listing, warn
 from .census import Census
-from .census import take_census as take_census
 from .cf.units import spelled
 from .fill_codes import CODES, FILL_VALUES, is_among
-from .fill_codes import is_small_code as is_small_code
 from .panel import Layout
 from .scaling import TRANSFORMS, transformed
 

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from .._describe import maps as describing
+from .._describe.maps import PERSISTENCE
+from .._describe.maps import maps as station_maps
 from .._format.parts import is_fit
 from .._format.reader import SavedFit
 from .._numerics.checks import InputError, flag, listing, one_of
-from .._panel.layout import Stations
 from .._panel.panel import read_sites
+from .._panel.stations import Stations
 from .figure_style import COLOUR_MAP, plain_text, pyplot, set_title
 from .station_marks import MappedStations, StationMap, colour_limits
 
@@ -155,7 +156,7 @@ def select_term(table: xr.Dataset, term: str | None) -> xr.Dataset:
     """Return the maps of one term: by default the persistence, or else the first."""
     names = [str(name) for name in np.ravel(table["term"])]
     if term is None:
-        term = describing.PERSISTENCE if describing.PERSISTENCE in names else names[0]
+        term = PERSISTENCE if PERSISTENCE in names else names[0]
     one_of("term", term, names)
     return table.isel(term=names.index(term)) if "term" in table.dims else table
 
@@ -199,7 +200,7 @@ def mapped_places(panels: list[MapPanel], stations: Stations) -> MappedStations:
 
 
 def term_title(term: str) -> str:
-    if term == describing.PERSISTENCE:
+    if term == PERSISTENCE:
         return "Persistence: the share of an anomaly that is carried on"
     if lags := re.fullmatch(r"(phi|theta)\[(\d+,\d+)\]", term):
         return rf"The curve $\{lags[1]}_{{{lags[2]}}}$"
@@ -268,7 +269,7 @@ def maps(
     """
     if is_fit(source):
         stations = SavedFit(source).stations
-        table = describing.maps(source) if level is None else describing.maps(source, level)
+        table = station_maps(source) if level is None else station_maps(source, level)
     elif (
         isinstance(source, xr.Dataset) and "term" in source.coords and _TITLES.keys() & set(source)
     ):

@@ -8,18 +8,18 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._homogenize import homogenize as adjusting
 from .._homogenize.contrasts import reference_series
+from .._homogenize.homogenize import homogenize as homogenize_verb
 from .._homogenize.period_means import Periods, read_means, steps_are_factors
-from .._mend import fill as filling
-from .._mend import outliers as scoring
 from .._mend.fault_codes import Findings, Reason
-from .._numerics.checks import InputError, id_keys, own_model
+from .._mend.fill import fill as fill_verb
+from .._mend.outliers import outliers as outliers_verb
+from .._numerics.checks import InputError, id_keys, internal_fit
 from .._numerics.progress import Progress
 from .._numerics.robust import ratio
-from .._panel.layout import Stations
 from .._panel.panel import Data, Panel, read_panel
 from .._panel.scaling import TRANSFORMS, transformed
+from .._panel.stations import Stations
 from .figure_style import (
     COLOURS,
     GREY,
@@ -112,7 +112,7 @@ def fill(
     'Station BIR'
     """
     done = _is_result(source, _FILL_VARIABLES, options)
-    result = source if isinstance(source, xr.Dataset) and done else filling.fill(source, **options)
+    result = source if isinstance(source, xr.Dataset) and done else fill_verb(source, **options)
     panels = _read_panels(result, *_FILL_VARIABLES)
     layout = panels[0].layout
     filled = panels[3].values * ~np.isnan(panels[0].values)
@@ -214,9 +214,7 @@ def outliers(source: Data, *, ax: Axes | None = None, **options: Any) -> Axes:
     'station'
     """
     done = _is_result(source, ("score", "suspect"), options)
-    result = (
-        source if isinstance(source, xr.Dataset) and done else scoring.outliers(source, **options)
-    )
+    result = source if isinstance(source, xr.Dataset) and done else outliers_verb(source, **options)
     if "reason" not in result:  # Results saved by earlier versions have no reasons.
         result = result.assign(reason=result.score.isnull() + Reason.SPIKE * result.suspect)
     panels = _read_panels(result, "score", "reason")
@@ -274,7 +272,7 @@ def _differences_from_neighbours(
     """
     layout = panel.layout
     transform = _result_transform(result)
-    with own_model(trial=True):  # homogenize has already given the warnings about this data.
+    with internal_fit(trial=True):  # homogenize has already given the warnings about this data.
         means = read_means(layout, panel.values, transform, Progress(False))
     if station not in means.keep:
         name = layout.stations.names(np.array([station]))[0]
@@ -374,7 +372,7 @@ def homogenize(
     if isinstance(source, xr.Dataset) and done:
         result = source
     else:
-        result = adjusting.homogenize(source, **options)
+        result = homogenize_verb(source, **options)
     panel = read_panel(result.adjusted)
     if station is None:
         ax = prepare_axes(ax, (7, 4))

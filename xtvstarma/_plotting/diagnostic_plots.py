@@ -10,7 +10,7 @@ import scipy
 import xarray as xr
 
 from .._check import correlograms
-from .._describe import responses as dynamics
+from .._describe import responses
 from .._format.parts import is_fit
 from .._format.reader import SavedFit
 from .._numerics.checks import InputError
@@ -131,7 +131,7 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     'spectral radius'
     """
     saved = SavedFit(fit)
-    radii = dynamics.stability(fit)
+    radii = responses.stability(fit)
     ax = prepare_axes(ax)
     positions, x = record_or_cycle_axis(ax, saved)
     axis = saved.layout.axis
@@ -176,7 +176,7 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
     >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.spectrum().get_ylabel()
     'frequency [rad/step]'
     """
-    density = dynamics.spectrum(fit, station)
+    density = responses.spectrum(fit, station)
     saved = SavedFit(fit)
     if density.ndim > 2:
         raise InputError(f"Give one station to draw, not {station!r:.60}.")

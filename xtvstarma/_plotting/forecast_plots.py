@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from .._fit.new_data import read_new
-from .._forecast import forecast as ahead
+from .._forecast.forecast import forecast_fans
 from .._format.reader import SavedFit
 from .._numerics import checks
 from .._numerics.checks import InputError, listing
@@ -73,7 +73,7 @@ def forecast(
     model = saved.model
     layout = saved.layout
     pick = 0 if station is None else saved.pick(station)[0]
-    fans = ahead.fans(saved, steps, data, exog, _FAN_COVERAGES, seed=0)
+    fans = forecast_fans(saved, steps, data, exog, _FAN_COVERAGES, seed=0)
     past, stop = _last_observations(saved, data, checks.whole_number("history", history))
     ax = prepare_axes(ax)
     x = time_axis(ax, layout.axis.times(np.arange(stop - len(past), stop + steps)))

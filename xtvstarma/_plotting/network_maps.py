@@ -11,8 +11,8 @@ import xarray as xr
 from .._describe.stations import sparse_weights
 from .._format.reader import SavedFit
 from .._numerics.checks import flag
-from .._panel.layout import Stations
 from .._panel.panel import Data
+from .._panel.stations import Stations
 from .figure_style import COLOUR_MAP, COLOURS, GREY, set_title, with_units
 from .station_marks import MappedStations, StationMap, colour_limits
 

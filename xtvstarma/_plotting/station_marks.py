@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._panel.layout import Stations
+from .._panel.stations import Stations
 from .basemap import COAST_COLOUR, MapExtent, MapFrame
 from .figure_style import plain_text
 

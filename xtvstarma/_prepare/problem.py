@@ -16,9 +16,9 @@ from .._model.terms import Terms
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._panel.covariates import CovariateOrigin, covariate_sources, find_origin, read_covariate
-from .._panel.layout import Stations
 from .._panel.panel import Data, Layout, read_panel
 from .._panel.scaling import cleaned
+from .._panel.stations import Stations
 from ..weights._given import GivenMatrix
 from ..weights._specs import DEFAULT, Spec
 from .regions import Regions, read_regions

@@ -13,8 +13,8 @@ import xarray as xr
 from .._model.curves import Curves, PlaceCurves, Places
 from .._model.terms import Terms
 from .._numerics.checks import InputError, as_text, id_keys, listing
-from .._panel.layout import Stations
 from .._panel.panel import Data
+from .._panel.stations import Stations
 
 
 @dataclass(frozen=True, eq=False)

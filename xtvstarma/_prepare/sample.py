@@ -21,16 +21,11 @@ from .._model.shocks import ShockModel
 from .._numerics.checks import InputError, listing, warn
 from .._numerics.network import Network
 from .._panel.amounts import is_never_negative
-from .._panel.layout import Stations
+from .._panel.census import Census, take_census
 from .._panel.panel import Layout
 from .._panel.scaling import Scaler
-from .._panel.screening import (
-    Census,
-    check_values,
-    take_census,
-    usable_stations,
-    warn_of_directions,
-)
+from .._panel.screening import check_values, usable_stations, warn_of_directions
+from .._panel.stations import Stations
 from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
 from ..weights._specs import Learned

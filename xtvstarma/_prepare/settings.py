@@ -11,8 +11,8 @@ from typing import Any, Concatenate, Literal, ParamSpec, TypeVar
 
 import numpy as np
 
-from .._model.basis import Wavelet, find_mother
 from .._model.terms import Order, Terms, parse_order
+from .._model.wavelets import Wavelet, find_mother
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.kernels.records import INNOVATIONS

@@ -27,8 +27,8 @@ from .._blocks.block import Block, Blocks, PerVariable
 from .._model.anomalies import Anomalies
 from .._numerics.linear_algebra import block_diagonal
 from .._numerics.neighbours import mean_of_reporting, nearest
-from .._panel.layout import Stations
-from .._panel.screening import Census, take_census
+from .._panel.census import Census, take_census
+from .._panel.stations import Stations
 from ..weights._geodesy import Sites
 
 _SHORT_SHARE_OF_TIMES = 0.95

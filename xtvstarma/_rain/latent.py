@@ -13,7 +13,7 @@ from .._blocks import Block, Blocks, split
 from .._blocks.block import PerVariable
 from .._model.anomalies import Anomalies
 from .._model.curves import Curves
-from .._model.filters import LaggedTile
+from .._model.lagged_tiles import LaggedTile
 from .._model.moments import Moments, products_of_rows
 from .._model.predictor import MomentSeries
 from .._model.terms import Terms

@@ -15,7 +15,7 @@ from .._observation.forecaster import Forecaster, Residuals
 from .._observation.mender import Mender
 from .._observation.observation import Observation
 from .._panel.centring import Cycle
-from .._panel.scaling import HALF_STEP_OF_A_PART, zeroed_within
+from .._panel.packed_zeros import HALF_STEP_OF_A_PART, zeroed_within
 from .._panel.timeaxis import TimeAxis
 from .._prepare.problem import Problem
 from . import rain_seasons

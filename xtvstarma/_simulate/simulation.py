@@ -19,14 +19,14 @@ from numpy.typing import ArrayLike
 
 from .._format.labels import curve_variables, lag_coords
 from .._model.curves import SharedCurves
-from .._model.dynamics import Operator, Process, Roots
+from .._model.dynamics import Operator, Process, SpectralRadii
 from .._model.terms import Terms, parse_order
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.linear_algebra import matrix_power
 from .._panel.labelling import described
-from .._panel.layout import POSITION_ATTRS, Stations
 from .._panel.panel import read_sites
+from .._panel.stations import POSITION_ATTRS, Stations
 from .._prepare.problem import weight_items
 from .._prepare.sample import build_network
 from .._prepare.settings import Settings
@@ -108,7 +108,7 @@ def simulate(
     root = _correlation_root(stations, correlation_km, correlation)
     network = build_network(weight_items(settings, stations), stations, np.arange(n_stations))
     curves = SharedCurves(values)
-    radius = Roots(network).screen(Operator.ar(terms, curves)).max()
+    radius = SpectralRadii(network).screen(Operator.ar(terms, curves)).max()
     if radius > 1 + 1e-9:
         checks.warn(f"phi is explosive at some times: its spectral radius reaches {radius:.3f}.")
 

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from ..._numerics.checks import InputError, own_model
+from ..._numerics.checks import InputError, internal_fit
 from ..clocks import Times, holds_dates
 from ..timeaxis import infer_axis
 from .portable import REFERENCES, portable_name, portable_variable
@@ -82,7 +82,7 @@ def _continued(bounds: xr.Variable, clock: xr.Variable, times: xr.Variable) -> x
     bounds = bounds.transpose(*clock.dims, ...)
     sides = []
     try:
-        with own_model(trial=True):
+        with internal_fit(trial=True):
             axis, rows = infer_axis(Times(clock.to_index(), clock.attrs.get("time_zone")))
             positions = axis.locate(Times(times.to_index(), times.attrs.get("time_zone")))
             for side in bounds.values.T:
