@@ -7,7 +7,8 @@ The *change* is the rise of a least-squares line through the curve's slow part. 
 
 1. Its variance is that of the network's or the region's curve, plus that of the station's departure
    (``_local/field_solver.py``). Both allow for weather that lingers, whose noise is measured along
-   40 cosines that are just too fast to be a trend (``_numerics/slow_noise.py``).
+   40 cosines that are just too fast to be a trend (``_numerics/slow_noise.py``). For the network's
+   curve that needs ``errors="serial"``, the default, and a fit that was saved after format 1.
 2. The change over its standard error is compared with Student's t, with as many degrees of freedom
    as there are such cosines. That gives ``pvalue``.
 3. A map has many stations, and some would pass by chance. So ``significant`` marks those that pass
@@ -114,7 +115,9 @@ class StationCurves:
     def change(self) -> Field:
         """The rise of the slow part's least-squares line, from the first time to the last."""
         components = self.expansion.components
-        u = np.linspace(-0.5, 0.5, components.shape[1])
+        u = np.linspace(-0.5, 0.5, components.shape[1])  # It spans 1, so a slope is the whole rise.
+        # Part 0 holds the slow components, of which the first is the constant. With ``period`` the
+        # curves depend on the phase alone, and have no trend.
         slow = (self.expansion.part == 0) & (self.saved.record["period"] is None)
         slow[0] = False
         contrast = slow * (components @ u) / (u @ u)
@@ -126,9 +129,11 @@ class StationCurves:
         if saved.record["errors"] != "serial" or saved.dataset.attrs["xtvstarma_format"] == 1:
             return np.ones(1)
         scores = saved.local_scores.without(expansion.values(0))
-        measured = slow_weight_variances(scores) * (contrast @ contrast)
-        claimed = np.maximum(expansion.blocks @ contrast @ contrast, 1e-300)
-        factors = np.sqrt(np.maximum(measured / claimed, 1)).reshape(len(saved.terms), -1)
+        probe_variance = slow_weight_variances(scores) * (contrast @ contrast)
+        fit_variance = np.maximum(expansion.blocks @ contrast @ contrast, 1e-300)
+        factors = np.sqrt(np.maximum(probe_variance / fit_variance, 1)).reshape(
+            len(saved.terms), -1
+        )
         # A row that sums several terms takes the largest of their factors.
         return np.max((self._mixes != 0) * factors.T[self._region, None], axis=-1, initial=1).T
 

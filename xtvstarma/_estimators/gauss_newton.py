@@ -66,7 +66,7 @@ def minimise(
     if search.choosing and missing_share is None and rough:
         point = search.warm_up(point)
 
-    family = smoothing.penalty(point.moments, search.curves(point.coef))
+    family = smoothing.penalty_family(point.moments, search.curves(point.coef))
     strength = strength or 0.0
     penalty = family(strength)
     least_squares = 1e-14 * float(point.moments.total()[0, 0])  # Data without noise would give 0.

@@ -36,11 +36,11 @@ class LeastSquares(Estimator):
         by_fold = strength is None and smoothing.by_fold
         normal = NormalEquations(moments, self.basis.components, by_fold)
 
-        family = smoothing.penalty(moments, start)
+        penalty_at = smoothing.penalty_family(moments, start)
         if strength is None:
-            strength, penalty = smoothing.choose(moments, normal, family, None)
+            strength, penalty = smoothing.choose(moments, normal, penalty_at, near=None)
         else:
-            penalty = family(strength)
+            penalty = penalty_at(strength)
 
         bread = self.inverse_or_refuse(normal.gram + penalty)
         coef = (bread @ normal.target).reshape(normal.shape)

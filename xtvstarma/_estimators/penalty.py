@@ -2,11 +2,11 @@
 
 Least squares minimises
 
-    Σ e² + λ · Σ z² · ∫ c′(u)ᵀ S c′(u) du + a ridge for MA terms,
+    Σ e² + λ · Σ z² · ∫ (dφ/du)ᵀ S (dφ/du) du + a ridge for MA terms,
 
-where c′(u) holds the curves' slopes, and S says how noisy each combination of curves is. The
-strength λ has no units. It minimises Σ_f ‖z_f − Ψ_f c_(−f)(λ)‖², where c_(−f) is fitted without the
-fold f of time: K-fold cross-validation, in blocks.
+where φ(u) holds the curves at u = t/T, and S says how noisy each combination of them is. The
+strength λ has no units. It minimises Σ_f ‖z_f − Ψ_f c_(−f)(λ)‖², where the coefficients c_(−f) are
+fitted without the fold f of time: K-fold cross-validation, in blocks.
 """
 
 from __future__ import annotations
@@ -76,7 +76,7 @@ class Smoothing:
         coef[:, kept] = normal.solve(family(light))
         return coef
 
-    def penalty(self, moments: Moments, curves: np.ndarray) -> Penalty:
+    def penalty_family(self, moments: Moments, curves: np.ndarray) -> Penalty:
         sizes, roughness = self.column_sizes, self.basis.roughness
         scores = moments.scores(curves)
         ratio, variance = noise_ratio(moments, curves, scores, sizes)

@@ -124,12 +124,15 @@ class Contrasts:
         return self.weather.complete((values + self._nan_in_gaps).T).T
 
     def _diagonal(self) -> np.ndarray:
-        """(Pₜ)ᵢᵢ, by probing with one group at a time. It is exact for up to eight stations."""
+        """(Pₜ)ᵢᵢ, from Pₜ times the indicator of one group at a time.
+
+        It is exact for up to eight stations.
+        """
         diagonal = np.zeros(self.seen.shape)
         for group in self.groups:
-            probe = np.zeros(self.seen.shape)
-            probe[group] = 1
-            own_precision = self.weather.precision[group] @ self._completed(probe)
+            indicator = np.zeros(self.seen.shape)
+            indicator[group] = 1
+            own_precision = self.weather.precision[group] @ self._completed(indicator)
             diagonal[group] = own_precision - self._row_sums[group] * self._common_weights[group]
         return np.maximum(diagonal, 0) * self._inverse_variance
 

@@ -190,9 +190,9 @@ def _evidence(
     With S the sum of its scores, W that of its weights and a prior variance τ², the level gives
     S² / (W + 1/τ²) − log(1 + τ² W). A cosine and a sine each give the like, with W / 2.
 
-    A step's evidence should be summed over the dates that fit it, and the search takes only the
-    best one. For a step that is barely seen, their number grows as the segments beside it, so
-    2 log W is added.
+    Taking a step's best date understates its evidence, which should be summed over all dates. A
+    weak step has more plausible dates the longer the segments beside it are. So each segment gains
+    2 log (W / W₀), where W₀ is the weight of a typical segment.
     """
     length = times[:, :, None] - times[:, None, :]
     weight = np.abs(_between(weights, times))  # W

@@ -5,8 +5,9 @@ With the residuals r = period means − usual values − offsets, the search min
     Σₜ rₜ′ Pₜ rₜ / κ + a penalty for each step.
 
 Pₜ is the precision of the weather with the common signal left free (``contrasts.Contrasts``). The
-inflation κ allows for weather that lingers from period to period. ``StepSearch.run`` repeats three
-moves, each of which holds the results of the other two fixed.
+inflation κ allows for weather that lingers from period to period. The offsets have a normal prior,
+so a segment is scored by its Bayes factor (``partition``). ``StepSearch.run`` has three moves, each
+of which holds the results of the others fixed. It repeats the first two, and makes the third twice.
 
 1. **Segment.** With the other stations fixed, a station's part of the sum is a weighted sum of
    squares of one series: the station less its kriging from the others. Dynamic programming finds
@@ -178,7 +179,7 @@ class StepSearch:
         return penalties
 
     def _final_penalty(self) -> float:
-        """Where stations have under one clear step each, the prior odds fall in proportion.
+        """With m < 1 clear steps to a station, steps are rarer, and the penalty gains −2 log m.
 
         Were doubtful steps counted too, false ones would lower the penalty and so bring more.
         """
@@ -201,6 +202,7 @@ class StepSearch:
             # Segment on a grid of dates, and then move each step to its best single period.
             documented = self._documented[rows]
             penalties = np.where(documented, documented_penalty, penalty)
+            # The grid of dates takes documented dates first, and then the present steps.
             priority = np.where(documented, 2, self._starts[rows])
             starts = best_starts(scores, weights, self._waves, prior, penalties, priority, number)
             coarse = Segments(starts, self._waves)

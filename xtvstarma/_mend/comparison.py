@@ -170,7 +170,7 @@ class NeighbourComparison:
         return robust.ratio(difference, scale)
 
     def _median_size(self, difference: np.ndarray) -> np.ndarray:
-        """The median size of a difference from the neighbours, by station and month, with floors."""
+        """The median difference from the neighbours, by station and month, with floors."""
         # Repeated values are left out. Those that rest at a floor, as a sea does under ice, would
         # make the scale too small.
         changes = np.abs(self.values - robust.lagged(self.values, 1))

@@ -1,8 +1,8 @@
 """How the model carries a shock forward in time, and whether the shock dies away.
 
-``Process`` steps the model, for simulations, forecasts and impulse responses. ``SpectralRadii`` gives the
-spectral radius of its AR or MA ``Operator``, with the curves frozen at each time. With one matrix W
-and shared curves, that is the largest |x| over the eigenvalues λ of W, where
+``Process`` steps the model, for simulations, forecasts and impulse responses. ``SpectralRadii``
+gives the spectral radius of its AR or MA ``Operator``, with the curves frozen at each time. With
+one matrix W and shared curves, that is the largest |x| over the eigenvalues λ of W, where
 
     x^p = Σ_s (c_s0 + λ c_s1) x^(p − s).
 

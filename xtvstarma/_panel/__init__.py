@@ -1,7 +1,7 @@
 """From a user's xarray object to a plain (time, station) array, and back to a labelled result.
 
 In: ``panel`` reads a variable into a ``Panel`` and its ``Layout``. ``discovery`` finds which
-variables are meant, ``layout`` reads and matches the stations, and ``timeaxis`` lays the times on
+variables are meant, ``stations`` reads and matches the stations, and ``timeaxis`` lays the times on
 regular steps, with ``clocks`` and ``time_steps``. ``covariates`` aligns other variables with a
 panel. ``cf`` has the rules of the CF conventions.
 
