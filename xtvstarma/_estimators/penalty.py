@@ -70,7 +70,7 @@ class Smoothing:
         kept = self.basis.smoothest(SKETCH_COMPONENTS)
         few = replace(self, basis=self.basis.subset(kept))
         normal = NormalEquations(moments, few.basis.components, by_fold=False)
-        family = few.penalty(moments, curves)
+        family = few.penalty_family(moments, curves)
         light = family.candidates[len(family.candidates) // 3]
         coef = np.zeros((moments.size, len(self.basis.components)))
         coef[:, kept] = normal.solve(family(light))
@@ -91,7 +91,7 @@ class Smoothing:
         return Penalty(rough, self._ridge(moments, scores, variance), candidates)
 
     def ridge(self, moments: Moments, curves: np.ndarray) -> np.ndarray:
-        """The ridge of the ``penalty`` alone."""
+        """The ridge of the ``penalty_family`` alone."""
         if not self.prior_precision.any():
             size = moments.size * len(self.basis.roughness)
             return np.zeros((size, size))
