@@ -10,13 +10,14 @@ from .._homogenize.attribution import warn_of_steps
 from .._local.departures import LocalDepartures
 from .._model.cycles import Waves
 from .._numerics.checks import listing
+from .._numerics.significance import change_pvalues, discoveries
 from .._observation_types import observation_type
 from .._panel.centring import Cycle
 from .._panel.clocks import show_time
 from .._prepare.regions import Regions
 from .breaks import Break, curve_breaks, swayed
 from .decompose import PHASES, Piece, cycle_words, phase_words, pieces
-from .maps import PERSISTENCE, StationCurves, change_pvalues, discoveries
+from .maps import PERSISTENCE, StationCurves
 
 # These two keep the summary on one screen.
 _MAX_SENTENCES = 8
@@ -78,7 +79,9 @@ def _cycles(curves: StationCurves) -> list[str]:
 def _changes(curves: StationCurves, alone: np.ndarray) -> tuple[list[str], bool]:
     """Sentences on the changes that neighbours share, and whether there are any."""
     change, sentences = curves.change(), []
-    found = discoveries(change_pvalues(change, curves.freedom), LEVEL) & ~alone
+    found = (
+        discoveries(change_pvalues(change.values, change.errors, curves.freedom), LEVEL) & ~alone
+    )
     last_first = np.roll(np.arange(len(found)), 1)
     for row in [x for x in last_first if found[x].any()][:_MAX_TERMS_ON_THE_MAP]:
         for verb, sign in (("rose", 1), ("fell", -1)):

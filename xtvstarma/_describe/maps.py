@@ -21,7 +21,6 @@ import itertools
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 import xarray as xr
 
 from .._format.reader import SavedFit
@@ -29,6 +28,7 @@ from .._local.departures import LocalDepartures
 from .._model.cycles import Expansion, cycle_name
 from .._model.model import spread
 from .._numerics import checks
+from .._numerics.significance import change_pvalues, discoveries
 from .._numerics.slow_noise import (
     NOISE_COSINES,
     slow_weight_variances,
@@ -156,18 +156,6 @@ class StationCurves:
         return Field(size, errors), PHASES[highest]
 
 
-def change_pvalues(change: Field, freedom: int) -> np.ndarray:
-    """The two-sided p-values by Student's t. A curve that cannot change has the p-value 1."""
-    known = change.errors > 0
-    ratios = np.abs(change.values) / np.where(known, change.errors, np.inf)
-    return 2 * scipy.special.stdtr(freedom, -ratios)
-
-
-def discoveries(pvalues: np.ndarray, level: float) -> np.ndarray:
-    """Whether each p-value passes at this false discovery rate, in its own row."""
-    return scipy.stats.false_discovery_control(pvalues, axis=1) < level
-
-
 def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     """Where memory is long, where it follows a cycle, and where it changed.
 
@@ -220,7 +208,7 @@ def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     ):
         add(name, field.values, label)
         add(f"{name}_se", field.errors, f"standard error of the {label}")
-    pvalues = change_pvalues(change, curves.freedom)
+    pvalues = change_pvalues(change.values, change.errors, curves.freedom)
     add("pvalue", pvalues, "p-value of the change")
     add("significant", discoveries(pvalues, level), "whether the change is significant")
 
