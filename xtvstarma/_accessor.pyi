@@ -60,7 +60,7 @@ class Accessor:
         errors: Literal['serial', 'robust', 'classical'] = 'serial',
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = None,
         center: Literal['mean', 'seasonal', 'climatology'] | None = 'mean',
-        trend: bool = False,
+        trend: bool | Literal['smooth'] = False,
         standardize: bool = False,
         exog: Any = None,
         time: Hashable | None = None,
@@ -117,8 +117,11 @@ class Accessor:
         center : {"mean", "seasonal", "climatology", None}
             Remove each station's mean; its mean and three annual harmonics; or its mean and every
             cycle that the record covers: annual, daily, and the daily one's change through the year.
-        trend, standardize : bool
-            Remove each station's least-squares line; divide by its standard deviation.
+        trend : bool or "smooth"
+            Remove each station's least-squares line, or a slow curve with a bend for about every 15
+            years. Beyond the fitted times, that curve goes on straight, with the slope of its end.
+        standardize : bool
+            Divide by each station's standard deviation.
         exog : name, DataArray, Dataset, or a list or mapping of them, optional
             Covariates over time, or over station and time. Each is centred as the data is, and gets
             a curve in ``beta``.
@@ -167,7 +170,7 @@ class Accessor:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         time: Hashable | None = ...,
@@ -232,7 +235,7 @@ class Accessor:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         time: Hashable | None = ...,
@@ -292,7 +295,7 @@ class Accessor:
         cycles: Cycle | Sequence[Cycle] | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -348,7 +351,7 @@ class Accessor:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         time: Hashable | None = ...,
@@ -435,7 +438,7 @@ class Accessor:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         time: Hashable | None = ...,
@@ -570,7 +573,7 @@ class Accessor:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -642,7 +645,7 @@ class Accessor:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -690,7 +693,7 @@ class Accessor:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -730,7 +733,7 @@ class Accessor:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -1346,7 +1349,7 @@ class Plots:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         lat: Hashable | None = ...,
@@ -1401,7 +1404,7 @@ class Plots:
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
         time: Hashable | None = ...,
@@ -1508,7 +1511,7 @@ class Plots:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -1622,7 +1625,7 @@ class Plots:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
@@ -1660,7 +1663,7 @@ class Plots:
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
         center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
-        trend: bool = ...,
+        trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,

@@ -85,8 +85,11 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     center : {"mean", "seasonal", "climatology", None}
         Remove each station's mean; its mean and three annual harmonics; or its mean and every
         cycle that the record covers: annual, daily, and the daily one's change through the year.
-    trend, standardize : bool
-        Remove each station's least-squares line; divide by its standard deviation.
+    trend : bool or "smooth"
+        Remove each station's least-squares line, or a slow curve with a bend for about every 15
+        years. Beyond the fitted times, that curve goes on straight, with the slope of its end.
+    standardize : bool
+        Divide by each station's standard deviation.
     exog : name, DataArray, Dataset, or a list or mapping of them, optional
         Covariates over time, or over station and time. Each is centred as the data is, and gets
         a curve in ``beta``.

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any, Literal
 
 import numpy as np
+import scipy
 
+from .._numerics.checks import InputError, as_python
 from .._numerics.harmonics import harmonics
 from .timeaxis import TimeAxis
 
@@ -22,6 +25,16 @@ _CROSSED_WAVES = 4
 # In a shorter record, the daily cycle would take much of the weather with it.
 _MIN_DAYS_FOR_DAILY_CYCLE = 4
 
+# A smooth trend has a function for every 15 years. It then follows a scenario's warming, and leaves
+# the swings of a decade in the data. A record of under three years gets only a straight line, since
+# a curve would pass for its seasons.
+_YEARS_PER_TREND_FUNCTION = 15
+_FEWEST_TREND_FUNCTIONS = 3
+_MOST_TREND_FUNCTIONS = 10
+_MIN_YEARS_FOR_CURVED_TREND = 3
+_MIN_TIMES_FOR_CURVED_TREND = 20
+
+Trend = bool | Literal["smooth"]
 Cycle = str | float  # "year", "day", or a length in time steps
 
 
@@ -31,17 +44,18 @@ class Centring:
 
         a + Σₕ [bₕ cos 2πh p(t) + cₕ sin 2πh p(t)] + d (u − ½).
 
+    With ``trend="smooth"``, a natural cubic spline in u takes the place of the straight line.
     Each station has its own coefficients, which ``Census.regression`` finds by least squares.
     """
 
     center: str | None
-    trend: bool
+    trend: Trend
     period: Cycle | None
     sharp: bool = False  # whether a long record gets more harmonics, as the rainy seasons need
 
     @property
     def _removes_mean(self) -> bool:
-        return self.center is not None or self.trend
+        return self.center is not None or bool(self.trend)
 
     def cycles(self, axis: TimeAxis) -> tuple[Cycle, ...]:
         """The cycles that are removed on this axis, longest first, as its ``phase`` takes them."""
@@ -60,8 +74,18 @@ class Centring:
         parts = ["mean"] if self._removes_mean else []
         parts += ["daily cycle" if c == "day" else "seasonal cycle" for c in self.cycles(axis)]
         if self.trend:
-            parts.append("trend")
+            parts.append("smooth trend" if self.trend == "smooth" else "trend")
         return parts
+
+    def _n_trend_functions(self, axis: TimeAxis) -> int:
+        if self.trend != "smooth":
+            return int(self.trend)
+        # Without dates, a step is taken for a year.
+        years = len(axis) / axis.cycle_length("year") if axis.clock.calendar else len(axis)
+        if years < 0.98 * _MIN_YEARS_FOR_CURVED_TREND or len(axis) < _MIN_TIMES_FOR_CURVED_TREND:
+            return 1
+        wanted = round(years / _YEARS_PER_TREND_FUNCTION)
+        return int(np.clip(wanted, _FEWEST_TREND_FUNCTIONS, _MOST_TREND_FUNCTIONS))
 
     def _waves(self, axis: TimeAxis) -> list[tuple[Cycle, list[str]]]:
         """Each cycle, with the names of its cosines and sines."""
@@ -86,9 +110,8 @@ class Centring:
         if len(by_cycle) == 2:
             yearly, daily = (waves[:_CROSSED_WAVES] for waves in by_cycle)
             names += [f"{a}*{b}" for a in yearly for b in daily]
-        if self.trend:
-            names.append("trend")
-        return names
+        n_trend = self._n_trend_functions(axis)
+        return names + (["trend"] if n_trend == 1 else [f"trend{k + 1}" for k in range(n_trend)])
 
     def design(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
         """(time, function) at any positions on the fitted ``axis``; the constant is first."""
@@ -103,6 +126,31 @@ class Centring:
         design = np.ones((len(positions), len(self.names(axis))))
         for number, column in enumerate(columns, 1):
             design[:, number] = column
-        if self.trend:
-            design[:, -1] = (positions + 0.5) / len(axis) - 0.5
+        n_trend = self._n_trend_functions(axis)
+        u = (positions + 0.5) / len(axis)
+        if n_trend == 1:
+            design[:, -1] = u - 0.5
+        elif n_trend:
+            design[:, -n_trend:] = _natural_splines(n_trend, u)
         return design
+
+
+def _natural_splines(count: int, u: np.ndarray) -> np.ndarray:
+    """(time, function) cubic splines on even knots from u = 0 to 1, which go on straight beyond.
+
+    With the constant, they span all natural splines on those knots. Each passes through a cosine at
+    the knots, which makes them nearly orthogonal.
+    """
+    knots = np.linspace(0, 1, count + 1)
+    cosines = np.cos(np.pi * np.outer(knots, np.arange(1, count + 1)))
+    splines = scipy.interpolate.CubicSpline(knots, cosines, bc_type="natural")
+    inside = np.clip(u, 0, 1)
+    return splines(inside) + splines(inside, nu=1) * (u - inside)[:, None]
+
+
+def checked_trend(trend: Any) -> Trend:
+    if isinstance(trend, str) and trend == "smooth":
+        return "smooth"
+    if not isinstance(as_python(trend), bool):
+        raise InputError(f"trend must be True or False, or 'smooth', not {trend!r}.")
+    return bool(trend)

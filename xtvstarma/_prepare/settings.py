@@ -16,7 +16,7 @@ from .._model.wavelets import Wavelet, find_mother
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.kernels.records import INNOVATIONS
-from .._panel.centring import CENTERS, Centring, Cycle
+from .._panel.centring import CENTERS, Centring, Cycle, Trend, checked_trend
 from .._panel.panel import Data
 from .._panel.scaling import TRANSFORMS
 from ..weights._specs import DEFAULT, Spec, as_items, later_lags, with_learned_lags
@@ -138,7 +138,7 @@ class Settings:
     errors: Literal["serial", "robust", "classical"] = "serial"
     transform: Literal["log10p1", "log1p", "log", "sqrt", "rain"] | None = None
     center: Literal["mean", "seasonal", "climatology"] | None = "mean"
-    trend: bool = False
+    trend: bool | Literal["smooth"] = False
     standardize: bool = False
     exog: Any = None
     time: Hashable | None = None
@@ -178,7 +178,7 @@ class Settings:
         checks.one_of("errors", self.errors, ERRORS)
         checks.one_of("transform", self.transform, (None, *TRANSFORMS))
         checks.one_of("center", self.center, CENTERS)
-        checks.flag("trend", self.trend)
+        object.__setattr__(self, "trend", checked_trend(self.trend))
         checks.flag("standardize", self.standardize)
         self._check_places()
         if self.transform == "rain":
@@ -264,7 +264,7 @@ class Settings:
 
     @property
     def centring(self) -> Centring:
-        return centring_for(self.center, bool(self.trend), self.period, self.transform)
+        return centring_for(self.center, self.trend, self.period, self.transform)
 
     def terms(self, n_exog: int) -> Terms:
         n = len(self.items)
@@ -288,13 +288,13 @@ class Settings:
             "errors": self.errors,
             "transform": self.transform,
             "center": self.center,
-            "trend": bool(self.trend),
+            "trend": self.trend,
             "standardize": bool(self.standardize),
         }
 
 
 def centring_for(
-    center: str | None, trend: bool, period: Cycle | None, transform: str | None
+    center: str | None, trend: Trend, period: Cycle | None, transform: str | None
 ) -> Centring:
     """Rainy seasons begin and end abruptly, so rain gets more harmonics than other data."""
     return Centring(center, trend, period, sharp=transform == "rain")
