@@ -14,10 +14,10 @@ import xtvstarma as tv
 ROOT = Path(tv.__file__).parent
 # From the top down. Each may import only from those after it.
 LAYERS = [
-    "_accessor", "_forwarding", "_plotting", "_describe", "_check", "_mend", "_homogenize",
-    "_forecast", "_simulate", "_fit", "_format", "_observation_types", "_rain", "_observation",
-    "_local", "_estimators", "_prepare", "_model", "_blocks", "_io", "_panel", "weights",
-    "_numerics",
+    "_accessor", "_forwarding", "_plotting", "_describe", "_check", "_memory", "_mend",
+    "_homogenize", "_forecast", "_simulate", "_fit", "_format", "_observation_types", "_rain",
+    "_observation", "_local", "_estimators", "_prepare", "_motion", "_model", "_blocks", "_io",
+    "_panel", "weights", "_numerics",
 ]  # fmt: skip
 
 
@@ -66,6 +66,7 @@ ARITHMETIC = (
     "_homogenize.step_search", "_homogenize.annual_phases",
     "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
     "_mend.conditioning", "_mend.fault_runs", "_mend.gauge_checks",
+    "_motion.", "_memory.lines", "_memory.autocorrelation", "_memory.change_maps",
 )  # fmt: skip
 
 

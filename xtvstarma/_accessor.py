@@ -13,6 +13,7 @@ from ._fit import fit
 from ._forecast import backtest, forecast, predict
 from ._forwarding import Wrapper, fit_options, forward, options_of
 from ._homogenize import homogenize
+from ._memory import memory, travel
 from ._mend import fill, outliers
 from ._plotting import (
     curve_maps,
@@ -43,6 +44,9 @@ class Accessor(Wrapper):
     select = forward(selection.select, fit_options())
     backtest = forward(backtest.backtest, fit_options())
     regressors = forward(regressors.regressors, fit_options(without=regressors.UNUSED_OPTIONS))
+
+    memory = forward(memory.memory)
+    travel = forward(travel.travel)
 
     fill = forward(fill.fill, fit_options())
     outliers = forward(outliers.outliers, fit_options())

@@ -19,6 +19,7 @@ and then by term. The *loadings* Z ⊗ I take the second kind to the first.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -69,11 +70,18 @@ class FieldSolver:
     The patterns are the constant, then the smooth ones whose prior ``spectrum`` is given, and then
     an indicator for each station that changes alone. ``basis`` has the functions of time, of which
     those numbered ``slow`` are slow changes, and the others the constant and the cycles' waves.
+    ``score_covariance`` replaces the usual estimate of V, which needs far more times than patterns.
     """
 
     def __init__(
-        self, equations: StationEquations, basis: Basis, slow: np.ndarray, spectrum: np.ndarray
+        self,
+        equations: StationEquations,
+        basis: Basis,
+        slow: np.ndarray,
+        spectrum: np.ndarray,
+        score_covariance: Callable[[StationEquations], tuple[np.ndarray, float]] | None = None,
     ) -> None:
+        self._score_covariance = score_covariance or _score_covariance
         self._basis = basis
         self._slow = slow
         self._spectrum = spectrum
@@ -154,7 +162,7 @@ class FieldSolver:
 
     def _shrinkage(self, equations: StationEquations, plain_weights: np.ndarray) -> _Shrinkage:
         # V is taken to depart from G in the same way for every function of time.
-        score_covariance, low_frequency_factor = _score_covariance(equations)
+        score_covariance, low_frequency_factor = self._score_covariance(equations)
         white_covariance = self._whiten @ score_covariance @ self._whiten.T
         weighted = self._response.reshape(-1, self._n_weights) @ white_covariance
         sampling = weighted.reshape(self._response.shape) @ self._response.T

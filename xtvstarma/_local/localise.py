@@ -46,7 +46,7 @@ _STATIONS_PER_PATTERN = 5
 _MAX_PATTERN_WEIGHTS = 1200
 _MAX_LOADINGS = 50_000_000  # of the stations on those weights, which is 400 MB
 _TIMES_PER_SCORE = 4  # so that the inverse covariance of the patterns' scores errs by under a third
-_LEAST_STATIONS = 4  # the constant, a pattern, and two stations to tell noise from a constant
+LEAST_STATIONS = 4  # the constant, a pattern, and two stations to tell noise from a constant
 _MAX_LONE_WEIGHTS = 200  # for the few stations that change alone, which are not shrunk
 _MAX_NEWTON_STEPS = 6
 _SETTLED_STEP = 0.03  # the mean square of a step in standard errors; the next is a fraction of that
@@ -130,9 +130,9 @@ class _DepartureSearch:
 
     def _smooth_patterns(self, estimator: Estimator, n_times: int) -> Patterns:
         keep = estimator.sample.anomalies.keep
-        if len(keep) < _LEAST_STATIONS:
+        if len(keep) < LEAST_STATIONS:
             raise InputError(
-                f"local=True needs at least {_LEAST_STATIONS} stations, and there are {len(keep)}. "
+                f"local=True needs at least {LEAST_STATIONS} stations, and there are {len(keep)}. "
                 "Leave it out, or give each station a label in regions=."
             )
         sites = estimator.problem.layout.stations.sites.subset(keep)

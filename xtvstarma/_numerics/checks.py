@@ -23,6 +23,10 @@ _PACKAGE = str(Path(__file__).parent.parent) + os.sep
 _ALWAYS_FITS_BYTES = 1e8  # The machine is not asked about less.
 # Which warnings are silenced: "" for none, "model" for those about the model, or "all".
 _silenced = contextvars.ContextVar("silenced", default="")
+# The list that takes the warnings' texts in place of the user, while they are being collected.
+_collector: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar(
+    "collector", default=None
+)
 
 
 class InputError(ValueError):
@@ -68,9 +72,24 @@ def is_own_model() -> bool:
     return bool(_silenced.get())
 
 
+@contextlib.contextmanager
+def collected_warnings() -> Iterator[list[str]]:
+    """Keep the texts of our warnings in a list, for a caller that will give them together."""
+    messages: list[str] = []
+    token = _collector.set(messages)
+    try:
+        yield messages
+    finally:
+        _collector.reset(token)
+
+
 def warn(message: str, about_model: bool = False) -> None:
     """Warn at the user's own line."""
     if _silenced.get() == "all" or (about_model and _silenced.get()):
+        return
+    collector = _collector.get()
+    if collector is not None:
+        collector.append(message)
         return
     frame = inspect.currentframe()
     level = 1

@@ -5,7 +5,7 @@ Its ``Layout`` remembers how the data were arranged. Lazy values stay lazy.
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable
+from collections.abc import Collection, Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -84,12 +84,22 @@ def as_dataset(obj: Data, var: Hashable | None) -> tuple[xr.Dataset, Hashable | 
     return (obj.reset_index(stacked) if stacked else obj), var
 
 
+class ExtraDimensionsError(InputError):
+    """The variable has ``dims`` beside its stations and time. A verb then runs for each member."""
+
+    def __init__(self, message: str, dims: Sequence[Hashable] = (), name: Hashable = None) -> None:
+        super().__init__(message)
+        self.dims = tuple(dims)
+        self.name = name
+
+
 def _refuse_extra(ds: xr.Dataset, name: Hashable, extra: list[Hashable]) -> None:
     dim = extra[0]
-    raise InputError(
+    raise ExtraDimensionsError(
         f"{name!r} has the dimension {dim!r} of size {ds.sizes[dim]}, beside its stations and "
-        f"time. Select one, as in ds.isel({dim}=0).tvstarma.fit(), or loop: "
-        f"[ds.isel({dim}=i).tvstarma.fit() for i in range(ds.sizes[{dim!r}])]."
+        f"time. Select one, as in isel({dim}=0).",
+        extra,
+        name,
     )
 
 

@@ -16,10 +16,6 @@ if TYPE_CHECKING:
 
 
 _CORNERS = ((-1, -1), (-1, 1), (1, 1), (1, -1))
-# A list of places is drawn as cells only if they are many, and fill enough of a regular lattice.
-# Otherwise stations with rounded positions would be taken for a grid.
-_MIN_LATTICE_CELLS = 30
-_MIN_LATTICE_SHARE = 0.2
 
 
 def _wrap_longitude(degrees: np.ndarray) -> np.ndarray:
@@ -54,29 +50,8 @@ def _grid_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray:
     return np.stack(corners, axis=-2).reshape(-1, 4, 2)
 
 
-def _lattice_spacing(degrees: np.ndarray) -> float | None:
-    """Return the step of the regular lattice that the positions lie on, or None."""
-    steps = np.diff(np.unique(degrees.round(4)))
-    if not len(steps):
-        return None
-    usual = float(np.median(steps[steps < 1.5 * steps.min()]))
-    on_lattice = np.abs(steps / usual - np.round(steps / usual)) < 0.1
-    return usual if on_lattice.all() else None
 
 
-def _lattice_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray | None:
-    """Return the corners' offsets for the listed cells of a regular grid, or None for stations.
-
-    Cells come as a list after ``stack``, for example.
-    """
-    across = _lattice_spacing(east)
-    up = _lattice_spacing(lat)
-    if len(east) < _MIN_LATTICE_CELLS or across is None or up is None:
-        return None
-    width = min(np.ptp(east), np.ptp(east % 360))
-    if len(east) < _MIN_LATTICE_SHARE * (width / across + 1) * (np.ptp(lat) / up + 1):
-        return None
-    return np.broadcast_to(np.multiply(_CORNERS, [across / 2, up / 2]), (len(east), 4, 2))
 
 
 def _corner_offsets(stations: Stations, keep: np.ndarray) -> np.ndarray | None:
@@ -93,7 +68,10 @@ def _corner_offsets(stations: Stations, keep: np.ndarray) -> np.ndarray | None:
         lone = np.isnan(offsets).any(axis=(1, 2))  # cells whose neighbours have no position
         if not lone.all():
             return np.where(lone[:, None, None], np.median(offsets[~lone], axis=0), offsets)
-    return _lattice_corner_offsets(sites.east[keep], sites.lat[keep])
+    steps = lattice_steps(sites.east[keep], sites.lat[keep])
+    if steps is None:
+        return None
+    return np.broadcast_to(np.multiply(_CORNERS, steps) / 2, (len(keep), 4, 2))
 
 
 _MAX_NAMED_STATIONS = 25
