@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import pyproj
 import pytest
+import scipy.signal
 import xarray as xr
 
 import xtvstarma as tv
@@ -46,6 +47,14 @@ def series(values, times):
         "lon": ("station", lon),
     }
     return xr.DataArray(values, coords, ("time", "station"), "z")
+
+
+def grid(lat, lon, steps=300, seed=0):
+    """Daily cells on (time, lat, lon), each with a memory of 0.5 and shocks of its own."""
+    shocks = np.random.default_rng(seed).standard_normal((steps, len(lat), len(lon)))
+    values = scipy.signal.lfilter([1], [1, -0.5], shocks, axis=0)
+    coords = {"time": xr.date_range("2001", periods=steps), "lat": lat, "lon": lon}
+    return xr.DataArray(values, coords, name="z")
 
 
 def close(actual, expected, tolerance=1e-9):

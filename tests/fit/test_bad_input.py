@@ -28,7 +28,6 @@ def placed(**positions):
         (DATA.drop_vars(["lat", "lon"]), {}, "no latitude and longitude.*lat="),
         (DATA.rename(lat="latency").drop_attrs(), {}, "no latitude"),
         (placed(lat=DATA.lon.values, lon=DATA.lat.values), {}, "beyond ±90.*swapped"),
-        (placed(lat=[1, 1, 2, 3, 4, 5], lon=[0] * 6), {}, "'S00', 'S01'.*one spot.*Nearest"),
         (placed(lat=[1, np.nan, 2, 3, 4, 5]), {}, "'S01' have no usable position"),
         (placed(lon=[1, 2, -999, 3, 4, 5]), {}, "'S02' have no usable position"),
         (DATA.assign_coords(lat=DATA.lat + DATA / 10), {}, "'S00'.* move"),

@@ -96,7 +96,7 @@ class Stations:
             )
         lat, lon = (self.flat(in_degrees(self.coords[name])) for name in (self.lat, self.lon))
         lat = np.where(np.abs(lat) < 90 + _STILL_DEGREES, np.clip(lat, -90, 90), lat)
-        return Sites(lat, lon, self.names)
+        return Sites(lat, lon, self.names, are_cells=not self.has_ids)
 
     def pick(self, wanted: Any) -> np.ndarray:
         """The numbers of stations given by id, or by coordinates such as {"lat": …, "lon": …}."""

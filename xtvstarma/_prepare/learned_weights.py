@@ -26,6 +26,7 @@ from .._model.terms import Terms
 from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.network import Network
+from ..weights._distance import warn_of_shared_spots
 from ..weights._geodesy import Sites, find_neighbours
 from ..weights._specs import Learned
 
@@ -42,11 +43,15 @@ _CELLS_SOLVED_AT_ONCE = 2**20
 
 def candidate_links(spec: Learned, sites: Sites) -> scipy.sparse.csr_array:
     """Each station's neighbours, with weights that fall with their rank."""
-    if len(sites) < 2:
+    sources = spots = np.arange(len(sites))
+    if sites.are_cells and sites.shares_spots:  # Copies of a cell have nothing to add to it.
+        warn_of_shared_spots(sites)
+        sources, spots = sites.one_per_spot, sites.spots
+    if len(sources) < 2:
         raise InputError("Learned weights need at least two stations. Use weights=[] for one.")
-    links = find_neighbours(sites, spec.metric, spec.k)
-    entries = (1 / (1.0 + links.rank) ** 2, (links.station, links.neighbour))
-    return scipy.sparse.csr_array(entries, shape=(len(sites),) * 2)
+    links = find_neighbours(sites.subset(sources), spec.metric, spec.k)
+    entries = (1 / (1.0 + links.rank) ** 2, (links.station, sources[links.neighbour]))
+    return scipy.sparse.csr_array(entries, shape=(len(sources), len(sites)))[spots]
 
 
 def learn(

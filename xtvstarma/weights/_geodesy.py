@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._numerics import checks
 from .._numerics.checks import InputError
@@ -21,6 +22,13 @@ MEAN_RADIUS_KM = 6371.0088  # of its three semi-axes
 _MAX_CURVATURE_RADIUS_KM = 6400.0  # No part of it curves more gently than this sphere.
 
 SAME_SPOT_KM = 1e-6  # a millimetre, which is more than rounding and less than any real distance
+# Positions are at one spot if they lie within this share of the spacing, and within 100 m, which is
+# more than rounding to three decimals moves them.
+_SPOT_SHARE_OF_SPACING = 1e-3
+_WIDEST_SPOT_KM = 0.1
+# The spacing is the distance to the ninth nearest position, because three roundings of both
+# coordinates give a cell eight copies.
+_SPACING_RANK = 9
 _LARGEST_LONGITUDE = 540  # Beyond one and a half turns, a position is taken for a fill value.
 _SUSPECT_DISTANCE_KM = 1000  # from a place that the user names to its nearest station
 _PAIRS_AT_ONCE = 2**16
@@ -34,12 +42,14 @@ class Sites:
     lat: np.ndarray
     lon: np.ndarray
     names: Callable[[np.ndarray], list[object]]
+    are_cells: bool = False  # of a grid or a mesh, and not stations with ids
 
     def __len__(self) -> int:
         return len(self.lat)
 
     def subset(self, keep: np.ndarray) -> Sites:
-        return Sites(self.lat[keep], self.lon[keep], lambda which: self.names(keep[which]))
+        lat, lon = self.lat[keep], self.lon[keep]
+        return replace(self, lat=lat, lon=lon, names=lambda which: self.names(keep[which]))
 
     @property
     def known(self) -> np.ndarray:
@@ -78,6 +88,30 @@ class Sites:
             names = np.array([str(name) for name in self.names(np.arange(len(self)))])
             order = np.lexsort((names, self.east, self.lat))
         return order
+
+    @cached_property
+    def spots(self) -> np.ndarray:
+        """The number of each station's spot, counted from 0 in the order of their first stations.
+
+        A pole's row is one spot, and so are the two sides of a repeated seam, and positions that
+        differ by rounding. A station with no position has a spot of its own.
+
+        >>> Sites(np.array([90.0, 60, 90, 60]), np.array([0.0, 0, 180, 360]), list).spots
+        array([0, 1, 0, 1])
+        """
+        placed, first = np.flatnonzero(self.known), np.arange(len(self))
+        first[placed] = placed[_first_at_spot(self.subset(placed).points("great_circle"))]
+        return np.unique(first, return_inverse=True)[1]
+
+    @cached_property
+    def one_per_spot(self) -> np.ndarray:
+        """For each spot, the station that stands for it: the same one in any order of stations."""
+        return self.order[np.unique(self.spots[self.order], return_index=True)[1]]
+
+    @property
+    def shares_spots(self) -> bool:
+        """Whether any spot holds several stations."""
+        return bool(len(self) and self.spots.max() + 1 < len(self))
 
     def points(self, metric: str) -> np.ndarray:
         """Earth-centred coordinates in km, as (station, 3), on the ellipsoid or on the sphere."""
@@ -137,6 +171,25 @@ class Sites:
         for piece, distances in zip(pieces, found, strict=True):
             km[a[piece], b[piece]] = km[b[piece], a[piece]] = distances
         return km
+
+
+def _first_at_spot(points: np.ndarray) -> np.ndarray:
+    """For each of the (point, 3) positions in km, the number of the first one at its spot."""
+    tree = search_tree(points, balanced_tree=False)
+    to_nearest = tree.query(points, [2], distance_upper_bound=_WIDEST_SPOT_KM)[0]
+    if np.isinf(to_nearest).all():
+        return np.arange(len(points))
+
+    # Exact copies are merged first, or a pole's row would give millions of pairs.
+    distinct, copy_of = np.unique(np.round(points / SAME_SPOT_KM), axis=0, return_inverse=True)
+    n = len(distinct)
+    tree = search_tree(distinct * SAME_SPOT_KM)
+    spacing = np.median(tree.query(tree.data, [min(_SPACING_RANK + 1, n)])[0])
+    tolerance = np.clip(_SPOT_SHARE_OF_SPACING * spacing, 2 * SAME_SPOT_KM, _WIDEST_SPOT_KM)
+    pairs = tree.query_pairs(tolerance, output_type="ndarray")
+    graph = scipy.sparse.coo_array((np.ones(len(pairs)), pairs.T), shape=(n, n))
+    groups = scipy.sparse.csgraph.connected_components(graph, directed=False)[1][copy_of.ravel()]
+    return np.unique(groups, return_index=True)[1][groups]
 
 
 class Links(NamedTuple):

@@ -137,7 +137,7 @@ class DistanceBand(Spec):
     ----------
     max_km : float
     min_km : float
-        At zero, another station at the same spot counts too.
+        At zero, another station at the same spot counts too, but not a copy of a grid's cell.
     metric : {"geodesic", "great_circle"}
 
     Examples
