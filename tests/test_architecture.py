@@ -63,7 +63,7 @@ ARITHMETIC = (
     "_numerics.", "_model.", "_estimators.", "_local.station_sums", "_local.field_",
     "_local.own_effects", "_local.oscillations", "_rain.climate", "_rain.sampler",
     "_check.covariances", "_homogenize.contrasts", "_homogenize.partition",
-    "_homogenize.step_search", "_homogenize.annual_phases",
+    "_homogenize.step_search", "_homogenize.annual_phases", "_homogenize.timing",
     "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
     "_mend.conditioning", "_mend.fault_runs", "_mend.gauge_checks",
     "_motion.", "_memory.lines", "_memory.autocorrelation", "_memory.change_maps",

@@ -535,7 +535,9 @@ class Accessor:
             number, row by row; ``date``, the first time at the new level; ``earliest`` and ``latest``,
             a 95% interval for that; and ``size`` with its standard error ``size_se``. The size is the
             new level less the old on the transform's scale, on average over the year. For rain it is
-            the new amounts over the old.
+            the new amounts over the old. Along ``delay`` are the changes in how late a station runs
+            against its neighbours, as after a new hour of reading: ``delay_station``, ``delay_date``,
+            and ``delay_size`` in time steps. Values are not moved in time.
 
         Warns
         -----

@@ -2,13 +2,13 @@
 
 An offset in a station looks like memory, so a step can pass for a change in φ. The record is cut
 into parts, and two χ² of change between them are compared: the one that the fit's scores show, and
-the one that the steps in its residuals would give alone.
+the one that the steps in its residuals would give alone. Changes of timing are weighed likewise.
 """
 
 from __future__ import annotations
 
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -16,13 +16,14 @@ import scipy
 from .._blocks import Progress
 from .._format.reader import SavedFit
 from .._numerics import robust
-from .._numerics.checks import InputError, internal_fit, listing, warn
+from .._numerics.checks import listing, warn
 from .._numerics.machine import serial_blas
 from .._numerics.robust import ratio
 from .._numerics.slow_noise import centred
-from .._panel.scaling import cleaned
-from .period_means import read_means
-from .step_dates import comparable_values, compare_stations
+from .period_means import PeriodMeans
+from .station_changes import changes_of_timing, read_quietly
+from .step_dates import compare_stations
+from .timing import Delays
 
 _N_PARTS = 16  # the tests of constancy look at the 8 slowest waves, and a jump needs a few more
 
@@ -53,25 +54,65 @@ def warn_of_steps(saved: SavedFit, curves: Collection[int]) -> str | None:
     """
     if not len(curves) or saved.record["period"] is not None or "residual" not in saved.dataset:
         return None
+    enough = _SHARE_OF_CHANGE * _change_in_fit(saved, curves)
     transform = saved.record["transform"]
     with serial_blas(), Progress(None) as bar:
-        offsets = _find_offsets(saved, saved.residual, None, bar)
-        enough = _SHARE_OF_CHANGE * _change_in_fit(saved, curves)
-        if offsets is None or _change_from_steps(saved, offsets) < enough:
-            return None
+        observed = None
         if saved.observed is not None:
-            offsets = _find_offsets(saved, saved.observed, transform, bar)
-    if offsets is None:
+            observed = read_quietly(saved.layout, saved.observed, transform, bar)
+        offsets = _find_offsets(saved, read_quietly(saved.layout, saved.residual, None, bar))
+        if offsets is not None and _change_from_steps(saved, offsets) < enough:
+            offsets = None
+        if offsets is not None and saved.observed is not None:
+            offsets = _find_offsets(saved, observed)
+        delays = changes_of_timing(observed[0]) if observed else Delays.none()
+    sentences = []
+    if offsets is not None:
+        sentences.append(_advice_on_steps(saved, offsets))
+    delays = Delays(*(column[np.isin(delays.station, saved.keep)] for column in delays))
+    if _change_from_delays(saved, delays) >= enough:
+        sentences.append(_advice_on_delays(saved, delays))
+    if not sentences:
         return None
-    names = saved.layout.stations.names(_leading_stations(offsets))
-    call = f"homogenize(transform={transform!r})" if transform else "homogenize()"
-    message = (
-        f"This change may come from the stations, and not from the weather: {listing(names)} "
-        f"{'show' if len(names) > 1 else 'shows'} steps against the neighbours, as after a move or "
-        f"a new instrument. Remove the steps with data.tvstarma.{call}, and fit its 'adjusted'."
-    )
+    message = "This change may come from the stations, and not from the weather: "
+    message += " Also, ".join(sentences)
     warn(message)
     return message
+
+
+def _homogenize_call(saved: SavedFit) -> str:
+    transform = saved.record["transform"]
+    return "data.tvstarma.homogenize" + (f"(transform={transform!r})" if transform else "()")
+
+
+def _advice_on_steps(saved: SavedFit, offsets: _Offsets) -> str:
+    names = saved.layout.stations.names(_leading_stations(offsets))
+    return (
+        f"{listing(names)} {'show' if len(names) > 1 else 'shows'} steps against the neighbours, "
+        f"as after a move or a new instrument. Remove the steps with {_homogenize_call(saved)}, "
+        "and fit its 'adjusted'."
+    )
+
+
+def _advice_on_delays(saved: SavedFit, delays: Delays) -> str:
+    largest_first = delays.station[np.argsort(-np.abs(delays.size), kind="stable")]
+    names = saved.layout.stations.names(np.array(list(dict.fromkeys(largest_first))))
+    return (
+        f"{listing(names)} changed in timing against the neighbours, as after a new hour of "
+        f"reading. {_homogenize_call(saved)} lists the dates along 'delay', but cannot undo such "
+        "a change. Fit the years between them, or leave those stations out."
+    )
+
+
+def _change_from_delays(saved: SavedFit, delays: Delays) -> float:
+    """Roughly, the χ² of change that these changes of timing would give.
+
+    A station that falls behind by d takes about d of its value from its neighbours' last ones. The
+    network's φ moves by that over the number of stations, and such moves need not cancel.
+    """
+    middles = (np.arange(_N_PARTS) + 0.5) * len(saved.layout.axis) / _N_PARTS
+    rises = (middles[:, None] >= delays.date) @ np.abs(delays.size) / len(saved.keep)
+    return float(saved.scalar("nobs") * rises.var())
 
 
 def _change_in_fit(saved: SavedFit, curves: Collection[int]) -> float:
@@ -89,15 +130,12 @@ def _change_in_fit(saved: SavedFit, curves: Collection[int]) -> float:
 
 
 def _find_offsets(
-    saved: SavedFit, values: Any, transform: str | None, bar: Progress
+    saved: SavedFit, compared: tuple[PeriodMeans, np.ndarray] | None
 ) -> _Offsets | None:
-    """Search (time, station) values. None if they have no steps, or are too few to compare."""
-    try:
-        with internal_fit(trial=True):  # The fit has warned of this data already.
-            means = read_means(saved.layout, cleaned(values, transform), transform, bar)
-        comparable = comparable_values(means)
-    except InputError:
+    """Search what ``read_quietly`` gave. None if it has no steps, or could not be compared."""
+    if compared is None:
         return None
+    means, comparable = compared
     found = compare_stations(means, comparable)
     is_fitted = np.isin(means.keep, saved.keep)
     if not is_fitted[found.steps.station].any():

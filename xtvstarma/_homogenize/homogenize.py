@@ -37,9 +37,12 @@ from .._panel.scaling import TRANSFORMS, cleaned, transformed
 from .._panel.screening import warn_of_directions
 from .annual_phases import MIN_YEARS, cycle_of_seen
 from .contrasts import reference_series
+from .known_steps import documented_times
 from .period_means import PeriodMeans, read_means, steps_are_factors
-from .step_dates import comparable_values, documented_times, find_steps, sum_of_later_steps
+from .station_changes import changes_of_timing
+from .step_dates import comparable_values, find_steps, sum_of_later_steps
 from .step_search import Steps
+from .timing import Delays
 
 # With this correlation, the neighbours explain under a tenth of a station's variance. It is below
 # that of monthly rain at gauges a few hundred kilometres apart.
@@ -88,7 +91,9 @@ def homogenize(
         number, row by row; ``date``, the first time at the new level; ``earliest`` and ``latest``,
         a 95% interval for that; and ``size`` with its standard error ``size_se``. The size is the
         new level less the old on the transform's scale, on average over the year. For rain it is
-        the new amounts over the old.
+        the new amounts over the old. Along ``delay`` are the changes in how late a station runs
+        against its neighbours, as after a new hour of reading: ``delay_station``, ``delay_date``,
+        and ``delay_size`` in time steps. Values are not moved in time.
 
     Warns
     -----
@@ -131,6 +136,7 @@ def homogenize(
         warn_of_weak_comparisons(means, values)
         steps = find_steps(means, values, documented)
         variables = _adjusted_series(means, steps) | _table_of_steps(layout, steps, transform)
+        variables |= _table_of_delays(layout, changes_of_timing(means))
     attrs = {"variable": layout.label, "transform": transform or "none"}
     return with_own_labels(labelled(layout, variables, attrs=attrs), data, layout)
 
@@ -245,3 +251,14 @@ def _table_of_steps(layout: Layout, steps: Steps, transform: str | None) -> dict
         "size_se": (error, described("standard error of the size", units)),
     }
     return {name: xr.Variable("step", *column) for name, column in columns.items()}
+
+
+def _table_of_delays(layout: Layout, delays: Delays) -> dict[str, xr.Variable]:
+    """The variables along the dimension ``delay``."""
+    stations = layout.stations.labels[delays.station]
+    columns = {
+        "delay_station": (stations, {"long_name": "station whose timing changes"}),
+        "delay_date": (layout.axis.values[delays.date], {"long_name": "start of the new timing"}),
+        "delay_size": (delays.size, described("new delay less the old, in time steps")),
+    }
+    return {name: xr.Variable("delay", *column) for name, column in columns.items()}

@@ -130,6 +130,23 @@ class Segments:
         return change.reshape(coef.shape)
 
 
+def best_segments(
+    scores: np.ndarray,
+    weights: np.ndarray,
+    waves: np.ndarray,
+    prior: Prior,
+    penalties: np.ndarray,
+    priority: np.ndarray | None = None,
+    shift: int = 0,
+) -> Segments:
+    """Segment on a grid of dates, as ``best_starts`` does, and move each step to its best time."""
+    if priority is None:
+        priority = np.zeros(scores.shape, dtype=int)
+    coarse = Segments(best_starts(scores, weights, waves, prior, penalties, priority, shift), waves)
+    coef = coarse.fit_alone(scores, weights, prior)
+    return Segments(moved_starts(coarse, coef, scores, weights, penalties), waves)
+
+
 def best_starts(
     scores: np.ndarray,
     weights: np.ndarray,

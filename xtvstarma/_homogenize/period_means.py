@@ -57,16 +57,16 @@ class Periods:
     seasons: AnnualPhases
 
     @classmethod
-    def of(cls, axis: TimeAxis, n_stations: int) -> Periods:
+    def of(cls, axis: TimeAxis, n_stations: int, shortest: int = 1) -> Periods:
         n_times = len(axis)
-        length = max(n_times // _WANTED_PERIODS, 1)
+        length = max(n_times // _WANTED_PERIODS, shortest)
         if axis.clock.calendar is None:
             n_periods = -(-n_times // length)
             return cls(length, n_times, AnnualPhases(np.zeros(n_periods), 0))
         month = axis.cycle_length("year") / 12
         day = round(axis.cycle_length("day"))
         months = 3 if n_stations * n_times / month > _MAX_MONTHLY_MEANS else 1
-        length = max(min(length, round(months * month)), 1)
+        length = max(min(length, round(months * month)), shortest)
         if length > day > 0:  # Periods of whole days average out the daily cycle.
             length -= length % day
         first_phase = axis.phase("year", np.arange(0, n_times, length))

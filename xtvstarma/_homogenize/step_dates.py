@@ -6,19 +6,14 @@ takes documented dates to its periods, and takes its steps back to the record's 
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import scipy
-import xarray as xr
 
 from .._blocks import Block
 from .._numerics import robust
 from .._numerics.checks import InputError
-from .._panel.panel import Layout
-from .._panel.timeaxis import TimeAxis
 from .annual_phases import annual_functions
 from .contrasts import reference_series, spikes_against_neighbours
 from .partition import date_gains
@@ -91,40 +86,6 @@ def find_steps(means: PeriodMeans, values: np.ndarray, documented: list[tuple[in
         if cell in dates:
             steps.date[step] = steps.earliest[step] = steps.latest[step] = dates[cell]
     return steps._replace(station=means.keep[steps.station])
-
-
-def _first_time_from(axis: TimeAxis, date: Any) -> int:
-    index = xr.IndexVariable("time", axis.values).to_index()
-    if axis.stamps.local_zone and axis.zone == "UTC":  # dates are on the data's own clock
-        index = index.tz_localize("UTC").tz_convert(axis.stamps.local_zone)
-    try:
-        return int(index.slice_indexer(str(date) if axis.clock.calendar else date).start)
-    except (KeyError, TypeError, ValueError) as error:  # all of which pandas raises for bad dates
-        example = "'1974-06-01'" if axis.clock.calendar else repr(axis.values[1].item())
-        raise InputError(
-            f"known holds {date!r}, which is not a time like the data's. Give one like {example}."
-        ) from error
-
-
-def documented_times(known: Mapping[Any, Any] | None, layout: Layout) -> list[tuple[int, int]]:
-    """Each documented date within the record, as its station's number and its time step."""
-    if known is None:
-        return []
-    if not hasattr(known, "items"):
-        raise InputError(
-            "known must map stations to their dates, as in known={'BIR': ['1974-06-01']}, and "
-            f"this is a {type(known).__name__}."
-        )
-    found = []
-    for name, dates in known.items():
-        station = int(layout.stations.pick(name)[0])
-        for date in np.ravel(list(dates) if isinstance(dates, set) else dates):
-            if pd.isna(date):
-                raise InputError(f"known holds the missing date {date} for {name!r}. Leave it out.")
-            time = _first_time_from(layout.axis, date)
-            if 0 < time < len(layout.axis):
-                found.append((station, time))
-    return sorted(found)
 
 
 def _documented_periods(

@@ -36,7 +36,7 @@ from .._numerics.progress import Progress
 from .._numerics.robust import ratio
 from .annual_phases import MIN_YEARS, AnnualPhases, fitted_cycle
 from .contrasts import Contrasts, fit_weather
-from .partition import Prior, Segments, best_starts, moved_starts, running_sums, step_profile
+from .partition import Prior, Segments, best_segments, running_sums, step_profile
 
 # The cost of a step, in twice the log Bayes factor. On nine networks of the HOME benchmark, 6 to 8
 # did about equally well, and 5 or less did worse.
@@ -204,10 +204,9 @@ class StepSearch:
             penalties = np.where(documented, documented_penalty, penalty)
             # The grid of dates takes documented dates first, and then the present steps.
             priority = np.where(documented, 2, self._starts[rows])
-            starts = best_starts(scores, weights, self._waves, prior, penalties, priority, number)
-            coarse = Segments(starts, self._waves)
-            coef = coarse.fit_alone(scores, weights, prior)
-            segments = Segments(moved_starts(coarse, coef, scores, weights, penalties), self._waves)
+            segments = best_segments(
+                scores, weights, self._waves, prior, penalties, priority, number
+            )
             coef = segments.fit_alone(scores, weights, prior)
 
             # The next group is compared with these stations as they are now corrected.

@@ -16,10 +16,11 @@ import itertools
 import numpy as np
 import scipy
 
+from .._homogenize.timing import is_practice
 from .._numerics import robust
 from .._numerics.spikes import nonzero_deviation, running_median, spike_scores
 from .comparison import SEASONS, Calendar, NeighbourComparison
-from .fault_runs import best_segments
+from .fault_runs import best_segments, runs_of
 
 # A spike's limits are in units that 1% of sound values pass. For a normal error they are 7.7 and
 # 4.5 standard deviations; for Midwest temperatures, whose tails are heavier, about 25 and 15 °C.
@@ -67,10 +68,6 @@ _CLOCK_MARGIN = 0.05  # is taken from each step's evidence, which then falls whe
 _CLOCK_PENALTY = 25.0
 # One step's evidence is capped, so that a few storms that come a day apart do not make a shift.
 _MAX_CLOCK_EVIDENCE = 4.0
-
-# A morning's reading holds yesterday's weather, so observers who change their hour seem to slip by
-# a day. Where that goes on for longer than this, it is the station's practice.
-_YEARS_OF_A_PRACTICE = 1.25
 
 
 def spikes(network: NeighbourComparison, departures: np.ndarray, gross_only: bool) -> np.ndarray:
@@ -278,18 +275,29 @@ def shifted_stretches(
         evidence = np.clip(loss_on_time - loss(shift), -_MAX_CLOCK_EVIDENCE, _MAX_CLOCK_EVIDENCE)
         usual_evidence_against = -robust.mean(evidence[:, network.usual])[:, 0]
         shifted = np.zeros_like(flagged)
-        total_length = np.zeros(len(own))
         for row, times in best_segments(evidence - _CLOCK_MARGIN, _CLOCK_PENALTY):
             length = times.stop - times.start
-            total_length[row] += length
             # If the clock is off by whole steps, the shifted values match the neighbours as well
             # as the station usually does. At least half of that gain is asked for.
             is_whole_shift = robust.mean(evidence[row, times])[0] > usual_evidence_against[row] / 2
             shifted[row, times] = is_whole_shift and length >= calendar.shortest_fault
         if is_daily and abs(shift) == 1:
-            shifted[total_length > _YEARS_OF_A_PRACTICE * calendar.steps_a_year] = False
+            _spare_practices(shifted, network, shift)
         flagged |= shifted
     return flagged
+
+
+def _spare_practices(shifted: np.ndarray, network: NeighbourComparison, shift: int) -> None:
+    """Clear the marks that lie in a lasting change of timing, which `homogenize` lists.
+
+    A morning's reading holds yesterday's weather, so a new hour of reading looks like a slip.
+    """
+    steadied = network.quantity.steadied
+    for row in np.flatnonzero(shifted.any(axis=1)):
+        own, theirs = steadied(network.values[row]), steadied(network.estimate[row])
+        practice = is_practice(own, theirs, shift, network.calendar.steps_a_year)
+        for start, stop in runs_of(shifted[row]):
+            shifted[row, start:stop] = practice[start:stop].mean() < 0.5
 
 
 def _shifts_to_try(calendar: Calendar) -> list[int]:
