@@ -9,9 +9,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .._numerics.checks import InputError, listing
+from .._numerics.checks import InputError, id_keys, listing
 from .._panel.panel import Layout
-from .._panel.stations import id_keys
 from .._panel.timeaxis import TimeAxis
 
 STEP_COLUMNS = ("step_station", "date")

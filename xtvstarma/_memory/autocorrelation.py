@@ -32,7 +32,11 @@ def frequencies(design: np.ndarray) -> np.ndarray:
 
 
 def corrected(
-    sample: np.ndarray, pairs: np.ndarray, shares: np.ndarray, removed: np.ndarray, levels: np.ndarray
+    sample: np.ndarray,
+    pairs: np.ndarray,
+    shares: np.ndarray,
+    removed: np.ndarray,
+    levels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The autocorrelations without their bias, and the factor by which that widens their errors.
 

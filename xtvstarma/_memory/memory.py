@@ -99,7 +99,7 @@ def memory(
         ``_change_se``. A change is the rise of a straight line from the first time to the last,
         smoothed over the map. ``pvalue`` tests the change at the first lag, and ``significant``
         marks the discoveries. ``alone`` marks the stations that change while their neighbours do
-        not, which are never ``significant``. ``network_change`` is the mean change at the first lag.
+        not, which are never ``significant``. ``network_change`` is the mean change at lag 1.
 
     Warns
     -----
@@ -111,7 +111,7 @@ def memory(
     >>> import xtvstarma as tv
     >>> memory = tv.datasets.irish_wind().tvstarma.memory(transform="sqrt")
     >>> round(float(memory.duration.sel(station="DUB")), 1), memory.duration.units
-    (1.5, 'day')
+    (1.9, 'day')
     """
     names = {"time": time, "lat": lat, "lon": lon}
     options = Options(
@@ -140,7 +140,7 @@ class _Curves(NamedTuple):
 
 
 def _autocorrelations(study: Study, max_lag: int | None) -> tuple[Bins, PairSums, list[_Curves]]:
-    """The sums, and each season's curves. By default they are taken again until they have fallen."""
+    """The sums, and each season's curves. By default, more lags are taken until they fall."""
     n_times, n_seasons = len(study.layout.axis), len(study.season_labels)
     if max_lag is not None and max_lag > n_times - _LEAST_PAIRS:
         raise checks.InputError(
@@ -240,7 +240,8 @@ def _report(study: Study, seasons: list[_Season]) -> xr.Dataset:
 
     is_empty = np.isnan([quantity.value for quantity in first])
     report.explain(
-        is_empty, f"All is NaN {{where}}: under {_LEAST_PAIRS} values follow another at the next step."
+        is_empty,
+        f"All is NaN {{where}}: under {_LEAST_PAIRS} values follow another at the next step.",
     )
     report.explain(
         np.isnan([quantity.value for quantity in durations]) & ~is_empty,

@@ -145,7 +145,7 @@ def block_pair_sums(job: PairJob, block: Block) -> PairSums:
 
     reached, own_bins = np.unique(job.bins.of_time[block.start : block.stop], return_inverse=True)
     shape = (3, len(job.series), len(job.series[0].later))
-    by_bin = [np.zeros(shape, job.bins.dtype) for _ in reached]
+    by_bin: list[np.ndarray] = [np.zeros(shape, job.bins.dtype) for _ in reached]
     for number, series in enumerate(job.series):
         # The record's first times have no partner. ``start`` counts from the halo's first time.
         skipped = max(series.lag - block.start, 0)

@@ -7,10 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from .._format.labels import region_coords
 from .._model.model import spread
 from .._numerics.checks import listing, warn
 from .._numerics.significance import change_pvalues, discoveries
-from .._panel.labelling import STATION, described, labelled
+from .._panel.clocks import show_time
+from .._panel.labelling import STATION, described, labelled, model_scale
 from .._panel.timeaxis import TimeAxis
 from .change_maps import ChangeMap
 from .study import Study
@@ -109,8 +111,12 @@ class Report:
                 level = self._study.options.level
                 significant[season, shared] = discoveries(pvalues[season, shared], level)
         self.add("pvalue", pvalues, described(f"p-value of the change in the {label}"), STATION)
-        self.add("significant", significant, described("whether that change is significant"), STATION)
-        self.add("alone", alone, described("whether the station changes unlike its neighbours"), STATION)
+        self.add(
+            "significant", significant, described("whether that change is significant"), STATION
+        )
+        self.add(
+            "alone", alone, described("whether the station changes unlike its neighbours"), STATION
+        )
         mean = f"network's mean change in the {label}"
         self.add("network_change", [x.change.network_change for x in found], described(mean, units))
         errors = [x.change.network_error for x in found]

@@ -138,7 +138,9 @@ class _ResidualSums:
     before_changes: np.ndarray
 
     def __add__(self, later: _ResidualSums) -> _ResidualSums:
-        return _ResidualSums(self.squares + later.squares, self.before_changes + later.before_changes)
+        return _ResidualSums(
+            self.squares + later.squares, self.before_changes + later.before_changes
+        )
 
 
 def _residual_sums(job: Standardiser, block: Block) -> _ResidualSums:
@@ -160,7 +162,9 @@ def _residual_sums(job: Standardiser, block: Block) -> _ResidualSums:
     for change in np.flatnonzero((ends > 0) & ~is_later):
         before[change] = sums(slice(ends[change]), slice(columns[change], columns[change] + 1))
     squares = np.square(residuals, out=residuals)
-    return _ResidualSums(take_census(squares, job.spread_design[block.start : block.stop], None), before)
+    return _ResidualSums(
+        take_census(squares, job.spread_design[block.start : block.stop], None), before
+    )
 
 
 def _with_steps(first: Standardiser, census: Census, before_changes: np.ndarray) -> Standardiser:

@@ -30,7 +30,10 @@ from .lines import LineFit
 from .pair_sums import Bins, PairJob, PairSums, Series, block_pair_sums
 from .standardised import NO_CHANGES, Standardiser, StationChanges, standardiser
 
-_SEASON_LABELS = {"season": ["DJF", "MAM", "JJA", "SON"], "month": list(range(1, 13))}
+_SEASON_LABELS: dict[str, list[Any]] = {
+    "season": ["DJF", "MAM", "JJA", "SON"],
+    "month": list(range(1, 13)),
+}
 # In one year, a change cannot be told from the seasons. With two winters it is their difference,
 # whose noise is unknown.
 _MIN_YEARS_FOR_CHANGE = 2
@@ -126,7 +129,9 @@ class Study:
             total += blocks.reduce(block_pair_sums, job, job.halo, "correlations")
         return bins, total
 
-    def line_fit(self, bins: Bins, season: int, counts: np.ndarray, stretches: np.ndarray) -> LineFit:
+    def line_fit(
+        self, bins: Bins, season: int, counts: np.ndarray, stretches: np.ndarray
+    ) -> LineFit:
         """The estimator of change in one season, for (bin, series) counts and stretches."""
         axis, own = self.layout.axis, bins.of_season(season)
         times = np.arange(len(axis))
@@ -186,10 +191,14 @@ def open_study(data: Data, options: Options, bar: Progress) -> Study:
     found = members.each(read, values)
     records = [record for record in found if isinstance(record, Record)]
     if not records:
-        raise InputError(f"No station of {layout.name!r} can be used: {found[0]}. Check the selection.")
+        raise InputError(
+            f"No station of {layout.name!r} can be used: {found[0]}. Check the selection."
+        )
     unused = [number for number, record in enumerate(found) if isinstance(record, str)]
     if unused:
-        warn(f"{layout.name!r} has no usable values for {members.named(unused)}, which is left out.")
+        warn(
+            f"{layout.name!r} has no usable values for {members.named(unused)}, which is left out."
+        )
 
     keep = np.unique(np.concatenate([record.standardiser.keep for record in records]))
     if regions is not None:
@@ -208,8 +217,12 @@ def _seasons(axis: TimeAxis, by: str | None) -> np.ndarray:
         return np.zeros(len(axis), dtype=int)
     count = len(_SEASON_LABELS[by])
     if axis.clock.calendar is None or axis.cycle_length("year") < 0.98 * count:
-        what = "no dates" if axis.clock.calendar is None else f"steps of {axis.days_per_step:.0f} days"
-        raise InputError(f"by={by!r} needs a time in each {by}, and the data has {what}. Leave it out.")
+        what = (
+            "no dates" if axis.clock.calendar is None else f"steps of {axis.days_per_step:.0f} days"
+        )
+        raise InputError(
+            f"by={by!r} needs a time in each {by}, and the data has {what}. Leave it out."
+        )
     if axis.monthly:  # A month may be labelled by the first day of the next.
         months = (12 * axis.phase("year", np.arange(len(axis)))).astype(int)
     else:

@@ -108,7 +108,10 @@ def travel(
         sites.check()
         sample = _sample(study, lag or 1)
         lag = lag or sample.default_lag()
-        partners, persistence = choose_partners(sites, sample, lag), sample.typical_autocorrelation(1)
+        partners, persistence = (
+            choose_partners(sites, sample, lag),
+            sample.typical_autocorrelation(1),
+        )
         del sample
         bins, sums = study.pair_sums([Series(*partners.links, lag)])
         smoother = Smoother(None if study.regions else sites.subset(partners.anchors))
@@ -166,7 +169,7 @@ class _Component(NamedTuple):
     """One component of the velocity, at the anchors or in the regions."""
 
     line: Line
-    misfit: np.ndarray  # (place, pooled anchor)
+    misfit: np.ndarray  # (place, term)
 
 
 def _season(study: Study, pairs: _Pairs, season: int, smoother: Smoother) -> _Season:
@@ -174,14 +177,19 @@ def _season(study: Study, pairs: _Pairs, season: int, smoother: Smoother) -> _Se
     own = bins.of_season(season)
     correlations = pairs.sums.correlations(own, 0)
     shape = (len(partners.anchors), 2, -1)
-    overall, counts = correlations.overall.reshape(shape), correlations.counts.sum(axis=0).reshape(shape)
+    overall, counts = (
+        correlations.overall.reshape(shape),
+        correlations.counts.sum(axis=0).reshape(shape),
+    )
     motion = fit_motion(partners, overall, counts, pairs.persistence)
     to_stations = partners.interpolation(~np.isnan(motion.velocity))
 
     # The two stations' numbers of stretches only ever rise, so their sum numbers the pair's.
     stretches = bins.stretches(study.changes, len(study.keep), pairs.lag)[own]
     earlier, later = partners.links
-    fit = study.line_fit(bins, season, correlations.counts, stretches[:, earlier] + stretches[:, later])
+    fit = study.line_fit(
+        bins, season, correlations.counts, stretches[:, earlier] + stretches[:, later]
+    )
     link_information = fit.information.reshape(shape) * (not study.why_no_change)
     own_gains = motion.own_gains(link_information)
     variances = ratio(np.abs(own_gains) ** 2, link_information, otherwise=0.0).sum(axis=(1, 2))
@@ -215,7 +223,11 @@ def _season(study: Study, pairs: _Pairs, season: int, smoother: Smoother) -> _Se
         errors = np.hypot(noise, np.linalg.norm(component.misfit, axis=1))
         return Quantity(values, errors, smoother.map(component.line, information))
 
-    found = quantity(velocity.real, east), quantity(velocity.imag, north), quantity(abs(velocity), along)
+    found = (
+        quantity(velocity.real, east),
+        quantity(velocity.imag, north),
+        quantity(abs(velocity), along),
+    )
     if not study.regions:
         found = _at_stations(to_stations, *found)
     return _Season(*found, len(east.line.change_noise), reasons)
@@ -229,11 +241,15 @@ def _components(
 
     def matrix(gains: np.ndarray, columns: np.ndarray) -> scipy.sparse.csr_array:
         rows = np.arange(len(gains)).repeat(gains[0].size)
-        return scipy.sparse.csr_array((gains.ravel(), (rows, columns.ravel())), (len(gains), numbers.size))
+        return scipy.sparse.csr_array(
+            (gains.ravel(), (rows, columns.ravel())), (len(gains), numbers.size)
+        )
 
     def component(part: Any) -> _Component:
         for_means = matrix(part(motion.gains), numbers[partners.pool])
-        return _Component(links.combined(for_means, matrix(part(own_gains), numbers)), part(motion.misfit))
+        return _Component(
+            links.combined(for_means, matrix(part(own_gains), numbers)), part(motion.misfit)
+        )
 
     return component(np.real), component(np.imag)
 
@@ -268,11 +284,14 @@ def _report(study: Study, seasons: list[_Season], lag: int) -> xr.Dataset:
     report = Report(study)
     labels = {"eastward": "eastward velocity", "northward": "northward velocity", "speed": "speed"}
     found = {
-        name: [getattr(season, name).times(1 / (lag * step)) for season in seasons] for name in labels
+        name: [getattr(season, name).times(1 / (lag * step)) for season in seasons]
+        for name in labels
     }
     for name, label in labels.items():
         report.add_quantity(name, found[name], f"{label} of anomalies", units)
-    directions = [np.degrees(np.arctan2(x.eastward.value, x.northward.value)) % 360 for x in seasons]
+    directions = [
+        np.degrees(np.arctan2(x.eastward.value, x.northward.value)) % 360 for x in seasons
+    ]
     meaning = "direction towards which anomalies move, clockwise from north"
     report.add("direction", directions, described(meaning, "degree"), STATION)
     for name, reason in _REASONS.items():

@@ -1,7 +1,8 @@
 """Vectors along the Earth's surface, as complex numbers: east + i north, in km.
 
-East and north turn from place to place, and quickly so near a pole. So a vector that is used at
-another place is first carried there along the great circle.
+East and north turn from place to place. Most weather turns with them, since it follows the
+parallels, and so a velocity keeps its components from one station to the next. Near a pole that
+makes no sense, and there a vector keeps its angle with the great circle between the two.
 """
 
 from __future__ import annotations
@@ -11,6 +12,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..weights._geodesy import MEAN_RADIUS_KM, Sites
+
+# Between these latitudes, vectors pass from following the parallels to following great circles.
+_POLAR_LATITUDES = (55.0, 70.0)
 
 
 def _dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -46,8 +50,20 @@ class Compass(NamedTuple):
         heading = np.cos(bearing) * self.east[start] + np.sin(bearing) * self.north[start]
         return np.cos(angle) * self.up[start] + np.sin(angle) * heading
 
-    def turns(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
-        """The factors that take a vector at each start to the same vector at its end."""
+    def _turning(self, start: np.ndarray, end: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The angle by which a great circle turns against the compass, and how polar it is."""
         here, there, east = self.up[start], self.up[end], self.east[start]
         share = _dot(east, there) / np.maximum(1 + _dot(here, there), 1e-12)
-        return self._components(east - share[..., None] * (here + there), end)
+        angle = np.angle(self._components(east - share[..., None] * (here + there), end))
+        height = np.maximum(np.abs(here[..., 2]), np.abs(there[..., 2]))
+        return angle, np.interp(height, np.sin(np.radians(_POLAR_LATITUDES)), [0, 1])
+
+    def courses(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The ``offsets`` in the direction of a steady course, which is that of their midpoints."""
+        angle, polar = self._turning(start, end)
+        return self.offsets(start, end) * np.exp(0.5j * (1 - polar) * angle)
+
+    def turns(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """The factors that take a velocity at each start to the same velocity at its end."""
+        angle, polar = self._turning(start, end)
+        return np.exp(1j * polar * angle)

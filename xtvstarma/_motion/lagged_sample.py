@@ -88,7 +88,9 @@ class LaggedSample(NamedTuple):
             wanted, columns = np.unique(others[some], return_inverse=True)
             columns = columns.reshape(others[some].shape)
             for total, table in zip(sums, (self.values, self.is_seen), strict=True):
-                own, theirs = (table[x].astype(np.float32, copy=False) for x in (anchors[some], wanted))
+                own, theirs = (
+                    table[x].astype(np.float32, copy=False) for x in (anchors[some], wanted)
+                )
                 forwards = (own[:, :-lag] * is_paired) @ theirs[:, lag:].T
                 backwards = (own[:, lag:] * is_paired) @ theirs[:, :-lag].T
                 for sign, products in enumerate((forwards, backwards)):

@@ -5,13 +5,14 @@ place v upwind a lag earlier. So its correlation with a partner at the offset h 
 
     c(h, ±) = a± exp(−|M (h ∓ v)|^α),
 
-with + for the partner a lag later. M says how far, and in which direction, anomalies are wide, and α
-how smooth they are. With vectors as complex numbers, M d = e^s (d + μ d̄).
+with + for the partner a lag later. M says how wide anomalies are in each direction, and α how
+smooth they are. With vectors as complex numbers, M d = e^s (d + μ d̄).
 
 Each anchor's v, s, μ and α minimise the squared errors of its own correlations and those of its
 pooled neighbours, by Levenberg and Marquardt's method, for all anchors at once. Every one of those
 stations has its own a₊ and a₋, which absorb its noise and much of its delay. They enter linearly,
-and are projected out. Arrays of correlations are (anchor, pooled anchor, sign, partner).
+and are projected out. Well-correlated pairs count most: they are the least noisy and the nearest,
+and there the model is truest. Arrays of correlations are (anchor, pooled anchor, sign, partner).
 """
 
 from __future__ import annotations
@@ -31,6 +32,8 @@ _HIGHEST = np.array([10.0, 10.0, 5.0, 0.65, 0.65, 2.0])
 # The shape is held near its start as by priors of ±0.5, for correlations that err by 0.02. That
 # matters only where partners are few.
 _RIDGE = np.array([1e-10, 1e-10, 1e-6, 1.6e-3, 1.6e-3, 1.6e-3])
+_WEIGHT_POWER = 4  # of a pair's higher correlation
+_LEAST_WEIGHTED_CORRELATION = 0.05
 _MAX_ITERATIONS = 40
 _SETTLED_STEP = 1e-3
 _ROUNDED_TIP = 1e-4  # added to |M d|², since the surface has a cusp at its top for α ≤ 1
@@ -57,7 +60,7 @@ class Motion(NamedTuple):
     """The fit at each anchor. Velocities are in km a lag, and NaN where they cannot be told."""
 
     velocity: np.ndarray
-    # Each pooled station's pull on the velocity through its residuals, as (anchor, pooled anchor).
+    # The errors that more data would not remove, as (anchor, term) vectors whose squares add.
     misfit: np.ndarray
     gains: np.ndarray  # the velocity's slope on each of its correlations
     reasons: dict[str, np.ndarray]  # why an anchor's velocity cannot be told
@@ -87,9 +90,11 @@ def fit_motion(
     """
     counts = np.where(np.isnan(correlations), 0, counts) * partners.is_real[:, None]
     counts, correlations = counts[partners.pool], np.nan_to_num(correlations)[partners.pool]
-    weights = ratio(counts, counts.max(axis=(1, 2, 3), keepdims=True), otherwise=0.0)
+    strength = np.maximum(correlations.max(axis=2, keepdims=True), _LEAST_WEIGHTED_CORRELATION)
+    weights = counts * strength**_WEIGHT_POWER
+    weights = ratio(weights, weights.max(axis=(1, 2, 3), keepdims=True), otherwise=0.0)
     offsets = partners.pooled_offsets[:, :, None]
-    unit_km = np.sqrt(_mean(np.abs(offsets) ** 2, weights)) + 1e-9
+    unit_km = np.sqrt(_mean(np.abs(offsets) ** 2, counts)) + 1e-9
     pooled = _Pooled(offsets / unit_km[:, None, None, None], correlations, weights)
 
     parameters = np.empty((len(unit_km), len(_START)))
@@ -105,12 +110,12 @@ def fit_motion(
     variance = (1 + persistence**2) / max(1 - persistence**2, 0.01)
     scores = np.max(correlations * np.sqrt(counts / variance), axis=2, keepdims=True)
     # For offsets along one line, their squares all point the same way.
-    alignment = ratio(np.abs(_mean(offsets**2, weights)), unit_km**2, otherwise=1.0)
+    alignment = ratio(np.abs(_mean(offsets**2, counts)), unit_km**2, otherwise=1.0)
     reach = np.max(np.abs(pooled.offsets) * (weights > 0), axis=(1, 2, 3))
     tests = {
         "few": _n_partners(weights[:, 0]) < LEAST_PARTNERS,
         "line": 1 - alignment < _LEAST_WIDTH**2 * (1 + alignment),
-        "unrelated": _mean(scores, weights) < _LEAST_SIGNAL_TO_NOISE,
+        "unrelated": _mean(scores, counts) < _LEAST_SIGNAL_TO_NOISE,
         "fast": np.abs(velocity) > _FURTHEST_TRAVEL * reach,
     }
     is_unknown, reasons = np.zeros(len(velocity), dtype=bool), {}
@@ -119,8 +124,24 @@ def fit_motion(
         is_unknown |= fails
     gains[is_unknown] = 0
     velocity = np.where(is_unknown, complex(np.nan, np.nan), velocity * unit_km)
-    misfit = np.sum(gains * residuals, axis=(2, 3))
+    # The pooled stations share the model's faults, so their pulls do not average out.
+    pulls = np.sum(gains * residuals, axis=(2, 3)) * np.sqrt(partners.pool.shape[1])
+    misfit = np.hstack([pulls, _blur(partners, velocity, weights[:, 0, 0])])
     return Motion(velocity, misfit, gains, reasons, pooled, parameters, unit_km)
+
+
+def _blur(partners: Partners, velocity: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """How the velocity differs around each anchor, as (anchor, partner) terms of its error.
+
+    A pair shows the velocity between its stations, which is about half way to the partner's own.
+    """
+    others, anchors = partners.others, partners.anchors[:, None]
+    theirs = partners.interpolation(~np.isnan(velocity)).vectors(velocity)[others]
+    differences = np.nan_to_num(
+        theirs * partners.compass.turns(others, anchors) - velocity[:, None]
+    )
+    shares = ratio(weights, weights.sum(axis=1, keepdims=True), otherwise=0.0)
+    return np.sqrt(shares) * differences / 2
 
 
 def _n_partners(weights: np.ndarray) -> np.ndarray:
@@ -202,7 +223,9 @@ def _minimise(pooled: _Pooled) -> np.ndarray:
         is_held = ((at <= _LOWEST) & (sign < 0)) | ((at >= _HIGHEST) & (sign > 0))
         extra = damping[active, None] + 1e12 * is_held
         damped = normal[active] * (1 + extra[..., None] * np.eye(len(_START)))
-        trial = np.clip(at + np.linalg.solve(damped, pull[active, :, None])[..., 0], _LOWEST, _HIGHEST)
+        trial = np.clip(
+            at + np.linalg.solve(damped, pull[active, :, None])[..., 0], _LOWEST, _HIGHEST
+        )
         found = evaluate(trial, pooled.of(active))
         is_better = found[0] < loss[active]
         for array, new in zip((parameters, loss, normal, pull), (trial, *found), strict=True):

@@ -2,9 +2,9 @@
 
 An *anchor* is a station with a fit of its own. In a large network they are an even subset, and the
 other stations' velocities are interpolated. An anchor's *partners* must reach as far as an anomaly
-travels in one lag, which on a fine grid is many cells. So candidates are taken from rings of growing
-radius, and a fixed number is kept of those that are well correlated with it a lag later or earlier.
-The cost is then linear in the stations.
+travels in one lag, which on a fine grid is many cells. So candidates are taken from rings of
+growing radius, and a fixed number is kept of those that are well correlated with it a lag later or
+earlier. The cost is then linear in the stations.
 """
 
 from __future__ import annotations
@@ -45,14 +45,14 @@ class Partners:
 
     @property
     def links(self) -> tuple[np.ndarray, np.ndarray]:
-        """The earlier and the later station of every correlation, flat from (anchor, 2, partner)."""
+        """Each correlation's earlier and later station, flat from (anchor, 2, partner)."""
         own = np.broadcast_to(self.anchors[:, None], self.others.shape)
         return np.stack([own, self.others], 1).ravel(), np.stack([self.others, own], 1).ravel()
 
     @property
     def pooled_offsets(self) -> np.ndarray:
         """From each pooled anchor to its partners, as (anchor, pooled anchor, partner) vectors."""
-        offsets = self.compass.offsets(self.anchors[:, None], self.others)
+        offsets = self.compass.courses(self.anchors[:, None], self.others)
         turns = self.compass.turns(self.anchors[self.pool], self.anchors[:, None])
         return offsets[self.pool] * turns[..., None]
 
@@ -93,7 +93,7 @@ class Interpolation:
 def choose_partners(sites: Sites, sample: LaggedSample, lag: int) -> Partners:
     compass = Compass.at(sites)
     # One station stands for each spot. Sorting makes the choice the same for any order of them.
-    distinct = sites.order[np.sort(np.unique(sites.spots[sites.order], return_index=True)[1])]
+    distinct = sites.order[np.isin(sites.order, sites.one_per_spot)]
     points = compass.up[distinct]
     rank = order_stations(points, np.arange(len(points)), 1).rank
     anchors = distinct[rank < _MOST_ANCHORS]

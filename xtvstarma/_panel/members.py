@@ -97,7 +97,9 @@ def pooled_members(data: Data, pool: Any) -> Members:
 
 def require_replicates(members: Members, data: Data, layout: Layout) -> None:
     """Refuse to pool a dimension that holds the stations, or that the variable lacks."""
-    positions = [data[name] for name in (layout.stations.lat, layout.stations.lon) if name in data.coords]
+    positions = [
+        data[name] for name in (layout.stations.lat, layout.stations.lon) if name in data.coords
+    ]
     variable = data if isinstance(data, xr.DataArray) else data.get(layout.name)
     for dim in members.dims:
         if any(dim in position.dims for position in positions):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from .._panel.lattice import lattice_steps
 from .._panel.stations import Stations
 from .basemap import COAST_COLOUR, MapExtent, MapFrame
 from .figure_style import plain_text
@@ -48,10 +49,6 @@ def _grid_corner_offsets(east: np.ndarray, lat: np.ndarray) -> np.ndarray:
         usable = np.abs(diagonal - sides).sum(axis=-1) < np.abs(sides).sum(axis=-1) / 2
         corners.append((sides + np.where(usable[..., None], diagonal, sides)) / 4)
     return np.stack(corners, axis=-2).reshape(-1, 4, 2)
-
-
-
-
 
 
 def _corner_offsets(stations: Stations, keep: np.ndarray) -> np.ndarray | None:
