@@ -256,7 +256,7 @@ def _held_out_errors(estimator: Estimator, estimate: Estimate) -> np.ndarray:
 
 def _learns_beforehand(problem: Problem) -> bool:
     """Whether weights or local departures are learned before the curves that the folds refit."""
-    return problem.settings.local or any(isinstance(item, Learned) for item in problem.items)
+    return problem.settings.local or need_data(problem.items)
 
 
 def _choose(candidates: list[_Candidate], criterion: str) -> _Candidate:

@@ -136,7 +136,7 @@ def sparse_weights(
         saved = SavedFit(data)
         found, keep = saved.stations, saved.keep
         network = saved.network if spec is None else None
-    elif var is not None or any(isinstance(item, Learned) for item in settings.items):
+    elif var is not None or need_data(settings.items):
         problem, sources = open_problem(data, settings)
         sample = prepare(problem, split(sources))
         found, keep, network = problem.layout.stations, sample.anomalies.keep, sample.network
@@ -144,8 +144,8 @@ def sparse_weights(
         found, keep = _stations_in_use(data, settings)
         network = None
     if network is None:
-        if any(isinstance(item, Learned) for item in settings.items):
-            raise InputError("Learned weights need the data: call weights on it, not on a fit.")
+        if need_data(settings.items):
+            raise InputError(f"{spec!r} needs the data: call weights on it, not on a fit.")
         network = build_network(weight_items(settings, found), found, keep)
     if whole_number("space_lag", space_lag, 1) > len(network):
         raise InputError(f"space_lag={space_lag} has no matrix; there are {len(network)}.")

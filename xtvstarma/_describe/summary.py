@@ -141,7 +141,7 @@ def summary(fit: xr.Dataset) -> Summary:
         notes.append("The table and its tests are of the network's mean. maps() has each station.")
     if saved.terms.ma:
         notes.append("MA terms have a plus sign.")
-    if any(name.startswith("Learned") for name in saved.record["weights"]):
+    if any(name.startswith("Learned") or "velocity=None" in name for name in saved.record["weights"]):
         notes.append("Standard errors and tests are conditional on the learned weights.")
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):
         if key in fit.attrs:

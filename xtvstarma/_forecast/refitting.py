@@ -40,7 +40,7 @@ def can_continue(earlier: FitResult, problem: Problem, sample: Sample, blocks: B
         and problem.terms.reach
         and settings.method == "least_squares"
         and not (settings.local or blocks.lazy)
-        and not any(isinstance(item, Learned) for item in problem.items)
+        and not need_data(problem.items)
         and not isinstance(earlier.estimate.moments, RowMoments)
         and problem.terms == model.terms
         and np.array_equal(sample.anomalies.keep, model.keep)

@@ -19,23 +19,6 @@ from .study import Study
 
 KIND = "xtvstarma_result"  # the attribute that names the verb which made a result
 
-# Singular names are valid in CF, and xarray does not decode them as time differences.
-_DAYS_IN_UNITS = {"hour": 1 / 24, "day": 1.0, "month": 365.25 / 12, "year": 365.25}
-
-
-def time_unit(axis: TimeAxis) -> tuple[str, float]:
-    """The unit that is the data's step or next above it, and a step's length in that unit."""
-    if axis.clock.calendar is None and axis.values.dtype.kind != "m":
-        return "step", 1.0
-    for unit, days in _DAYS_IN_UNITS.items():
-        steps = axis.days_per_step / days
-        # The months and years of a model's calendar may be fixed steps of 30, 360 or 365 days.
-        if days > 1 and abs(steps - 1) < 0.02:
-            return unit, 1.0
-        if steps < 1 + 1e-9:
-            break
-    return unit, steps
-
 
 class Quantity(NamedTuple):
     """One season's estimate at each place, with its standard error and its change."""
@@ -166,6 +149,7 @@ class Report:
             "Conventions": "CF-1.11",
             "title": f"{title} of {model_scale(study.layout, options.transform, False)[0]}",
             KIND: options.verb,
+            "places": "regions" if study.regions else "stations",
             "period": f"{show_time(times[0])} to {show_time(times[-1])}",
             "removed": ", ".join(removed) or "nothing",
             "station_steps": len(study.changes.time),

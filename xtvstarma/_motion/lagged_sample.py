@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from .._numerics.robust import ratio
 
@@ -12,6 +13,7 @@ _USUAL_CELLS = 2**23
 _FEWEST_TIMES = 512  # which give a correlation to about 0.05
 _SHORTEST_RUN = 64
 _MOST_RUNS = 48
+_SLOW_WINDOW = 61
 # In one short step, anomalies move too little to be seen between stations. So the default lag is
 # the longest over which a station's own anomaly keeps this correlation.
 _CORRELATION_AT_LAG = 0.8
@@ -42,12 +44,21 @@ class LaggedSample(NamedTuple):
     @classmethod
     def of(cls, z: np.ndarray, times: np.ndarray) -> LaggedSample:
         """From (station, time) anomalies with NaN in gaps."""
-        values = z.astype(np.float32)
+        values = z.astype(np.float32, order="C")
         is_seen = ~np.isnan(values)
         values[~is_seen] = 0
         squares = ratio(np.einsum("it,it->i", values, values), is_seen.sum(axis=1))
         values *= ratio(np.ones(len(z)), np.sqrt(squares), otherwise=0.0)[:, None]
         return cls(values, is_seen, times)
+
+    def without_slow_part(self) -> LaggedSample:
+        """Less each station's running mean over about two months of daily steps."""
+        totals, counts = (
+            scipy.ndimage.uniform_filter1d(x.astype(np.float32), _SLOW_WINDOW, mode="constant")
+            for x in (self.values, self.is_seen)
+        )
+        totals /= np.maximum(counts, 1 / _SLOW_WINDOW)
+        return self.of(np.where(self.is_seen, self.values - totals, np.nan), self.times)
 
     def _pairs(self, lag: int) -> tuple[np.ndarray, np.ndarray]:
         """The columns of the times that lie this far apart: the earlier ones, and the later."""

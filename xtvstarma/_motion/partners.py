@@ -90,10 +90,14 @@ class Interpolation:
         return scipy.sparse.csr_array(entries, shape=(len(self.near), n_anchors))
 
 
+def distinct_places(sites: Sites) -> np.ndarray:
+    """One station for each spot, in an order that shuffling the stations does not change."""
+    return sites.order[np.isin(sites.order, sites.one_per_spot)]
+
+
 def choose_partners(sites: Sites, sample: LaggedSample, lag: int) -> Partners:
     compass = Compass.at(sites)
-    # One station stands for each spot. Sorting makes the choice the same for any order of them.
-    distinct = sites.order[np.isin(sites.order, sites.one_per_spot)]
+    distinct = distinct_places(sites)
     points = compass.up[distinct]
     rank = order_stations(points, np.arange(len(points)), 1).rank
     anchors = distinct[rank < _MOST_ANCHORS]

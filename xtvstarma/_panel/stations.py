@@ -297,7 +297,7 @@ def _keys(codes: np.ndarray) -> pd.Index:
     return pd.MultiIndex.from_frame(table.assign(turn=table.groupby(list(table)).cumcount()))
 
 
-def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray) -> np.ndarray:
+def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray, allow_extra: bool = False) -> np.ndarray:
     """Where each ``needed`` station is in ``theirs``: by id, position, or other coordinates."""
     codes = _codes(ours, theirs)
     if not codes:
@@ -315,7 +315,7 @@ def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray) -> np.n
             "If they have no values, add them as gaps with reindex."
         )
     extra = np.flatnonzero(~there.isin(here))
-    if extra.size:
+    if extra.size and not allow_extra:
         raise InputError(
             f"The stations {listing(theirs.names(extra))} are unknown to the model. Select "
             "the model's stations, or fit again with them."

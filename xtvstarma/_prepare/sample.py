@@ -242,6 +242,10 @@ def connect(
     # A learned matrix takes the place of its candidate links. Its later time lags come last.
     matrices, edf = list(network.matrices), 0.0
     for number, spec in enumerate(problem.items):
+        if isinstance(spec, Upwind) and spec.needs_data:
+            velocity = find_velocity(spec, problem.layout, sample.anomalies, blocks, hidden)
+            matrices[number] = upwind_weights(spec.k, stations.sites.subset(keep), velocity)
+            sample = replace(sample, network=Network(matrices, len(keep)))
         if isinstance(spec, Learned):
             sites = stations.sites.subset(keep)
             learned, own_edf = learned_weights.learn(
@@ -280,4 +284,6 @@ def _matrix(item: Any, stations: Stations, keep: np.ndarray) -> scipy.sparse.csr
     sites.check()
     if isinstance(item, Learned):
         return learned_weights.candidate_links(item, sites)
+    if isinstance(item, Upwind):  # A velocity that needs the data comes later, in ``connect``.
+        return upwind_weights(item.k, sites, 0 if item.needs_data else complex(*item.velocity))
     return distance_weights(item, sites)

@@ -96,8 +96,8 @@ def simulate(
     given = {"phi": _by_lag("phi", phi), "theta": _by_lag("theta", theta)}
     has_space_lags = any(space_lag for curves in given.values() for _, space_lag in curves)
     settings = Settings(weights=weights if has_space_lags else [])
-    if any(isinstance(item, Learned) for item in settings.items):
-        raise InputError("Learned weights need data. Pass a matrix from ds.tvstarma.weights(...).")
+    if need_data(settings.items):
+        raise InputError("Learned and Upwind weights need data, unless the velocity is a pair of numbers. Pass " "a matrix from ds.tvstarma.weights(...).")
     terms, values = _terms_and_curves(given, len(settings.items), steps)
     scale = np.asarray(sigma, dtype=float)
     if scale.shape not in ((), (n_stations,)) or not (np.isfinite(scale) & (scale >= 0)).all():

@@ -48,11 +48,15 @@ def distance_weights(spec: Spec, sites: Sites) -> scipy.sparse.csr_array:
     if not ((sites.are_cells or is_inverse) and sites.shares_spots):
         return _between_sites(spec, sites)
     warn_of_shared_spots(sites)
+    between_spots = _between_sites(spec, sites.subset(sites.one_per_spot))
+    return shared_among_cells(between_spots[sites.spots], sites)
+
+
+def shared_among_cells(on_spots: scipy.sparse.csr_array, sites: Sites) -> scipy.sparse.csr_array:
+    """From (station, spot) weights to (station, station) ones."""
     spots = sites.spots
     shares = scipy.sparse.csr_array((1 / np.bincount(spots)[spots], (spots, np.arange(len(sites)))))
-    matrix = (_between_sites(spec, sites.subset(sites.one_per_spot)) @ shares)[
-        spots
-    ].sorted_indices()
+    matrix = (on_spots @ shares).sorted_indices()
     indices, starts = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
     return scipy.sparse.csr_array((matrix.data, indices, starts), shape=matrix.shape)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass, fields
 from typing import Any, Literal
 
+import numpy as np
+
 from .._numerics import checks
 from .._numerics.checks import InputError
 
@@ -19,6 +21,11 @@ class Spec:
 
     metric: Metric
 
+    @property
+    def needs_data(self) -> bool:
+        """Whether the matrix takes more than the stations' positions."""
+        return False
+
     def __post_init__(self) -> None:
         for field in fields(self):  # type: ignore[arg-type]
             name = field.name
@@ -26,7 +33,7 @@ class Spec:
             label = f"{type(self).__name__}'s {name}"
             if name == "metric":
                 checks.one_of("metric", value, ("geodesic", "great_circle"))
-            elif value is None and field.default is None:
+            elif name == "velocity" or (value is None and field.default is None):
                 continue
             elif name in ("k", "skip", "lags", "far"):
                 value = checks.whole_number(label, value, least=1 if name in ("k", "lags") else 0)
@@ -246,6 +253,70 @@ class Learned(Spec):
                 "distant lag through ar, as in ar={1: [0, 1], 365: [0]}."
             )
 
+    @property
+    def needs_data(self) -> bool:
+        return True
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Upwind(Spec):
+    """Inverse distance from the point where each station's weather was a step ago.
+
+    With v the velocity of anomalies, station i's weights are in proportion to the inverse distances
+    from its position less v to the k other stations that are nearest to that point. Where anomalies
+    travel, those know more of its tomorrow than its own nearest neighbours do.
+
+    Parameters
+    ----------
+    k : int
+        The number of neighbours.
+    velocity : Dataset or pair of numbers, optional
+        A result of `~xtvstarma.Accessor.travel`, or km a time step to the east and to the north. By
+        default it is estimated from the data. Where it cannot be told, it is taken to be zero.
+
+    Examples
+    --------
+    >>> import xtvstarma as tv
+    >>> wind = tv.datasets.irish_wind()
+    >>> upwind = wind.tvstarma.fit(weights=tv.weights.Upwind())
+    >>> bool(upwind.mse < wind.tvstarma.fit(weights=tv.weights.InverseDistance(k=8)).mse)
+    True
+    """
+
+    k: int = 8
+    velocity: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        velocity = self.velocity
+        if hasattr(velocity, "data_vars") and {"eastward", "northward"} <= set(velocity.data_vars):
+            velocity = velocity[["eastward", "northward"]].compute().copy(deep=True)
+        elif velocity is not None:
+            is_pair = isinstance(velocity, list | tuple | np.ndarray) and np.size(velocity) == 2
+            if not (is_pair and all(map(checks.is_number, velocity))):
+                raise InputError(
+                    "Upwind's velocity must be a result of travel(), or km a step to the east and "
+                    f"north, such as (300, -100), and not {velocity!r:.60}."
+                )
+            velocity = tuple(map(float, velocity))
+        object.__setattr__(self, "velocity", velocity)
+
+    @property
+    def needs_data(self) -> bool:
+        return not isinstance(self.velocity, tuple)
+
+    def __repr__(self) -> str:
+        is_map = hasattr(self.velocity, "data_vars")
+        return f"Upwind(k={self.k}, velocity={'<result of travel>' if is_map else self.velocity})"
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Upwind) or repr(self) != repr(other):
+            return False
+        return not hasattr(self.velocity, "equals") or self.velocity.equals(other.velocity)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
 
 # Networks of up to 65 stations get the full matrix, and larger ones a cost that is linear in the
 # number of stations.
@@ -261,10 +332,14 @@ def as_items(weights: Any) -> tuple[Any, ...]:
             raise InputError(
                 f"Unknown weights item {item!r:.80}. Choose a spec from tv.weights, such as "
                 "InverseDistance(), NegativeExponential(), Nearest(4), DistanceBand(200), "
-                "Sector(270) or Learned(); a matrix from xarray, pandas, NumPy, SciPy or "
-                "libpysal; or [] for no spatial term."
+                "Sector(270), Upwind() or Learned(); a matrix from xarray, pandas, NumPy, SciPy "
+                "or libpysal; or [] for no spatial term."
             )
     return items
+
+
+def need_data(items: tuple[Any, ...]) -> bool:
+    return any(isinstance(item, Spec) and item.needs_data for item in items)
 
 
 def later_lags(items: tuple[Any, ...]) -> _Lags:
