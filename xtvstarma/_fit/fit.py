@@ -31,6 +31,7 @@ from .._observation_types import observation_type
 from .._panel.panel import Data
 from .._prepare.problem import Problem, open_problem
 from .._prepare.settings import Settings, taking_settings
+from .false_memory import with_memory_warnings
 from .health import check_fit
 
 
@@ -109,7 +110,7 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     -----
     FitWarning
         If stations are left out or have no neighbour, or the fit does not converge, is explosive
-        or is not invertible.
+        or is not invertible; or if a trend or a cycle is left in the data, and passes for memory.
 
     Examples
     --------
@@ -122,7 +123,7 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
         problem, sources = open_problem(data, settings)
         blocks = split(sources, bar, sweeps=bool(problem.terms.q))
         result = fit_problem(problem, blocks, problem.make_basis())
-        return to_dataset(result, blocks.data())
+        return to_dataset(with_memory_warnings(result), blocks.data())
 
 
 def fit_problem(

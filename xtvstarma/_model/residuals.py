@@ -27,6 +27,10 @@ NO_TIMES = np.empty(0, dtype=int)
 _VALUES_PER_PAGE = 512  # of 4 KiB
 _DIVERGED_ERROR_IN_RANGES = 100  # the RMS error, in units of the range of the fitted values
 _WARM_UP_CELLS = 2**24
+# The last pass keeps some stations' whole series, as many as make about this many values.
+_WATCHED_CELLS = 2**16
+_FEWEST_WATCHED_STATIONS = 6
+_MOST_WATCHED_STATIONS = 32
 
 
 @dataclass(frozen=True)
@@ -36,6 +40,7 @@ class Totals:
     squares: np.ndarray
     counts: np.ndarray
     sampled: list[np.ndarray]  # the residuals at some times, each as (time, station)
+    watched: list[np.ndarray]  # z and the residuals at a few stations, as (2, time, station)
     held: int  # how many fills left the data's range and were reset
     recent: np.ndarray  # the last values and shocks; empty until the record's last block
     seams: Seams
@@ -45,6 +50,7 @@ class Totals:
             squares=self.squares + later.squares,
             counts=self.counts + later.counts,
             sampled=self.sampled + later.sampled,
+            watched=self.watched + later.watched,
             held=self.held + later.held,
             recent=later.recent,
             seams=self.seams + later.seams,
@@ -91,6 +97,14 @@ class OutputArrays:
             self.fitted[rows, columns] = scaler.inverse(prediction, anomalies.design[times])
 
 
+def _watched_stations(n_times: int, n_stations: int) -> np.ndarray:
+    """A few stations, in steps of the golden ratio, which fall in with no grid's rows."""
+    count = np.clip(_WATCHED_CELLS // n_times, _FEWEST_WATCHED_STATIONS, _MOST_WATCHED_STATIONS)
+    if count >= n_stations:
+        return np.arange(n_stations)
+    return np.unique((np.arange(count) * (np.sqrt(5) - 1) / 2 % 1 * n_stations).astype(int))
+
+
 def _block_totals(
     outputs: OutputArrays | None,
     times: np.ndarray,
@@ -104,6 +118,8 @@ def _block_totals(
     squares = np.zeros(len(anomalies.keep))
     counts = np.zeros(len(anomalies.keep), dtype=np.int64)
     sampled = []
+    columns = _watched_stations(len(anomalies.design), len(anomalies.keep))
+    watched = []
     # An unstable model overflows here, and ``runaway`` reports that in better words than NumPy.
     with np.errstate(over="ignore", invalid="ignore"):
         for step in filtering.steps():
@@ -115,6 +131,7 @@ def _block_totals(
                 residual[step.unknown] = np.nan
             if outputs is not None:
                 outputs.write(predictor, step, residual)
+            watched.append(np.stack([step.z[:, columns], residual[:, columns]]))
 
             low, high = np.searchsorted(times, [start, step.times.stop])
             wanted = times[low:high] - start
@@ -135,7 +152,7 @@ def _block_totals(
             squares += np.einsum("ti,ti->i", residual, residual)
     is_last = block.stop == len(anomalies.design)
     recent = filtering.recent() if is_last else np.empty(0)
-    return Totals(squares, counts, sampled, filtering.held, recent, filtering.seams())
+    return Totals(squares, counts, sampled, watched, filtering.held, recent, filtering.seams())
 
 
 def runaway(predictor: Predictor, totals: Totals) -> str:
