@@ -141,7 +141,7 @@ class Accessor:
         -----
         FitWarning
             If stations are left out or have no neighbour, or the fit does not converge, is explosive
-            or is not invertible.
+            or is not invertible; or if a trend or a cycle is left in the data, and passes for memory.
 
         Examples
         --------
@@ -916,7 +916,7 @@ class Accessor:
         self,
         level: float = 0.05,
     ) -> xr.Dataset:
-        r"""Where memory is long, where it follows a cycle, and where it changed.
+        r"""Where the model's coefficients are large, where they follow a cycle, and where they changed.
 
         This is for a fit with ``local=True`` or ``regions=``. In any other, all stations are alike.
 
@@ -930,14 +930,18 @@ class Accessor:
         -------
         xarray.Dataset
             Over ``term`` and the stations. The terms are the curves, such as ``"phi[1,0]"``, and
-            ``"persistence"``: Σ φ_sl W(l) 1, the share of a uniform anomaly that the AR terms carry on.
+            ``"persistence"``: Σ φ_sl W(l) 1, the sum of a station's AR coefficients. That is not the
+            share of its anomaly that is left a step later, and it can pass 1. For that, see `memory`.
 
             ``average`` is the mean over the record. ``change`` is the rise of the least-squares line
             through the curve's slow part, with its ``pvalue``, and ``significant`` marks the
-            discoveries of each term's map. With ``cycles`` or ``period``, ``cycle_range`` is the
-            cycle's highest value less its lowest, and ``cycle_peak`` the phase of the highest, from 0
-            to 1. With several cycles these two have the dimension ``cycle``. ``average_se``,
-            ``change_se`` and ``cycle_range_se`` are standard errors.
+            discoveries of each term's map. ``alone`` marks, for all terms, the stations whose curves
+            change while their neighbours' do not. Those are never ``significant``.
+
+            With ``cycles`` or ``period``, ``cycle_range`` is the cycle's highest value less its lowest,
+            and ``cycle_peak`` the phase of the highest, from 0 to 1. With several cycles these two
+            have the dimension ``cycle``. ``average_se``, ``change_se`` and ``cycle_range_se`` are
+            standard errors.
 
         Examples
         --------
@@ -1581,16 +1585,16 @@ class Plots:
         lat: Hashable | None = None,
         lon: Hashable | None = None,
     ) -> np.ndarray:
-        r"""Draw where memory is long, where it changed, and where it follows a cycle.
+        r"""Draw where a coefficient is large, where it changed, and where it follows a cycle.
 
         It works on a fit, and on the result of `~xtvstarma.Accessor.maps`. Stations are drawn as dots,
         and a grid as cells. The colours of a change are centred on zero, and significant changes are
-        ringed or, on a grid or a crowded map, stippled.
+        ringed or, on a grid or a crowded map, stippled. Stations that change alone are crossed.
 
         Parameters
         ----------
         term : str, optional
-            Such as ``"phi[1,0]"``. By default ``"persistence"``.
+            Such as ``"phi[1,0]"``. By default ``"persistence"``, the sum of the AR coefficients.
         variables : str or list of str, optional
             Which of the maps to draw. By default ``"average"``, ``"change"`` and, for each cycle,
             ``"cycle_range"`` and ``"cycle_peak"``. Others are ``"pvalue"`` and the standard errors.

@@ -79,8 +79,9 @@ def test_a_change_at_one_station_is_named_and_stays_there(method):
         z.values[t, 7] += 0.4 * z.values[t - 1, 7]
     fit = z.tvstarma.fit(weights=WEIGHTS, local=True, method=method)
     assert "change at 7, but not at the neighbours" in " ".join(str(fit.tvstarma.summary()).split())
-    significant = fit.tvstarma.maps().significant.sel(term="phi[1,0]")
-    assert np.flatnonzero(significant).tolist() == [7]
+    maps = fit.tvstarma.maps().sel(term="phi[1,0]")
+    assert np.flatnonzero(maps.alone).tolist() == [7]
+    assert not maps.significant.any()
 
 
 def test_a_stations_own_constant_is_kept_apart_from_its_neighbours():
@@ -126,7 +127,7 @@ def test_a_masked_grid_on_dask_answers_every_verb_after_saving(places, tmp_path)
 
     expected = answers(fit.tvstarma)
     for reopened in (xr.load_dataset(tmp_path / "fit.nc"), xr.open_zarr(tmp_path / "fit.zarr")):
-        assert "Memory is longest" in str(reopened.tvstarma.summary())
+        assert "Persistence is highest" in str(reopened.tvstarma.summary())
         for ours, theirs in zip(expected, answers(reopened.tvstarma), strict=True):
             xr.testing.assert_allclose(ours, theirs, atol=1e-4)
     average = expected[0].average.sel(term="phi[1,0]")

@@ -10,7 +10,6 @@ from .._homogenize.attribution import warn_of_steps
 from .._local.departures import LocalDepartures
 from .._model.cycles import Waves
 from .._numerics.checks import listing
-from .._numerics.significance import change_pvalues, discoveries
 from .._observation_types import observation_type
 from .._panel.centring import Cycle
 from .._panel.clocks import show_time
@@ -41,19 +40,19 @@ def _where(saved: SavedFit, station: int) -> str:
     return f"near {listing(stations.labels[[number]])} ({position})"
 
 
-def _memory(curves: StationCurves) -> list[str]:
+def _averages(curves: StationCurves) -> list[str]:
     """A sentence on where the last row, usually the persistence, is highest and lowest."""
     average = curves.average()
     name, values, errors = curves.names[-1], average.values[-1], average.errors[-1]
     high, low = int(values.argmax()), int(values.argmin())
     if values[high] - values[low] < _CLEAR_ERRORS * np.hypot(errors[high], errors[low]):
         return [f"On average, {name} does not clearly differ from place to place."]
-    longest, shortest = (_where(curves.saved, station) for station in (high, low))
+    highest, lowest = (_where(curves.saved, station) for station in (high, low))
     if name != PERSISTENCE:
-        return [f"{name} runs from {values[low]:.2g} {shortest} to {values[high]:.2g} {longest}."]
+        return [f"{name} runs from {values[low]:.2g} {lowest} to {values[high]:.2g} {highest}."]
     sentence = (
-        f"Memory is longest {longest}, with a persistence of {values[high]:.2f}, and shortest "
-        f"{shortest}, with {values[low]:.2f}."
+        f"Persistence is highest {highest}, with {values[high]:.2f}, and lowest {lowest}, with "
+        f"{values[low]:.2f}."
     )
     if values[high] > 1:
         sentence += " It can pass 1 at a station that varies more than its neighbours, or later."
@@ -68,7 +67,7 @@ def _cycles(curves: StationCurves) -> list[str]:
         if clear.any():
             most = int(np.argmax(sizes[-1] * clear))
             sentences.append(
-                f"{curves.names[-1].replace(PERSISTENCE, 'Memory')} follows {cycle_words(cycle)} "
+                f"{curves.names[-1].replace(PERSISTENCE, 'Persistence')} follows {cycle_words(cycle)} "
                 f"at {clear.sum():,} of {len(clear):,} stations, and most "
                 f"{_where(curves.saved, most)}: there it varies by {sizes[-1, most]:.2g}, and "
                 f"peaks {phase_words(cycle, peaks[-1, most])}."
@@ -76,12 +75,10 @@ def _cycles(curves: StationCurves) -> list[str]:
     return sentences
 
 
-def _changes(curves: StationCurves, alone: np.ndarray) -> tuple[list[str], bool]:
+def _changes(curves: StationCurves) -> tuple[list[str], bool]:
     """Sentences on the changes that neighbours share, and whether there are any."""
     change, sentences = curves.change(), []
-    found = (
-        discoveries(change_pvalues(change.values, change.errors, curves.freedom), LEVEL) & ~alone
-    )
+    _, found = curves.test(change, LEVEL)
     last_first = np.roll(np.arange(len(found)), 1)
     for row in [x for x in last_first if found[x].any()][:_MAX_TERMS_ON_THE_MAP]:
         for verb, sign in (("rose", 1), ("fell", -1)):
@@ -101,19 +98,21 @@ def geography(saved: SavedFit) -> tuple[list[str], bool]:
     """Sentences on where the curves differ, and whether they report a change."""
     places = saved.places
     if isinstance(places, Regions):  # each region's cycles and changes are told with its tests
-        return _memory(StationCurves(saved)) if places.width > 1 else [], False
+        return _averages(StationCurves(saved)) if places.width > 1 else [], False
     if not isinstance(places, LocalDepartures):
         return [], False
     if not places.weights.any():
         return ["The places do not differ beyond their noise, so all share the same curves."], False
-    curves, alone = StationCurves(saved), places.changes_alone
-    changes, changed = _changes(curves, alone)
+    curves = StationCurves(saved)
+    changes, changed = _changes(curves)
+    alone = curves.alone
     if alone.any():
         changes.append(
             f"The curves change at {listing(saved.stations.names(saved.keep[alone]))}, but not at "
-            "the neighbours, so that change belongs to the station and not to the weather."
+            "the neighbours, so that change belongs to the station and not to the weather. maps() "
+            f"marks {alone.sum():,} of {len(alone):,} stations as alone."
         )
-    return [*_memory(curves), *_cycles(curves), *changes], changed or bool(alone.any())
+    return [*_averages(curves), *_cycles(curves), *changes], changed or bool(alone.any())
 
 
 def show_pvalue(pvalue: float) -> str:

@@ -13,6 +13,8 @@ The *change* is the rise of a least-squares line through the curve's slow part. 
    as there are such cosines. That gives ``pvalue``.
 3. A map has many stations, and some would pass by chance. So ``significant`` marks those that pass
    Benjamini and Hochberg's (1995) control of the false discovery rate, in each term's map.
+4. A station that changes while its neighbours do not (``_local/own_effects.py``) is ``alone``, and
+   is not ``significant``, since that change is the station's and not the weather's.
 """
 
 from __future__ import annotations
@@ -123,6 +125,16 @@ class StationCurves:
         contrast = slow * (components @ u) / (u @ u)
         return self._field(contrast, self._widening(contrast) if slow.any() else 1.0)
 
+    @property
+    def alone(self) -> np.ndarray:
+        """Whether each station has a change that its neighbours lack."""
+        return self._local.changes_alone if self._local else np.zeros(len(self._region), dtype=bool)
+
+    def test(self, change: Field, level: float) -> tuple[np.ndarray, np.ndarray]:
+        """The p-values of the ``change``, and whether it is significant, as (row, station)."""
+        pvalues = change_pvalues(change.values, change.errors, self.freedom)
+        return pvalues, discoveries(pvalues, level) & ~self.alone
+
     def _widening(self, contrast: np.ndarray) -> np.ndarray:
         """By what factor slow noise exceeds the error claimed for a trend, as (row, station)."""
         saved, expansion = self.saved, self.expansion
@@ -157,7 +169,7 @@ class StationCurves:
 
 
 def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
-    """Where memory is long, where it follows a cycle, and where it changed.
+    """Where the model's coefficients are large, where they follow a cycle, and where they changed.
 
     This is for a fit with ``local=True`` or ``regions=``. In any other, all stations are alike.
 
@@ -171,14 +183,18 @@ def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     -------
     xarray.Dataset
         Over ``term`` and the stations. The terms are the curves, such as ``"phi[1,0]"``, and
-        ``"persistence"``: Σ φ_sl W(l) 1, the share of a uniform anomaly that the AR terms carry on.
+        ``"persistence"``: Σ φ_sl W(l) 1, the sum of a station's AR coefficients. That is not the
+        share of its anomaly that is left a step later, and it can pass 1. For that, see `memory`.
 
         ``average`` is the mean over the record. ``change`` is the rise of the least-squares line
         through the curve's slow part, with its ``pvalue``, and ``significant`` marks the
-        discoveries of each term's map. With ``cycles`` or ``period``, ``cycle_range`` is the
-        cycle's highest value less its lowest, and ``cycle_peak`` the phase of the highest, from 0
-        to 1. With several cycles these two have the dimension ``cycle``. ``average_se``,
-        ``change_se`` and ``cycle_range_se`` are standard errors.
+        discoveries of each term's map. ``alone`` marks, for all terms, the stations whose curves
+        change while their neighbours' do not. Those are never ``significant``.
+
+        With ``cycles`` or ``period``, ``cycle_range`` is the cycle's highest value less its lowest,
+        and ``cycle_peak`` the phase of the highest, from 0 to 1. With several cycles these two
+        have the dimension ``cycle``. ``average_se``, ``change_se`` and ``cycle_range_se`` are
+        standard errors.
 
     Examples
     --------
@@ -208,9 +224,11 @@ def maps(fit: xr.Dataset, level: float = 0.05) -> xr.Dataset:
     ):
         add(name, field.values, label)
         add(f"{name}_se", field.errors, f"standard error of the {label}")
-    pvalues = change_pvalues(change.values, change.errors, curves.freedom)
+    pvalues, significant = curves.test(change, level)
     add("pvalue", pvalues, "p-value of the change")
-    add("significant", discoveries(pvalues, level), "whether the change is significant")
+    add("significant", significant, "whether the change is significant")
+    alone = np.broadcast_to(curves.alone, significant.shape).copy()
+    add("alone", alone, "whether the station changes and its neighbours do not")
 
     cycles = curves.cycles()
     if cycles:

@@ -14,6 +14,7 @@ from .._format.reader import SavedFit
 from .._model.cycles import cycle_name
 from .._panel.clocks import show_time
 from .findings import findings, show_pvalue
+from .maps import PERSISTENCE
 
 _HEADER = ("curve", "mean", "s.e.", "min", "max", "edf")
 
@@ -136,9 +137,13 @@ def summary(fit: xr.Dataset) -> Summary:
     ...
     """
     saved = SavedFit(fit)
+    tests = constancy_tests(saved)
     notes = [f"Curves are [time lag, space lag]. Standard errors are {saved.record['errors']}."]
     if saved.record["local"]:
         notes.append("The table and its tests are of the network's mean. maps() has each station.")
+    sentences = findings(saved, tests)
+    if any(PERSISTENCE in sentence.lower() for sentence in sentences):
+        notes.append("Persistence is a sum of coefficients. memory() says how long anomalies last.")
     if saved.terms.ma:
         notes.append("MA terms have a plus sign.")
     if any(name.startswith("Learned") or "velocity=None" in name for name in saved.record["weights"]):
@@ -146,6 +151,5 @@ def summary(fit: xr.Dataset) -> Summary:
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):
         if key in fit.attrs:
             notes.append(f"{label}: {fit.attrs[key]}")
-    tests = constancy_tests(saved)
     title = f"Time-varying STARMA model of {saved.scale_and_units[0]}"
-    return Summary(title, _facts(saved), _rows(saved, tests), findings(saved, tests), notes)
+    return Summary(title, _facts(saved), _rows(saved, tests), sentences, notes)

@@ -49,7 +49,9 @@ def with_memory_warnings(result: FitResult) -> FitResult:
     if is_own_model() or result.problem.settings.transform == "rain":
         return result
     z, residual = np.concatenate(result.totals.watched, axis=1)
-    sentences = [x for x in (_of_leftovers(result, z, residual), _of_method(result, z, residual)) if x]
+    sentences = [
+        x for x in (_of_leftovers(result, z, residual), _of_method(result, z, residual)) if x
+    ]
     for sentence in sentences:
         warn(sentence)
     all_warnings = " ".join([result.notes["warnings"], *sentences]).strip()
@@ -132,7 +134,9 @@ def _spectrum(series: np.ndarray, seen: np.ndarray, frequency: np.ndarray | floa
     return (1 - r**2) / (1 - 2 * r * np.cos(frequency) + r**2)
 
 
-def _without_cycle(series: np.ndarray, seen: np.ndarray, axis: TimeAxis, cycle: Cycle) -> np.ndarray:
+def _without_cycle(
+    series: np.ndarray, seen: np.ndarray, axis: TimeAxis, cycle: Cycle
+) -> np.ndarray:
     """What least squares on a cycle's first harmonics leaves of (station, time) series."""
     waves = harmonics(_N_HARMONICS, axis.phase(cycle, np.arange(len(axis))))
     design = np.vstack([np.ones(len(axis)), waves])
@@ -154,7 +158,9 @@ def _trend_shares(series: np.ndarray, seen: np.ndarray) -> dict[str, float]:
 
     # Function k has about k half waves: first the powers of u, and then cosines.
     k = np.arange(n_functions)
-    functions = np.where(k <= TREND_COSINES, (u[:, None] - 0.5) ** k, np.cos(np.pi * np.outer(u, k)))
+    functions = np.where(
+        k <= TREND_COSINES, (u[:, None] - 0.5) ** k, np.cos(np.pi * np.outer(u, k))
+    )
     orthonormal = np.linalg.qr(functions * root_widths[:, None])[0]
     shares = np.square(binned @ orthonormal).mean(axis=0)
     whitened = shares / _spectrum(series, seen, np.pi * k / n_times)

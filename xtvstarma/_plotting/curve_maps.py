@@ -76,10 +76,16 @@ def _draw_change(panel: MapPanel, station_map: StationMap) -> str:
     chosen = panel.values(station_map.places, "significant") == 1
     kind = "stations" if station_map.places.corners is None else "cells"
     station_map.mark(chosen)
-    if not chosen.any():
-        return f"not significant at any of the {len(chosen):,} {kind}"
     look = "ringed" if station_map.has_rings else "stippled"
-    return f"{look}: a significant change, at {chosen.sum():,} of {len(chosen):,} {kind}"
+    note = f"{look}: a significant change, at {chosen.sum():,} of {len(chosen):,} {kind}"
+    if not chosen.any():
+        note = f"not significant at any of the {len(chosen):,} {kind}"
+    if "alone" in panel.table:
+        alone = panel.values(station_map.places, "alone") == 1
+        if alone.any():
+            station_map.cross(alone)
+            note += f"; crossed: {alone.sum():,} changing alone"
+    return note
 
 
 def _draw_peak(panel: MapPanel, station_map: StationMap) -> str:
@@ -201,7 +207,7 @@ def mapped_places(panels: list[MapPanel], stations: Stations) -> MappedStations:
 
 def term_title(term: str) -> str:
     if term == PERSISTENCE:
-        return "Persistence: the share of an anomaly that is carried on"
+        return "Persistence: the sum of the model's AR coefficients"
     if lags := re.fullmatch(r"(phi|theta)\[(\d+,\d+)\]", term):
         return rf"The curve $\{lags[1]}_{{{lags[2]}}}$"
     return f"The curve {plain_text(term)}"
@@ -234,16 +240,16 @@ def maps(
     lat: Hashable | None = None,
     lon: Hashable | None = None,
 ) -> np.ndarray:
-    """Draw where memory is long, where it changed, and where it follows a cycle.
+    """Draw where a coefficient is large, where it changed, and where it follows a cycle.
 
     It works on a fit, and on the result of `~xtvstarma.Accessor.maps`. Stations are drawn as dots,
     and a grid as cells. The colours of a change are centred on zero, and significant changes are
-    ringed or, on a grid or a crowded map, stippled.
+    ringed or, on a grid or a crowded map, stippled. Stations that change alone are crossed.
 
     Parameters
     ----------
     term : str, optional
-        Such as ``"phi[1,0]"``. By default ``"persistence"``.
+        Such as ``"phi[1,0]"``. By default ``"persistence"``, the sum of the AR coefficients.
     variables : str or list of str, optional
         Which of the maps to draw. By default ``"average"``, ``"change"`` and, for each cycle,
         ``"cycle_range"`` and ``"cycle_peak"``. Others are ``"pvalue"`` and the standard errors.

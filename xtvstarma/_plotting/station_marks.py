@@ -194,6 +194,13 @@ class StationMap:
             size = float(np.clip(self.dot_area / 6, 4, 14))
         return self.ax.scatter(points[:, 0], points[:, 1], size, zorder=3, gid="marked", **style)
 
+    def cross(self, chosen: np.ndarray) -> Any:
+        """Cross the chosen dots or cells, in thin lines that leave their colour to be seen."""
+        x, y = self.points[chosen].T
+        size = float(np.clip(self.dot_area, 9, 100))
+        style: dict[str, Any] = {"color": _MARK_COLOUR, "linewidths": 0.6, "zorder": 3}
+        return self.ax.scatter(x, y, size, marker="x", gid="alone", **style)
+
     def add_names(self) -> None:
         stations = self.places.stations
         if len(self.points) > _MAX_NAMED_STATIONS or not stations.has_ids:
