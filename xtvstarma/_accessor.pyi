@@ -991,7 +991,8 @@ class Accessor:
         station : id, list of ids or mapping, optional
             By default the average over all stations. ``{"lat": 53, "lon": -8}`` takes the nearest.
         times : int
-            How many evenly spread times: over the record or, with a ``period``, its last cycle.
+            How many evenly spread times: over the record or, with a ``period``, its last cycle. With
+            ``cycles``, ask for several in each cycle, or it will seem to be a slow swing.
         frequencies : int
             How many frequencies, from 0 to π radians per time step.
 
@@ -1488,6 +1489,8 @@ class Plots:
         ax: Axes | None = None,
     ) -> Axes:
         r"""Draw the time-varying spectral density.
+
+        A cycle that goes round too often to be drawn is shown at one phase, which the title names.
 
         Parameters
         ----------

@@ -9,7 +9,7 @@ from .._format.reader import SavedFit
 from .._homogenize.attribution import warn_of_steps
 from .._local.departures import LocalDepartures
 from .._model.cycles import Waves
-from .._numerics.checks import listing
+from .._numerics.checks import internal_fit, listing, warn
 from .._observation_types import observation_type
 from .._panel.centring import Cycle
 from .._panel.clocks import show_time
@@ -224,6 +224,22 @@ def _advice_on_the_method(saved: SavedFit, found_change: bool) -> list[str]:
     return [" ".join(advice)] if advice else []
 
 
+def _caution_of_steps(saved: SavedFit, curves: set[int]) -> str | None:
+    """Warn if steps could account for the change in these curves. A grid's cells never move."""
+    if len(saved.stations.dims) == 1:
+        return warn_of_steps(saved, curves)
+    with internal_fit(trial=True):
+        if not warn_of_steps(saved, curves):
+            return None
+    message = (
+        "This change may come from how the grid was made, and not from the weather: some cells "
+        "show steps against their neighbours. Look for a change in the product's sources, or for "
+        "a join of two runs, and fit the stretches on either side of it apart."
+    )
+    warn(message)
+    return message
+
+
 def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
     """Sentences on what varies, given the results of ``constancy_tests``."""
     sentences, changed_somewhere = geography(saved)
@@ -244,7 +260,7 @@ def findings(saved: SavedFit, tests: dict[int, list[Test]]) -> list[str]:
         )
 
     changing = slowly_changing(tests) | {curve for curve, _ in jumps}
-    caution = warn_of_steps(saved, changing or ({0} if changed_somewhere else set()))
+    caution = _caution_of_steps(saved, changing or ({0} if changed_somewhere else set()))
     if caution:
         sentences.append(caution)
     sentences += _advice_on_the_method(saved, bool(changes))

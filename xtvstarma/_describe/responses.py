@@ -15,8 +15,10 @@ from .._numerics.checks import InputError
 from .._numerics.linear_algebra import matrix_power
 from .._numerics.machine import serial_blas
 from .._observation.forecaster import sample_days
+from .._observation.seasons import phases_apart
 from .._panel.clocks import show_time
 from .._panel.labelling import STATION, TIME, described, free_names, labelled
+from .decompose import phase_words
 from .spectra import spectral_densities
 
 _OPERATIONS_FOR_RADII = 2e8
@@ -25,6 +27,9 @@ _CELLS_FOR_EXACT_COVARIANCE = 2**23
 _CELLS_FOR_SAMPLED_COVARIANCE = 2**17
 _MAX_RESPONSE_STEPS = 100_000
 _MAX_FREQUENCIES = 100_000
+_USUAL_TIMES = 48
+_TIMES_PER_CYCLE = 12
+_MOST_DRAWN_TIMES = 256
 _PICKED = "<picked>"  # a stand-in for the dimension of the chosen stations
 
 
@@ -89,7 +94,8 @@ def spectrum(
     station : id, list of ids or mapping, optional
         By default the average over all stations. ``{"lat": 53, "lon": -8}`` takes the nearest.
     times : int
-        How many evenly spread times: over the record or, with a ``period``, its last cycle.
+        How many evenly spread times: over the record or, with a ``period``, its last cycle. With
+        ``cycles``, ask for several in each cycle, or it will seem to be a slow swing.
     frequencies : int
         How many frequencies, from 0 to π radians per time step.
 
@@ -106,14 +112,52 @@ def spectrum(
     (48, 65, 2)
     """
     saved = SavedFit(fit)
+    positions = _spread_positions(saved, checks.whole_number("times", times, 1))
+    return spectrum_at(
+        saved, station, positions, checks.whole_number("frequencies", frequencies, 2)
+    )
+
+
+def _spread_positions(saved: SavedFit, count: int) -> np.ndarray:
+    """Evenly spread times of the record or, with a ``period``, of its last cycle."""
+    axis, period = saved.layout.axis, saved.record["period"]
+    span = len(axis) if period is None else axis.steps_per_cycle(period, "period")
+    ends = max(len(axis) - round(span), 0), len(axis) - 1
+    return np.unique(np.linspace(*ends, min(count, 2 * len(axis))).astype(int))
+
+
+def unaliased_positions(saved: SavedFit) -> tuple[np.ndarray, list[str]]:
+    """Times at which the curves' cycles cannot pass for slow swings, and words for their phases.
+
+    A cycle that goes round a few times is followed. Any other is always met at its last phase.
+    """
+    axis, count, held = saved.layout.axis, _USUAL_TIMES, []
+    for cycle in sorted(saved.record["cycles"], key=axis.cycle_length, reverse=True):
+        needed = int(_TIMES_PER_CYCLE * len(axis) / axis.cycle_length(cycle))
+        if min(needed, len(axis)) <= _MOST_DRAWN_TIMES:
+            count = max(count, needed)
+        else:
+            held.append(cycle)
+
+    candidates, phrases = np.arange(len(axis)), []
+    for cycle in held:
+        phase = axis.phase(cycle, candidates)
+        # A longer cycle leaves room for a whole turn of the shortest.
+        steps = 1 if cycle == held[-1] else axis.cycle_length(held[-1])
+        is_near = phases_apart(phase, phase[-1]) <= 0.51 * steps / axis.cycle_length(cycle)
+        candidates = candidates[is_near]
+        phrases.append(phase_words(cycle, phase[-1]))
+    nearest = np.searchsorted(candidates, _spread_positions(saved, count))
+    return np.unique(candidates[nearest]), phrases
+
+
+def spectrum_at(
+    saved: SavedFit, station: Any, positions: np.ndarray, size: int = 65
+) -> xr.DataArray:
+    """The spectral density at these positions of the time axis, and ``size`` frequencies."""
     model, axis = saved.model, saved.layout.axis
     quantity, units = saved.scale_and_units
     picks = None if station is None else saved.pick(station)
-    size = checks.whole_number("frequencies", frequencies, 2)
-    span = len(axis) if model.period is None else axis.steps_per_cycle(model.period, "period")
-    ends = max(len(axis) - round(span), 0), len(axis) - 1
-    times = min(checks.whole_number("times", times, 1), 2 * len(axis))
-    positions = np.unique(np.linspace(*ends, times).astype(int))
     if size > _MAX_FREQUENCIES:
         raise InputError(f"frequencies={size} is too many. Ask for up to {_MAX_FREQUENCIES:,}.")
     cells = size * (len(positions) * np.size(station) + len(model.keep))

@@ -51,10 +51,7 @@ def _check_curves(estimator: Estimator, estimate: Estimate) -> tuple[dict[str, b
     where = _where_unstable(estimator, Operator.ar(terms, curves))
     flags["stationary"] = not where
     if where:
-        faults.append(
-            f"The AR part is explosive {where}. Remove the trend or the seasons, difference the "
-            "data, or smooth more."
-        )
+        faults.append(f"The AR part is explosive {where}. {_remedies(estimator.problem)}")
 
     where = _where_unstable(estimator, Operator.ma(terms, curves))
     flags["invertible"] = not (where or estimate.at_edge)
@@ -67,6 +64,21 @@ def _check_curves(estimator: Estimator, estimate: Estimate) -> tuple[dict[str, b
             "may cancel. Lower ma or J, or smooth more."
         )
     return flags, faults
+
+
+def _remedies(problem: Problem) -> str:
+    """A sentence on what may tame an explosive fit, among the things that it has not done."""
+    settings, axis = problem.settings, problem.layout.axis
+    has_seasons = axis.clock.calendar and axis.covers("year") and not settings.centring.cycles(axis)
+    applies = {
+        "remove the trend": not settings.trend,
+        "remove the seasons": has_seasons,
+        "leave out local=True": settings.local,
+        "leave out cycles": settings.cycles,
+        "smooth more": settings.J != 0,
+    }
+    remedies = [remedy for remedy, is_open in applies.items() if is_open]
+    return f"You could {', or '.join([*remedies, 'difference the data'])}."
 
 
 def _where_unstable(estimator: Estimator, operator: Operator) -> str:

@@ -160,6 +160,8 @@ def stability(fit: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) -> Axes:
     """Draw the time-varying spectral density.
 
+    A cycle that goes round too often to be drawn is shown at one phase, which the title names.
+
     Parameters
     ----------
     station : id or mapping, optional
@@ -176,8 +178,9 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
     >>> tv.datasets.irish_wind().tvstarma.fit().tvstarma.plot.spectrum().get_ylabel()
     'frequency [rad/step]'
     """
-    density = responses.spectrum(fit, station)
     saved = SavedFit(fit)
+    positions, phases = responses.unaliased_positions(saved)
+    density = responses.spectrum_at(saved, station, positions)
     if density.ndim > 2:
         raise InputError(f"Give one station to draw, not {station!r:.60}.")
     ax = prepare_axes(ax)
@@ -198,5 +201,5 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
         name: object = "the average station"
     else:
         name = saved.stations.names(saved.keep[saved.pick(station)])[0]
-    set_title(ax, f"Spectrum at {name}")
+    set_title(ax, ", ".join([f"Spectrum at {name}", *phases]))
     return ax
