@@ -3,7 +3,7 @@ import pytest
 import scipy
 import xarray as xr
 from continent import MODEL, WEIGHTS, continent, rmse, scores
-from support import close, matrices, panel
+from support import close, grid, matrices, panel
 
 import xtvstarma as tv
 
@@ -182,3 +182,11 @@ def test_memory_that_wanders_from_season_to_season_is_not_mapped_as_a_trend():
             values[t] += phi[t] * values[t - 1]
         pvalues.append(z.tvstarma.fit(weights=[], local=True).tvstarma.maps().pvalue[0])
     assert np.mean(np.less(pvalues, 0.05)) < 0.1
+
+
+@pytest.mark.parametrize(("seed", "noise"), [(0, 0.003), (1, 0.003), (2, 0)])
+def test_a_grid_drawn_from_a_few_cells_does_not_explode(seed, noise):
+    coarse = grid([45.0, 47, 49], [-75.0, -73, -71], 150, seed)
+    fine = coarse.interp(lat=np.linspace(45, 47, 8), lon=np.linspace(-75, -72, 9))
+    fine += noise * np.random.default_rng(seed).standard_normal(fine.shape)
+    assert fine.tvstarma.fit(local=True).tvstarma.stability().ar_radius.max() < 1

@@ -4,6 +4,9 @@ A gauge that is read in the morning lags neighbours that are read in the afterno
 one-step forecast takes much from them and subtracts its own past. The cells of a smooth analysis do
 the same. Where such stations are neighbours, the model can amplify a pattern that flips its sign
 at every step, though no weather does that. Forecasts and fills would then run away.
+
+On a grid that was interpolated from a few cells, a cell and its neighbours' mean are nearly one
+series. Their two coefficients can then be huge and opposite, and a pattern grows with no flip.
 """
 
 from __future__ import annotations
@@ -22,8 +25,9 @@ _FROZEN_TIMES = 24  # at which the curves are tried: enough for a drift and a cy
 _POWER_STEPS = 40  # after as many to settle, these give the growth in a step to about 2%
 _SAFE_GROWTH = 0.97  # which leaves room for that error
 _LEAST_AMPLITUDE_SHARE = 0.2  # of the largest, for a station to be part of an oscillation
+_HIGH_PERSISTENCE = 0.9
 _SHRINK_FACTOR = 0.9
-_MAX_SHRINKING_ROUNDS = 25  # which together leave 7% of the cause
+_MAX_SHRINKING_ROUNDS = 44  # which together leave 1% of the cause
 
 
 def stabilised(
@@ -70,11 +74,14 @@ def stabilised(
 def _oscillating_stations(operator: Operator, network: Network, limit: float) -> np.ndarray:
     """Whether each station is part of an oscillation that grows by ``limit`` or more in a step.
 
+    Steady growth counts too, where no station's persistence could account for it.
     This is the power method, run at each of the curves' times side by side.
     """
     shape = (network.n_stations, operator.curves.n_times)
     if SpectralRadii(network).bound(operator) < limit:
         return np.zeros(network.n_stations, dtype=bool)
+    uniform = Process(Terms(operator.lags), network, [np.ones(shape)] * operator.order)
+    persistence = uniform.step(operator.curves, np.zeros(shape))
     past = [np.random.default_rng(0).standard_normal(shape)] * operator.order
     log_growths = []
     for _ in range(2 * _POWER_STEPS):
@@ -85,8 +92,9 @@ def _oscillating_stations(operator: Operator, network: Network, limit: float) ->
         largest = np.maximum(amplitude.max(axis=0), 1e-300)
         past = [x / largest for x in past]
         log_growths.append(np.log(largest))
-    # Growth without a change of sign can be real, as in a season of El Niño, and is left alone.
     takes_part = amplitude > _LEAST_AMPLITUDE_SHARE * largest
     oscillates = (takes_part & flips).sum(axis=0) > takes_part.sum(axis=0) / 2
     grows = np.exp(np.mean(log_growths[_POWER_STEPS:], axis=0)) >= limit
-    return takes_part[:, grows & oscillates].any(axis=1)
+    # Steady growth can be real, as in a season of El Niño, but then the persistence is high too.
+    is_baseless = (persistence * takes_part).max(axis=0) < _HIGH_PERSISTENCE
+    return takes_part[:, grows & (oscillates | is_baseless)].any(axis=1)
