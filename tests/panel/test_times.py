@@ -128,3 +128,22 @@ def test_both_remedies_for_dekads_work():
         data.tvstarma.fit()
     assert data.resample(time="MS").mean().tvstarma.fit().sizes["time"] == 60
     assert data.assign_coords(time=range(180)).tvstarma.fit(period=36).sizes["time"] == 180
+
+
+@pytest.mark.parametrize(("calendar", "fraction"), [("standard", 0.5), ("360_day", 0)])
+def test_dates_written_as_numbers_are_refused_in_any_form(calendar, fraction):
+    dates = xr.date_range("1981", periods=200, calendar=calendar)
+    stamps = np.array(dates.strftime("%Y%m%d"), float) + fraction
+    with pytest.raises(ValueError, match="dates written as numbers") as refusal:
+        panel(3, 200).assign_coords(time=stamps).tvstarma.fit()
+    if fraction:
+        remedy = str(refusal.value).partition("with ")[2].partition(", or on")[0]
+        assert eval(remedy, {"pandas": pd, "times": stamps}).equals(dates + pd.Timedelta("12h"))
+
+
+@pytest.mark.parametrize("first", ["noleap", "standard"])
+def test_two_calendars_in_one_record_are_refused(first):
+    early = xr.date_range("2001", periods=100, freq="MS", calendar=first)
+    late = xr.date_range("2009-05", periods=100, freq="MS", calendar="julian")
+    with pytest.raises(ValueError, match=r"2009-05-01 is on the julian.*convert_calendar"):
+        panel(3, 200).assign_coords(time=np.array([*early, *late])).tvstarma.fit()

@@ -131,6 +131,18 @@ def _drop_zone(index: pd.DatetimeIndex, zone: str | None) -> tuple[np.ndarray, s
     return index.tz_convert(zone).tz_localize(None).to_numpy(), zone
 
 
+def _require_one_calendar(index: pd.Index) -> None:
+    """Refuse dates of several calendars, as a join of two runs can leave."""
+    calendars = [getattr(time, "calendar", "NumPy") for time in index.to_numpy()]
+    if len(set(calendars)) > 1:
+        other = next(i for i, calendar in enumerate(calendars) if calendar != calendars[0])
+        raise InputError(
+            f"The times start on the {calendars[0]} calendar, but {show_time(index[other])} is on "
+            f"the {calendars[other]} calendar. Give the parts one calendar with convert_calendar "
+            "before you join them."
+        )
+
+
 def read_times(data: Any, zone: str | None = None) -> tuple[np.ndarray, Clock, str | None]:
     """A time coordinate as a plain array, with its clock and the zone that it now counts in."""
     index = data if isinstance(data, pd.Index) else pd.Index(data)
@@ -147,6 +159,8 @@ def read_times(data: Any, zone: str | None = None) -> tuple[np.ndarray, Clock, s
         return index.to_numpy(), Clock(index.to_numpy().dtype), None
     if index.dtype.kind == "m":
         return index.to_numpy(), NumpyClock(index.dtype), None
+    if index.dtype.kind == "O":
+        _require_one_calendar(index)
     if len(index) and _is_cftime(index[0]):
         return index.to_numpy(), CftimeClock(np.dtype(object), index[0].calendar), None
     if isinstance(index, pd.PeriodIndex):

@@ -90,15 +90,30 @@ def require_distinct(keys: np.ndarray, values: np.ndarray) -> None:
 
 def refuse_coded_dates(ticks: np.ndarray) -> None:
     """Refuse dates written as numbers, where 20240131 to 20240201 would be a gap of 69."""
-    gaps = np.diff(ticks)
-    if ticks.dtype.kind != "i" or gaps.max() < 69 or gaps.min() == gaps.max():
+    whole = np.floor(ticks)
+    gaps = np.diff(whole)
+    if gaps.max() < 69 or gaps.min() == gaps.max():
         return
-    for form, digits in (("%Y%m", 6), ("%Y%m%d", 8), ("%Y%m%d%H", 10)):
-        sized = 10 ** (digits - 1) <= ticks[0] and ticks[-1] < 3 * 10 ** (digits - 1)
-        if sized and pd.to_datetime(ticks.astype(str), format=form, errors="coerce").notna().all():
+    # The pairs of digits after the year, from the last. They are judged by their range alone,
+    # because a model's calendar may have 30 February.
+    month, day, hour = (1, 12), (1, 31), (0, 23)
+    for form, pairs in (
+        ("%Y%m", [month]),
+        ("%Y%m%d", [day, month]),
+        ("%Y%m%d%H", [hour, day, month]),
+    ):
+        fields = [whole // 100**place % 100 for place in range(len(pairs))]
+        years = whole // 100 ** len(pairs)
+        limits = zip([*fields, years], [*pairs, (1000, 2999)], strict=True)
+        if all(low <= x.min() and x.max() <= high for x, (low, high) in limits):
+            remedy = f"pandas.to_datetime(times, format={form!r})"
+            if ticks.dtype.kind == "f":
+                remedy = remedy.replace("(times", "(times.astype(int)")
+            if form == "%Y%m%d" and (ticks != whole).any():
+                remedy += " + pandas.to_timedelta(times % 1, 'D').round('min')"
             raise InputError(
-                f"Times such as {ticks[0]} look like dates written as numbers. Convert them "
-                f"with pandas.to_datetime(times, format={form!r})."
+                f"Times such as {ticks[0]} look like dates written as numbers. Convert them with "
+                f"{remedy}, or on a model's calendar assign them from xarray.date_range."
             )
 
 
