@@ -1126,7 +1126,8 @@ class Accessor:
         r"""Forecast the next steps, with prediction intervals, in the data's units.
 
         The intervals resample whole days of residuals, from the same season if the model has seasons.
-        They are wider where the last values are missing.
+        They are wider where the last values are missing. All values keep to the fitted data's
+        ``valid_range``, ``valid_min`` and ``valid_max``.
 
         Parameters
         ----------

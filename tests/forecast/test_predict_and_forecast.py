@@ -188,3 +188,25 @@ def test_a_real_999_is_judged_against_the_fitted_range():
     data[10, 0], data[-1, 0] = 1200, 999
     fit = data.tvstarma.fit(transform="log1p")
     close(fit.tvstarma.forecast(1, data).forecast, fit.tvstarma.forecast(1).forecast)
+
+
+def test_what_continues_other_data_has_that_datas_labels():
+    verbs = panel(3).assign_coords(member="r1").tvstarma.fit().tvstarma
+    other = panel(3, seed=1)
+    for verb in (verbs.forecast, verbs.simulate):
+        assert verb(2).member == "r1"
+        assert verb(2, other.assign_coords(member="r2")).member == "r2"
+        assert "member" not in verb(2, other).coords
+
+
+def test_forecasts_keep_to_the_valid_range():
+    ice = (95 + 20 * panel(3, phi=0.3)).clip(max=100)
+    ice[-1] = 100
+    free = ice.tvstarma.fit().tvstarma
+    held = ice.assign_attrs(valid_max=100.0).tvstarma.fit().tvstarma
+    assert free.forecast(3).upper.max() > 100
+    close(held.forecast(3).upper, free.forecast(3).upper.clip(max=100))
+    paths = held.simulate(3, draws=4000)
+    close(paths, free.simulate(3, draws=4000).clip(max=100))
+    close(held.forecast(3).expected, paths.mean("draw"), 0.7)
+    assert free.predict(ice + 60).max() > 100 >= held.predict(ice + 60).max()

@@ -218,7 +218,7 @@ class BootstrapForecaster(Forecaster):
         state_errors = self.state_errors(origin, draws, rng)
         for t, (noise, _) in enumerate(self.noise(positions, draws, rng, state_errors, bar)):
             noise_quantiles[:, t] = hazen_quantiles(noise, levels)
-            if scaler.transform or scaler.never_negative:
+            if scaler.transform or scaler.never_negative or scaler.valid_range:
                 # The noise is centred, as its true mean is zero and a finite sample's is not.
                 paths = (noise - noise.mean(axis=1, keepdims=True)).T + z[t]
                 mean[t] = scaler.inverse(paths, design[[t]]).mean(axis=0)

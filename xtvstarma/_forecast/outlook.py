@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,10 @@ from .._observation.forecaster import Forecaster, ForecastOrigin, Marginals, Res
 from .._observation_types import observation_of
 from .._panel.clocks import show_time
 from .._panel.panel import Data, Layout
+from .._panel.stations import Stations
 from .._simulate.simulation import BURN_IN
 from .bootstrap import forecaster_of
+from .predict import within_valid_range
 
 _SETTLING_STEPS = 5  # with θ up to 0.5, an error in a shock has then fallen to 3%
 
@@ -34,6 +36,7 @@ class Outlook:
     origin: ForecastOrigin
     positions: np.ndarray  # on the model's time axis
     z: np.ndarray  # the mean path, as (time, station)
+    stations: Stations  # the fitted ones, under the scalar labels of the data that is continued
     burn_in: int = 0  # earlier steps, over which a new record reaches the model's own climate
 
     @classmethod
@@ -41,10 +44,15 @@ class Outlook:
         """The steps after the end of the data, or else of the fit."""
         model = saved.model
         forecaster = _forecaster(saved)
-        origin = _find_origin(saved, forecaster, data, exog)
+        new = None if data is None else read_new(model, data, None)
+        origin = _find_origin(saved, forecaster, new, exog)
         positions = origin.position + np.arange(steps)
         forcing = _coming_forcing(model, data, exog, positions)
-        return cls(forecaster, origin, positions, _mean_path(model, positions, origin, forcing))
+        z = _mean_path(model, positions, origin, forcing)
+        stations = (
+            saved.stations if new is None else _relabelled(saved.stations, new.layout.stations)
+        )
+        return cls(forecaster, origin, positions, z, stations)
 
     @classmethod
     def afresh(cls, saved: SavedFit, exog: Any) -> Outlook:
@@ -53,7 +61,7 @@ class Outlook:
         positions = np.arange(len(saved.layout.axis))
         origin = ForecastOrigin(0, 0 * model.recent, np.empty(0))
         z = _mean_path(model, positions, origin, _coming_forcing(model, None, exog, positions))
-        return cls(_forecaster(saved), origin, positions, z, BURN_IN)
+        return cls(_forecaster(saved), origin, positions, z, saved.stations, BURN_IN)
 
     @property
     def model(self) -> Model:
@@ -62,7 +70,8 @@ class Outlook:
     @property
     def layout(self) -> Layout:
         """The data's layout, at these times."""
-        return self.model.layout.window(self.positions[0], self.positions[-1] + 1)
+        layout = self.model.layout.window(self.positions[0], self.positions[-1] + 1)
+        return replace(layout, stations=self.stations)
 
     def marginals(self, levels: np.ndarray, rng: np.random.Generator) -> Marginals:
         with Progress(None, "steps") as bar:
@@ -79,10 +88,17 @@ class Outlook:
         return observation_of(self.model).values(z, self.model.design_at(self.positions))
 
 
+def _relabelled(fitted: Stations, given: Stations) -> Stations:
+    """The fitted stations with the other data's scalar coordinates, such as its member's name."""
+    places = {k: v for k, v in fitted.coords.items() if v.ndim or k in (fitted.lat, fitted.lon)}
+    labels = {k: v for k, v in given.coords.items() if not v.ndim and k not in fitted.dims}
+    return replace(fitted, coords=labels | places)
+
+
 def _forecaster(saved: SavedFit) -> Forecaster:
     share_fitted = saved.scalar("edf") / saved.scalar("nobs")
     residuals = Residuals(saved.residual, saved.per_station("sigma2"), share_fitted, saved.observed)
-    return forecaster_of(saved.model, residuals)
+    return forecaster_of(within_valid_range(saved.model), residuals)
 
 
 def _mean_path(
@@ -117,15 +133,14 @@ def _coming_forcing(
 
 
 def _find_origin(
-    saved: SavedFit, forecaster: Forecaster, data: Data | None, exog: Any
+    saved: SavedFit, forecaster: Forecaster, new: NewData | None, exog: Any
 ) -> ForecastOrigin:
     """The state at the end of the data, or else of the fit."""
-    if data is None:
+    if new is None:
         if saved.terms.q and _ends_without_covariates(saved):
             _warn_of_usual_values("A covariate")
         return forecaster.origin_of_fit()
     model = forecaster.model
-    new = read_new(model, data, None)
     if len(new.values) < model.terms.reach:
         raise InputError(
             f"The model looks back {model.terms.reach} steps, and data has {len(new.values)}. "

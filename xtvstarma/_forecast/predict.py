@@ -6,6 +6,7 @@ The warnings about seasons that a model cannot know are here too. Other verbs sh
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -58,13 +59,19 @@ def predict(
     (12, 365)
     """
     saved = SavedFit(fit)
-    model = saved.model
+    model = within_valid_range(saved.model)
     new = read_new(model, data, var)
     blocks = split(PerVariable(new.values, read_covariates(model, data, exog, new.first, new.stop)))
     values = observation_of(model).predict(blocks, new.first)
     warn_of_missing_cycles(saved)
     variable = new.variable(values, f"one-step prediction of {model.layout.label}")
     return new.labelled({"prediction": variable}).prediction
+
+
+def within_valid_range(model: Model) -> Model:
+    """The model whose values in the data's units obey the range that the fitted data declared."""
+    scaler = replace(model.scalers.target, valid_range=model.layout.valid_range)
+    return replace(model, scalers=model.scalers.with_target(scaler))
 
 
 def warn_of_unseen_seasons(model: Model, observed: np.ndarray, positions: np.ndarray) -> None:

@@ -74,6 +74,7 @@ class Scaler:
     scale: np.ndarray | None = None
     never_negative: bool = False
     extent: tuple[float, float] = (np.nan, np.nan)  # of the values that were fitted
+    valid_range: tuple[float, float] | None = None  # which forecasts and draws are held to
 
     def _offset(self, design: np.ndarray, like: np.ndarray) -> np.ndarray | float:
         """design @ coef, in the same memory order as ``like`` so that they combine quickly."""
@@ -101,6 +102,8 @@ class Scaler:
         inverse = None if self.transform is None else TRANSFORMS[self.transform].inverse
         if inverse:
             values[...] = inverse(values)
+        if self.valid_range is not None:
+            np.clip(values, *self.valid_range, out=values)
         return np.maximum(values, 0, out=values) if self.never_negative else values
 
     def inverse(
