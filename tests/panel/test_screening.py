@@ -99,3 +99,16 @@ def test_a_record_flood_that_equals_a_fill_value_is_not_refused():
     flow = (700 * flow / flow.max()).round()
     flow[100, 1] = 999
     assert flow.tvstarma.fit(J=0).residual[100, 1] > 500
+
+
+@pytest.mark.filterwarnings("ignore:The anomalies still hold")
+@pytest.mark.parametrize("steps_per_day", [24, 8])
+def test_running_totals_of_rain_are_named(steps_per_day):
+    rain = np.maximum(panel(4, 60 * steps_per_day, phi=0.7) - 0.5, 0)
+    days = rain.values.reshape(60, steps_per_day, 4)
+    jitter = 1e-7 * np.random.default_rng(0).standard_normal(rain.shape)
+    with pytest.warns(tv.FitWarning, match="running total"):
+        rain.copy(data=days.cumsum(axis=1).reshape(rain.shape) + jitter).tvstarma.fit(J=0)
+    snow = np.maximum(5 * panel(4, 1000, phi=0.95), 0).round(-1)
+    for sound in (rain, snow, (snow > 0).astype(float)):
+        sound.tvstarma.fit(J=0)

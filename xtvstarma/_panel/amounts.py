@@ -4,6 +4,8 @@
   cut off at zero. ``is_seldom_negative`` asks it of values that may still hold errors.
 - It has a pile of zeros: ``has_many_zeros``, and ``is_mostly_zero`` for the driest records.
 - It is skewed to the right: ``is_skewed``.
+
+``is_running_total`` recognises amounts that have been summed over time.
 """
 
 from __future__ import annotations
@@ -37,6 +39,9 @@ _MOSTLY_ZEROS = 0.8  # beyond this, the percentiles that set an outlier's thresh
 # The upper over the lower half of the central 90% is 1.0 for normal values, 1.6 for Irish wind and
 # 3.6 for exponential values. 1.3 is about a skewness of 0.5, which is conventionally "moderate".
 _SKEWED_RATIO = 1.3
+_FEWEST_MOVES = 100
+_MOST_FALLS_OF_A_TOTAL = 0.3  # a daily total in steps of six hours falls about once in four
+_LEAST_RESETS_OF_FALLS = 2 / 3
 
 
 def is_never_negative(census: Census, attrs: Mapping[str, Any], transform: str | None) -> bool:
@@ -53,6 +58,18 @@ def is_never_negative(census: Census, attrs: Mapping[str, Any], transform: str |
         return True
     enough_zeros = min(_ZEROS_OF_A_FLOOR, max(_ZERO_SHARE_OF_A_FLOOR * census.count.sum(), 2))
     return bool(census.at_most_zero.sum() >= enough_zeros)
+
+
+def is_running_total(census: Census) -> bool:
+    """Whether the values build up and are then reset, as ERA5-Land's rain is each day.
+
+    After a positive value, rain falls back more often than not. Snow on the ground seldom does, but
+    then melts by degrees, and a flag that stays on for long never rises further.
+    """
+    rises, rests, falls, resets = census.moves.sum(axis=1)
+    total = rises + rests + falls
+    seldom_falls = total >= _FEWEST_MOVES and falls < _MOST_FALLS_OF_A_TOTAL * total
+    return bool(seldom_falls and rises > falls and resets >= _LEAST_RESETS_OF_FALLS * falls)
 
 
 def is_seldom_negative(values: np.ndarray) -> bool:

@@ -19,6 +19,11 @@ _MIN_DESIGN_VARIANCE = 1e-4
 # with the network's spread of times.
 _MIN_INFORMATION_SHARE = 0.2
 
+MOVES = ("rise", "rest", "fall", "fall by over half")
+_STATIONS_FOR_MOVES = 8
+_TIMES_FOR_MOVES = 1024
+_PACKING_JITTER = 1e-4  # of the greatest value: a few steps of a 16-bit integer
+
 
 @dataclass(frozen=True)
 class Census:
@@ -37,6 +42,9 @@ class Census:
     extremes: np.ndarray
     at_most_zero: np.ndarray  # how many values; counted only where the least is 0 or a small code
     top_negative: np.ndarray  # the greatest value below zero; next to zero where not counted
+    # How often a positive value is followed by each of ``MOVES``, as (move, station). They are
+    # counted only in a sample, and only where no value is clearly negative.
+    moves: np.ndarray
     # In the remaining fields, x is the value after the transform.
     mean: np.ndarray
     spread: np.ndarray  # Σ (x − mean)²
@@ -59,6 +67,7 @@ class Census:
             extremes=extremes,
             at_most_zero=self.at_most_zero + other.at_most_zero,
             top_negative=np.fmax(self.top_negative, other.top_negative),
+            moves=self.moves + other.moves,
             mean=mean,
             spread=spread,
             gram=self.gram + other.gram,
@@ -132,6 +141,28 @@ def _near_zero(raw: np.ndarray, least: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return count, top
 
 
+def _moves(raw: np.ndarray, extremes: np.ndarray) -> np.ndarray:
+    """``Census.moves`` of (time, station) values."""
+    moves = np.zeros((len(MOVES), raw.shape[1]), dtype=int)
+    jitter = _PACKING_JITTER * extremes[1]
+    # A running total starts from nothing, so its least value is far below its greatest.
+    from_nothing = (extremes[0] >= -jitter) & (extremes[0] < extremes[1] / 10)
+    columns = np.flatnonzero(from_nothing & np.isfinite(jitter))
+    if not columns.size:
+        return moves
+    columns = columns[:: columns.size // _STATIONS_FOR_MOVES + 1]
+    sample, jitter = raw[:_TIMES_FOR_MOVES, columns], jitter[columns]
+    before, after = np.where(sample[:-1] > 2 * jitter, sample[:-1], np.nan), sample[1:]
+    kinds = [
+        after > before + jitter,
+        np.abs(after - before) <= jitter,
+        after < before - jitter,
+        after < before / 2,
+    ]
+    moves[:, columns] = np.sum(kinds, axis=1)
+    return moves
+
+
 def _tile_census(raw: np.ndarray, design: np.ndarray, transform: str | None) -> Census:
     """The census of (time, station) values that fit in the cache."""
     raw = raw.astype(float, copy=False)
@@ -160,6 +191,7 @@ def _tile_census(raw: np.ndarray, design: np.ndarray, transform: str | None) -> 
             extremes=extremes,
             at_most_zero=at_most_zero,
             top_negative=top_negative,
+            moves=_moves(raw, extremes),
             mean=mean,
             spread=np.einsum("ti,ti->i", deviations, deviations),
             gram=gram,

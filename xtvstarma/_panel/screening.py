@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.checks import InputError, listing, warn
+from .amounts import is_running_total
 from .census import Census
 from .cf.units import spelled
 from .fill_codes import CODES, FILL_VALUES, is_among
@@ -42,6 +43,16 @@ def warn_of_directions(census: Census, name: str, attrs: Mapping[str, Any]) -> N
             f"{name!r} looks like a direction, and the model does not know that it wraps around: "
             "the mean of 359° and 1° would be 180°. Use its sine and cosine, or the eastward and "
             "northward components, one at a time."
+        )
+
+
+def warn_of_running_totals(census: Census, name: str) -> None:
+    if is_running_total(census):
+        warn(
+            f"{name!r} looks like a running total, as ERA5-Land's rain and radiation are: it "
+            "hardly ever falls, except to start again. Each value then repeats the last, which "
+            "passes for memory. Take the differences along time, but keep the value itself at "
+            "the first step after each reset."
         )
 
 

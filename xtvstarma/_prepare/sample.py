@@ -24,7 +24,12 @@ from .._panel.amounts import is_never_negative
 from .._panel.census import Census, take_census
 from .._panel.panel import Layout
 from .._panel.scaling import Scaler
-from .._panel.screening import check_values, usable_stations, warn_of_directions
+from .._panel.screening import (
+    check_values,
+    usable_stations,
+    warn_of_directions,
+    warn_of_running_totals,
+)
 from .._panel.stations import Stations
 from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
@@ -110,6 +115,7 @@ def checked_stations(
 ) -> tuple[np.ndarray, str]:
     """Refuse values that cannot be real. Returns the usable stations, and a note on the others."""
     check_values(census, layout.name, transform, layout.stations.names)
+    warn_of_running_totals(census, layout.name)
     return usable_stations(census, layout, n_centring)
 
 
