@@ -66,8 +66,9 @@ def _cycles(curves: StationCurves) -> list[str]:
         clear = sizes[-1] > _CLEAR_ERRORS * errors[-1]
         if clear.any():
             most = int(np.argmax(sizes[-1] * clear))
+            name = curves.names[-1].replace(PERSISTENCE, "Persistence")
             sentences.append(
-                f"{curves.names[-1].replace(PERSISTENCE, 'Persistence')} follows {cycle_words(cycle)} "
+                f"{name} follows {cycle_words(cycle)} "
                 f"at {clear.sum():,} of {len(clear):,} stations, and most "
                 f"{_where(curves.saved, most)}: there it varies by {sizes[-1, most]:.2g}, and "
                 f"peaks {phase_words(cycle, peaks[-1, most])}."

@@ -33,8 +33,10 @@ _N_HARMONICS = 2
 _N_TIME_BINS = 128
 _N_NOISE_COSINES = 16
 # These are multiples of the power that chance gives. By F(1, 16), chance passes 20 once in 2,600.
-_CLEAR_CYCLE_RATIO = 10
 _CLEAR_TREND_RATIO = 20
+_CLEAR_CYCLE_RATIO = 5
+_FEW_CYCLES = 4  # With so few, slow weather can mimic a cycle, and that ratio is doubled.
+_DETRENDING_BIAS_STEPS = 8  # Removing a cubic lowers r by up to this, over the number of times.
 # The likelihood is doubted if scaling its predictions would remove this share of their errors.
 _NOTABLE_ERROR_SHARE = 0.05
 _CLEAR_SCALING_ERRORS = 5  # standard errors of that scale, were all the stations one series
@@ -104,9 +106,10 @@ def _clear_shares(values: np.ndarray, axis: TimeAxis, centring: Centring) -> dic
         if share < _LEAST_CYCLE_SHARE / 10:  # which is too small to hide anything else
             continue
         series = _standardised(rest, seen)
-        noise = _spectrum(series, seen, 2 * np.pi / axis.cycle_length(cycle))
+        steps = axis.cycle_length(cycle)
+        noise = _spectrum(_autocorrelation(series, seen), 2 * np.pi / steps)
         by_chance = 2 * _N_HARMONICS * noise * (1 - share) * len(seen) / seen.sum()
-        if share > _CLEAR_CYCLE_RATIO * by_chance:
+        if share > _CLEAR_CYCLE_RATIO * (1 + _FEW_CYCLES * steps / len(axis)) * by_chance:
             shares[str(cycle)] = share
     if centring.trend != "smooth" and series.any():
         shares |= _trend_shares(series, seen)
@@ -126,11 +129,15 @@ def _standardised(series: np.ndarray, seen: np.ndarray) -> np.ndarray:
     return series
 
 
-def _spectrum(series: np.ndarray, seen: np.ndarray, frequency: np.ndarray | float) -> np.ndarray:
-    """S(ω) for the pooled lag-1 autocorrelation of standardised (station, time) series."""
+def _autocorrelation(series: np.ndarray, seen: np.ndarray) -> float:
+    """The pooled lag-1 autocorrelation of standardised (station, time) series."""
     paired_share = np.count_nonzero(seen[:, 1:] & seen[:, :-1]) / np.count_nonzero(seen)
     products = np.einsum("it,it->", series[:, 1:], series[:, :-1])
-    r = np.clip(products / max(paired_share * np.vdot(series, series), 1e-300), 0, 0.9999)
+    return float(products / max(paired_share * np.vdot(series, series), 1e-300))
+
+
+def _spectrum(r: float, frequency: np.ndarray | float) -> np.ndarray:
+    r = min(max(r, 0), 0.9999)
     return (1 - r**2) / (1 - 2 * r * np.cos(frequency) + r**2)
 
 
@@ -163,7 +170,10 @@ def _trend_shares(series: np.ndarray, seen: np.ndarray) -> dict[str, float]:
     )
     orthonormal = np.linalg.qr(functions * root_widths[:, None])[0]
     shares = np.square(binned @ orthonormal).mean(axis=0)
-    whitened = shares / _spectrum(series, seen, np.pi * k / n_times)
+    slow = (binned @ orthonormal[:, : TREND_COSINES + 1]) @ orthonormal[:, : TREND_COSINES + 1].T
+    rest = (series - np.repeat(slow / root_widths, np.diff(edges), axis=1)) * seen
+    r = _autocorrelation(rest, seen) + _DETRENDING_BIAS_STEPS / n_times
+    whitened = shares / _spectrum(r, np.pi * k / n_times)
     least = _CLEAR_TREND_RATIO * whitened[TREND_COSINES + 1 :].mean()
     parts = {"line": slice(1, 2), "curve": slice(2, TREND_COSINES + 1)}
     return {name: float(shares[x].sum()) for name, x in parts.items() if whitened[x].mean() > least}
@@ -181,7 +191,7 @@ def _of_method(result: FitResult, z: np.ndarray, residual: np.ndarray) -> str:
     errors, predictions = residual[seen], (z - residual)[seen]
     cross = errors @ predictions
     share = cross**2 / max((errors @ errors) * (predictions @ predictions), 1e-300)
-    by_chance = 1 / max(np.count_nonzero(seen.any(axis=1)), 1)
+    by_chance = 1 / max(int(seen.any(axis=1).sum()), 1)
     if not share > max(_NOTABLE_ERROR_SHARE, _CLEAR_SCALING_ERRORS**2 * by_chance):
         return ""
     remedy = "Use" if result.problem.items else "Give it weights, or use"
