@@ -53,6 +53,7 @@ def test_output_on_page(page, tmp_path):
         "sparse_records",
         "likelihood",
         "shuffled",
+        "warming",
         "continent",
         "places",
         "mending",

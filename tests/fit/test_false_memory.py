@@ -61,7 +61,7 @@ def test_a_cycle_that_a_covariate_explains_is_not_named():
 
 
 def test_the_models_of_other_verbs_are_not_judged():
-    (weather() + 3 * U).where(U != U[100]).tvstarma.fill()
+    (weather() + 3 * U).where(U[100] != U).tvstarma.fill()
 
 
 def test_the_likelihood_says_when_it_gives_the_contrasts_memory():

@@ -23,6 +23,7 @@ from .._numerics.checks import is_own_model, warn
 from .._numerics.harmonics import harmonics
 from .._numerics.slow_noise import TREND_COSINES
 from .._panel.centring import Centring, Cycle
+from .._panel.scaling import TRANSFORMS
 from .._panel.timeaxis import TimeAxis
 
 # A tenth of the variance makes anomalies seem to last a tenth longer. A trend matters sooner,
@@ -47,8 +48,10 @@ _CYCLE_WORDS = {"year": "an annual cycle", "day": "a daily cycle"}
 
 def with_memory_warnings(result: FitResult) -> FitResult:
     """Warn of what distorts this fit's memory, and keep the warnings among its notes."""
-    # Rain's latent values are centred by its own climate, which has its own check of cycles.
-    if is_own_model() or result.problem.settings.transform == "rain":
+    transform = result.problem.settings.transform
+    # Latent values are centred by a climate of their own, which has its own check of cycles.
+    is_latent = transform is not None and TRANSFORMS[transform].inverse is None
+    if is_own_model() or is_latent:
         return result
     z, residual = np.concatenate(result.totals.watched, axis=1)
     sentences = [

@@ -106,9 +106,7 @@ def refuse_coded_dates(ticks: np.ndarray) -> None:
         years = whole // 100 ** len(pairs)
         limits = zip([*fields, years], [*pairs, (1000, 2999)], strict=True)
         if all(low <= x.min() and x.max() <= high for x, (low, high) in limits):
-            remedy = f"pandas.to_datetime(times, format={form!r})"
-            if ticks.dtype.kind == "f":
-                remedy = remedy.replace("(times", "(times.astype(int)")
+            remedy = f"pandas.to_datetime(times.astype(int).astype(str), format={form!r})"
             if form == "%Y%m%d" and (ticks != whole).any():
                 remedy += " + pandas.to_timedelta(times % 1, 'D').round('min')"
             raise InputError(
