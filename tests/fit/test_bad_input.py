@@ -81,6 +81,7 @@ def test_errors_name_the_cause(data, options, message):
         ({"weights": [], "method": "kalman"}, "diagonal"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Stations .* are at one spot")
 def test_dense_work_that_cannot_fit_in_memory_is_refused(options, remedy):
     lat, lon = sites(600_000)
     values = np.broadcast_to(np.sin(np.arange(12.0))[:, None], (12, len(lat)))
@@ -89,6 +90,7 @@ def test_dense_work_that_cannot_fit_in_memory_is_refused(options, remedy):
         data.tvstarma.fit(**options)
 
 
+@pytest.mark.filterwarnings("ignore:The anomalies still hold")
 def test_an_explosive_fit_warns_and_records_it():
     growth = 1.03 ** np.arange(200)[:, None] * [1, 2, -1] + DATA.values[:200, :3]
     with pytest.warns(tv.FitWarning, match="explosive"):

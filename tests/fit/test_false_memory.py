@@ -69,3 +69,13 @@ def test_the_likelihood_says_when_it_gives_the_contrasts_memory():
     with pytest.warns(tv.FitWarning, match="understate the stations' memory.*Give it weights"):
         data.tvstarma.fit(J=0, weights=[], method="likelihood")
     data.tvstarma.fit(J=0, method="likelihood")
+
+
+def test_a_smooth_trend_serves_the_other_verbs_and_goes_on_straight():
+    data, options = weather() + 6 * U**3, {"trend": "smooth", "J": 0}
+    close(data.tvstarma.acf(trend="smooth").acf, weather().tvstarma.acf().acf, 0.03)
+    filled = data.where(np.arange(1440)[:, None] // 20 != 70).tvstarma.fill(**options).filled
+    close(filled[1400:1420].mean(), 6 * U[1410, 0] ** 3, 0.5)
+    ahead = data.tvstarma.fit(**options).tvstarma.forecast(200).forecast[50:].mean("station")
+    close(np.diff(ahead, 2), 0)
+    close(np.diff(ahead)[0] * 1440, 18, 5)

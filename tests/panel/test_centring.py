@@ -71,6 +71,7 @@ def test_hourly_temperature_is_forecast_six_hours_ahead(real_data):
     assert np.sqrt(scores.mse.loc["model", 6].mean()) < 2.6
 
 
+@pytest.mark.filterwarnings("ignore:The anomalies still hold")
 @pytest.mark.parametrize("options", [{}, {"center": "seasonal"}, {"standardize": True}])
 @pytest.mark.parametrize("placed", [True, False])
 def test_a_station_of_one_winter_is_centred_by_its_neighbours(options, placed):
