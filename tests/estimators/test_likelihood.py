@@ -142,6 +142,7 @@ def test_odd_shapes_stay_near_the_truth(n, steps):
     assert (abs(found.phi - 0.5) < 4 * found.phi_se + 0.02)[:, 0, 0].all()
 
 
+@pytest.mark.filterwarnings("ignore:Stations .* are at one spot")
 def test_near_identical_stations_do_not_decide_the_fit():
     lat, lon = sites(15)
     lat[1], lon[1] = lat[0] + 1e-6, lon[0]
@@ -182,6 +183,7 @@ def test_a_spell_without_variation_does_not_decide_the_curves():
     assert float(abs(fit.phi[:, 0] - AR["phi"]).max()) < 0.1
 
 
+@pytest.mark.filterwarnings("ignore:Stations .* are at one spot")
 def test_the_noise_between_two_sensors_at_one_site_does_not_decide_the_fit():
     lat, lon = sites(10)
     lat[1], lon[1] = lat[0] + 1e-6, lon[0]
