@@ -21,6 +21,7 @@ from ._plotting import (
     data_quality_plots,
     diagnostic_plots,
     forecast_plots,
+    memory_maps,
     network_maps,
     overview_plot,
 )
@@ -98,5 +99,7 @@ class Plots(Wrapper):
     network = forward(network_maps.network, options_of(Accessor.weights, without=["spec"]))
     variance = forward(network_maps.variance)
     maps = forward(curve_maps.maps)
+    memory = forward(memory_maps.memory)
+    travel = forward(memory_maps.travel)
     acf = forward(diagnostic_plots.acf, options_of(Accessor.acf))
     pacf = forward(diagnostic_plots.pacf, options_of(Accessor.pacf))

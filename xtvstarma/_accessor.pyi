@@ -326,6 +326,134 @@ class Accessor:
         (6574, 12, 1, 2, 4)
         """
 
+    def memory(
+        self,
+        var: Hashable | None = None,
+        *,
+        max_lag: int | None = None,
+        by: Literal['season', 'month'] | None = None,
+        regions: Any = None,
+        station_steps: Any = 'auto',
+        pool: Hashable | Sequence[Hashable] | None = None,
+        level: float = 0.05,
+        transform: Literal['log10p1', 'log1p', 'log', 'sqrt'] | None = None,
+        center: Literal['climatology', 'seasonal', 'mean', 'ensemble'] | None = 'climatology',
+        trend: bool | Literal['smooth'] = 'smooth',
+        time: Hashable | None = None,
+        lat: Hashable | None = None,
+        lon: Hashable | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        r"""How long an anomaly lasts at each place, and where that has changed.
+
+        This needs no fit. By default each station's seasons in mean and spread, its daily cycle and a
+        smooth trend are removed first.
+
+        Parameters
+        ----------
+        var : str, optional
+            The variable, if a Dataset has several.
+        max_lag : int, optional
+            The longest lag, in time steps. By default 10, or more if anomalies last longer.
+        by : {None, "season", "month"}
+            Give all results along that dimension. A pair of times belongs to the later one's season.
+        regions : str, labels or polygons, optional
+            As in `fit`: one result for each region, along ``region``, in place of the stations.
+        station_steps : "auto", None, Dataset or mapping
+            The dates at which stations moved, or changed their instruments or their hour of reading.
+            A change is measured only between these. ``"auto"`` finds them as `homogenize` does, except
+            on a grid or with ``pool``, and None assumes that there are none. Or give a result of
+            `homogenize`, perhaps of another variable, or dates as for its ``known``.
+        pool : str or list of str, optional
+            The dimensions that hold replicates of one process, such as an ensemble's members.
+        level : float
+            The false discovery rate of each map of ``significant``.
+        transform : {None, "sqrt", "log", "log1p", "log10p1"}
+            Applied first. Use ``"sqrt"`` for rain.
+        center : {"climatology", "seasonal", "mean", "ensemble", None}
+            As in `fit`. The cycles that are removed from the mean are removed from the spread too.
+        trend : "smooth" or bool
+            Remove a slow curve, or a straight line, at each station.
+        time, lat, lon : str, optional
+            The coordinates' names, if they are not recognised.
+        progress : bool, optional
+            By default a bar shows once the work is long.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``autocorrelation`` along ``lag``, and ``duration``, the lag at which that first falls to
+            1/e, in hours, days, months or years. Each has a standard error ``_se``, a ``_change`` and a
+            ``_change_se``. A change is the rise of a straight line from the first time to the last,
+            smoothed over the map. ``pvalue`` tests the change at the first lag, and ``significant``
+            marks the discoveries. ``alone`` marks the stations that change while their neighbours do
+            not, which are never ``significant``. ``network_change`` is the mean change at lag 1.
+
+        Warns
+        -----
+        FitWarning
+            If stations are left out, or if a result is NaN because the data cannot tell it.
+
+        Examples
+        --------
+        >>> import xtvstarma as tv
+        >>> memory = tv.datasets.irish_wind().tvstarma.memory(transform="sqrt")
+        >>> round(float(memory.duration.sel(station="DUB")), 1), memory.duration.units
+        (1.9, 'day')
+        """
+
+    def travel(
+        self,
+        var: Hashable | None = None,
+        *,
+        lag: int | None = None,
+        by: Literal['season', 'month'] | None = None,
+        regions: Any = None,
+        station_steps: Any = 'auto',
+        pool: Hashable | Sequence[Hashable] | None = None,
+        level: float = 0.05,
+        transform: Literal['log10p1', 'log1p', 'log', 'sqrt'] | None = None,
+        center: Literal['climatology', 'seasonal', 'mean', 'ensemble'] | None = 'climatology',
+        trend: bool | Literal['smooth'] = 'smooth',
+        time: Hashable | None = None,
+        lat: Hashable | None = None,
+        lon: Hashable | None = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
+        r"""How fast anomalies travel at each place, in which direction, and where that has changed.
+
+        This needs no fit. It is the velocity of the anomalies' pattern, which need not be the wind's.
+        The options that are not listed here are those of `memory`.
+
+        Parameters
+        ----------
+        var : str, optional
+            The variable, if a Dataset has several.
+        lag : int, optional
+            The time steps over which the motion is followed. By default the longest, up to 24, at which
+            a typical station's autocorrelation is still 0.8, and otherwise 1.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``eastward``, ``northward`` and ``speed``, in km an hour, day, month or year. Each has a
+            standard error ``_se``, a ``_change`` and a ``_change_se``. ``direction`` is that towards
+            which anomalies move, in degrees clockwise from north. ``pvalue``, ``significant``,
+            ``alone`` and ``network_change`` are as in `memory`, for the change in the speed.
+
+        Warns
+        -----
+        FitWarning
+            If stations are left out, or if a result is NaN because the data cannot tell it.
+
+        Examples
+        --------
+        >>> import xtvstarma as tv
+        >>> travel = tv.datasets.irish_wind().tvstarma.travel(transform="sqrt")
+        >>> bool((travel.eastward > 0).all()), travel.speed.units
+        (True, 'km day-1')
+        """
+
     def fill(
         self,
         data: Data | Hashable | None = None,
@@ -771,6 +899,9 @@ class Accessor:
         self,
     ) -> Summary:
         r"""The settings and scores of a fit, and a line for each curve.
+
+        On a result of `memory` or `travel`, it gives a line for each season and region, and the
+        findings in words.
 
         Returns
         -------
@@ -1621,6 +1752,70 @@ class Plots:
         >>> fit = tv.datasets.irish_wind().tvstarma.fit(transform="sqrt", local=True)
         >>> [ax.get_title("left") for ax in fit.tvstarma.plot.maps()]
         ['Average', 'Change over the record']
+        """
+
+    def memory(
+        self,
+        *,
+        change: bool | None = None,
+        coasts: bool = True,
+        ax: Any = None,
+        lat: Hashable | None = None,
+        lon: Hashable | None = None,
+    ) -> np.ndarray:
+        r"""Map how long anomalies last, from a result of `~xtvstarma.Accessor.memory`.
+
+        The change is that of the lag-1 autocorrelation. Significant changes are ringed or stippled, and
+        stations that change alone are crossed. Seasons and months get a panel each, on one scale.
+
+        Parameters
+        ----------
+        change : bool, optional
+            True draws only the change, and False only the mean. By default both are drawn, except for
+            seasons, which show the mean.
+        coasts : bool
+            Draw the coasts, which come with the package.
+        ax : matplotlib.axes.Axes or a list of them, optional
+            One for each map. They may be cartopy axes, in any projection.
+        lat, lon : str, optional
+            The names of the positions, where they cannot be found.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xtvstarma as tv
+        >>> memory = tv.datasets.irish_wind().tvstarma.memory(transform="sqrt")
+        >>> [ax.get_title("left") for ax in memory.tvstarma.plot.memory()]
+        ['How long an anomaly lasts', 'Change in the lag-1 autocorrelation']
+        """
+
+    def travel(
+        self,
+        *,
+        change: bool | None = None,
+        coasts: bool = True,
+        ax: Any = None,
+        lat: Hashable | None = None,
+        lon: Hashable | None = None,
+    ) -> np.ndarray:
+        r"""Map how anomalies travel, from a result of `~xtvstarma.Accessor.travel`.
+
+        The colours show the speed, and arrows the velocity. On a crowded map the arrows are thinned.
+        The options are those of `memory`, and the change is that of the speed.
+
+        Returns
+        -------
+        numpy.ndarray of matplotlib.axes.Axes
+
+        Examples
+        --------
+        >>> import xtvstarma as tv
+        >>> travel = tv.datasets.irish_wind().tvstarma.travel(transform="sqrt")
+        >>> [ax.get_title("left") for ax in travel.tvstarma.plot.travel(change=False)]
+        ['How anomalies travel']
         """
 
     def acf(

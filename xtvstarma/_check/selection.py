@@ -35,7 +35,7 @@ from .._panel.panel import Data
 from .._prepare.problem import Problem, open_problem
 from .._prepare.sample import Sample, connect, screen
 from .._prepare.settings import Settings
-from ..weights._specs import DEFAULT, Learned
+from ..weights._specs import DEFAULT, need_data
 
 _SCORE_COLUMNS = ["cv", "cv_se", "aic", "bic", "mse", "edf", "nobs", "converged"]
 

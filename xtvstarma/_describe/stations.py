@@ -21,7 +21,7 @@ from .._panel.stations import Stations
 from .._prepare.problem import open_problem, weight_items
 from .._prepare.sample import build_network, prepare, screen_once
 from .._prepare.settings import MODEL_OPTIONS, Settings
-from ..weights._specs import DEFAULT, Learned
+from ..weights._specs import DEFAULT, need_data
 
 if TYPE_CHECKING:
     import geopandas

@@ -11,6 +11,7 @@ import xarray as xr
 from .._check.constancy import Test, constancy_tests, part_name
 from .._estimators.uncertainty import standard_errors
 from .._format.reader import SavedFit
+from .._memory.findings import result_findings, result_kind
 from .._model.cycles import cycle_name
 from .._panel.clocks import show_time
 from .findings import findings, show_pvalue
@@ -115,6 +116,9 @@ def _rows(saved: SavedFit, tests: dict[int, list[Test]]) -> list[tuple[str, ...]
 def summary(fit: xr.Dataset) -> Summary:
     """The settings and scores of a fit, and a line for each curve.
 
+    On a result of `memory` or `travel`, it gives a line for each season and region, and the
+    findings in words.
+
     Returns
     -------
     object
@@ -136,6 +140,8 @@ def summary(fit: xr.Dataset) -> Summary:
     Stations   12 of 12
     ...
     """
+    if result_kind(fit):
+        return Summary(*result_findings(fit))
     saved = SavedFit(fit)
     tests = constancy_tests(saved)
     notes = [f"Curves are [time lag, space lag]. Standard errors are {saved.record['errors']}."]
@@ -146,7 +152,9 @@ def summary(fit: xr.Dataset) -> Summary:
         notes.append("Persistence is a sum of coefficients. memory() says how long anomalies last.")
     if saved.terms.ma:
         notes.append("MA terms have a plus sign.")
-    if any(name.startswith("Learned") or "velocity=None" in name for name in saved.record["weights"]):
+    if any(
+        name.startswith("Learned") or "velocity=None" in name for name in saved.record["weights"]
+    ):
         notes.append("Standard errors and tests are conditional on the learned weights.")
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):
         if key in fit.attrs:

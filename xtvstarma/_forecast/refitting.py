@@ -22,7 +22,7 @@ from .._model.residuals import LastPass, last_pass, warm_up
 from .._observation.observation import Fitter
 from .._prepare.problem import Problem
 from .._prepare.sample import Sample, connect, screen
-from ..weights._specs import Learned
+from ..weights._specs import need_data
 
 _MIN_VALUES_TO_CONTINUE = 2**18  # with fewer values, a fresh fit takes a fraction of a second
 

@@ -36,7 +36,7 @@ def require_variables(result: xr.Dataset, *names: str) -> None:
     missing = [name for name in names if name not in result.data_vars]
     if missing:
         raise InputError(
-            f"This result of {result_kind(result)} lacks {listing(missing)}. Use the whole Dataset, "
+            f"This result lacks {listing(missing)}. Use the whole Dataset, "
             "and select only along its dimensions."
         )
 
@@ -44,7 +44,9 @@ def require_variables(result: xr.Dataset, *names: str) -> None:
 def at_first_lag(result: xr.Dataset) -> xr.Dataset:
     """A result of ``memory`` at the lag whose change is tested."""
     if 1 not in result["lag"].values:
-        raise InputError("This result no longer has the first lag, which is the one that is tested.")
+        raise InputError(
+            "This result no longer has the first lag, which is the one that is tested."
+        )
     return result.sel(lag=1) if "lag" in result.dims else result
 
 
@@ -77,7 +79,9 @@ def _known(variable: xr.DataArray) -> np.ndarray:
 
 
 def _number(value: float, sign: str = "") -> str:
-    return "-" if np.isnan(value) else format(value, f"{sign}{',.0f' if abs(value) >= 100 else '.3g'}")
+    return (
+        "-" if np.isnan(value) else format(value, f"{sign}{',.0f' if abs(value) >= 100 else '.3g'}")
+    )
 
 
 def _mean_change(part: xr.Dataset, tested: str) -> tuple[float, float]:
@@ -116,13 +120,13 @@ def _change_sentences(part: xr.Dataset, tested: str, subject: str, units: str) -
     n_alone = int((part["alone"] == 1).sum())
     if n_alone:
         sentences.append(
-            f"At {n_alone:,} it changed unlike the neighbours, which points to the station and not "
-            "to the weather."
+            f"At {n_alone:,} of them it changed unlike the neighbours, which points to the station "
+            "and not to the weather."
         )
     return sentences
 
 
-def findings(result: xr.Dataset) -> Findings:
+def result_findings(result: xr.Dataset) -> Findings:
     is_memory = result_kind(result) == "memory"
     shown, tested = ("duration", "autocorrelation") if is_memory else ("speed", "speed")
     require_variables(result, shown, f"{tested}_change", f"{tested}_change_se", "network_change")
@@ -134,14 +138,18 @@ def findings(result: xr.Dataset) -> Findings:
     units = unit_words(result[shown].attrs.get("units"))
     subject = "The lag-1 autocorrelation" if is_memory else "The speed"
 
-    rows = [(f"{shown}, {units}", "median", "min", "max", "change", "s.e.", "significant")]
+    rows: list[tuple[str, ...]] = [
+        (f"{shown}, {units}", "median", "min", "max", "change", "s.e.", "significant")
+    ]
     sentences = []
     for name, part in _parts(result):
         values = _known(part[shown])
         spread = np.quantile(values, [0.5, 0, 1]) if values.size else np.full(3, np.nan)
         change, error = _mean_change(part, tested)
         count = f"{int((part['significant'] == 1).sum()):,} of {len(_known(part['pvalue'])):,}"
-        rows.append((name or "all", *map(_number, spread), _number(change, "+"), _number(error), count))
+        rows.append(
+            (name or "all", *map(_number, spread), _number(change, "+"), _number(error), count)
+        )
         typical = f"{_number(spread[0])} {units}{' at a typical place' if part[shown].ndim else ''}"
         if not values.size:
             first = f"No {shown} can be told."
@@ -159,8 +167,10 @@ def findings(result: xr.Dataset) -> Findings:
         facts.append(("Pooled", f"{attrs['pooled_members']} members"))
     notes = [
         f"A change is the rise of a straight line in {subject.lower()}, between a station's steps.",
-        f"Significance is at a false discovery rate of {attrs.get('level')}; ± is one standard error.",
+        f"The false discovery rate is {attrs.get('level')}, and ± is one standard error.",
     ]
     if "warnings" in attrs:
         notes.append(f"Warning: {attrs['warnings']}")
-    return Findings(str(attrs.get("title", "")), [(k, str(v)) for k, v in facts], rows, sentences, notes)
+    return Findings(
+        str(attrs.get("title", "")), [(k, str(v)) for k, v in facts], rows, sentences, notes
+    )

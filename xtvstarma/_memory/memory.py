@@ -23,11 +23,12 @@ from .._numerics.machine import serial_blas
 from .._numerics.robust import ratio
 from .._panel.labelling import described
 from .._panel.panel import Data
+from .._panel.time_units import time_unit
 from .autocorrelation import E_FOLD, corrected, e_folding, frequencies
 from .change_maps import Smoother, standard_errors
 from .lines import Line
 from .pair_sums import Bins, PairSums, Series
-from .report import Quantity, Report, time_unit
+from .report import Quantity, Report
 from .study import Options, Study, open_study
 
 _USUAL_LAGS = 10

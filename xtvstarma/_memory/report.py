@@ -13,7 +13,6 @@ from .._numerics.checks import listing, warn
 from .._numerics.significance import change_pvalues, discoveries
 from .._panel.clocks import show_time
 from .._panel.labelling import STATION, described, labelled, model_scale
-from .._panel.timeaxis import TimeAxis
 from .change_maps import ChangeMap
 from .study import Study
 

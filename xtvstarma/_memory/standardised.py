@@ -20,7 +20,7 @@ from .._panel.census import Census, take_census
 from .._panel.centring import Centring
 from .._panel.panel import Layout, take_columns
 from .._panel.scaling import transformed
-from .._panel.screening import warn_of_directions
+from .._panel.screening import warn_of_directions, warn_of_running_totals
 from .._prepare.sample import checked_stations, take_censuses
 
 # A season may have no variance at all, as under sea ice, and must not be blown up to noise.
@@ -113,6 +113,7 @@ def standardiser(
     if note:
         warn(f"Stations were left out of {layout.name!r}: {note}.")
     warn_of_directions(census, layout.name, layout.attrs)
+    warn_of_running_totals(census, layout.name)
 
     changes = changes.among(keep)
     first = Standardiser(

@@ -26,10 +26,11 @@ from .._numerics.machine import serial_blas
 from .._numerics.robust import ratio
 from .._panel.labelling import STATION, described
 from .._panel.panel import Data
+from .._panel.time_units import time_unit
 from .change_maps import ChangeMap, Smoother, standard_errors
 from .lines import Line
 from .pair_sums import Bins, PairSums, Series
-from .report import Quantity, Report, time_unit
+from .report import Quantity, Report
 from .standardised import Standardiser
 from .study import Options, Study, open_study
 

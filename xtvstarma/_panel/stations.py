@@ -297,7 +297,9 @@ def _keys(codes: np.ndarray) -> pd.Index:
     return pd.MultiIndex.from_frame(table.assign(turn=table.groupby(list(table)).cumcount()))
 
 
-def match_stations(ours: Stations, theirs: Stations, needed: np.ndarray, allow_extra: bool = False) -> np.ndarray:
+def match_stations(
+    ours: Stations, theirs: Stations, needed: np.ndarray, allow_extra: bool = False
+) -> np.ndarray:
     """Where each ``needed`` station is in ``theirs``: by id, position, or other coordinates."""
     codes = _codes(ours, theirs)
     if not codes:

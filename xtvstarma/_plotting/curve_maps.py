@@ -62,30 +62,38 @@ class MapPanel(NamedTuple):
         return 3 * float(np.nanmedian(self.values(places, f"{self.name}_se")))
 
 
-def _draw_change(panel: MapPanel, station_map: StationMap) -> str:
-    """Map the change in colours centred on zero, and return a note on the significance marks."""
-    values = panel.values(station_map.places)
-    low, high, extend = colour_limits(
-        values, centred=True, min_high=panel.noise(station_map.places)
-    )
-    station_map.add_colour_bar(
-        station_map.colour(values, cmap="RdBu_r", clim=(low, high)), extend=extend
-    )
-    if "significant" not in panel.table:
+def draw_change(
+    station_map: StationMap,
+    values: np.ndarray,
+    limits: tuple[float, float, str],
+    label: str = "",
+    significant: np.ndarray | None = None,
+    alone: np.ndarray | None = None,
+) -> str:
+    """Map a change within its ``colour_limits``, and return a note on the significance marks."""
+    low, high, extend = limits
+    coloured = station_map.colour(values, cmap="RdBu_r", clim=(low, high))
+    station_map.add_colour_bar(coloured, label, extend)
+    if significant is None:
         return ""
-    chosen = panel.values(station_map.places, "significant") == 1
-    kind = "stations" if station_map.places.corners is None else "cells"
-    station_map.mark(chosen)
+    station_map.mark(significant)
+    places = f"{len(values):,} {'stations' if station_map.places.corners is None else 'cells'}"
     look = "ringed" if station_map.has_rings else "stippled"
-    note = f"{look}: a significant change, at {chosen.sum():,} of {len(chosen):,} {kind}"
-    if not chosen.any():
-        note = f"not significant at any of the {len(chosen):,} {kind}"
-    if "alone" in panel.table:
-        alone = panel.values(station_map.places, "alone") == 1
-        if alone.any():
-            station_map.cross(alone)
-            note += f"; crossed: {alone.sum():,} changing alone"
+    note = f"{look}: a significant change, at {significant.sum():,} of {places}"
+    if not significant.any():
+        note = f"not significant at any of the {places}"
+    if alone is not None and alone.any():
+        station_map.cross(alone)
+        note += f"; crossed: {alone.sum():,} changing alone"
     return note
+
+
+def _draw_change(panel: MapPanel, station_map: StationMap) -> str:
+    places = station_map.places
+    values = panel.values(places)
+    limits = colour_limits(values, centred=True, min_high=panel.noise(places))
+    marks = {x: panel.values(places, x) == 1 for x in ("significant", "alone") if x in panel.table}
+    return draw_change(station_map, values, limits, "", **marks)
 
 
 def _draw_peak(panel: MapPanel, station_map: StationMap) -> str:
@@ -148,14 +156,18 @@ def draw_panel(panel: MapPanel, places: MappedStations, ax: Any, coasts: bool = 
     draw = {"change": _draw_change, "cycle_peak": _draw_peak}.get(panel.name, _draw_magnitude)
     note = draw(panel, station_map)
     station_map.add_names()
-    station_map.ax.set_xlabel(
-        plain_text(note, 30 if places.view.aspect > 0.9 else 60), fontsize="small"
-    )
+    write_note(station_map, note)
+    set_title(station_map.ax, panel.title)
+
+
+def write_note(station_map: StationMap, note: str) -> None:
+    """Put a note on how to read the map under it, in place of the axes' labels."""
+    width = 30 if station_map.places.view.aspect > 0.9 else 60
+    station_map.ax.set_xlabel(plain_text(note, width), fontsize="small")
     station_map.ax.set_ylabel("")
     if hasattr(station_map.ax, "projection") and not station_map.ax.xaxis.get_visible():
         # cartopy hides the x axis, and with it the note in its label.
         station_map.ax.xaxis.set(visible=True, ticks=[])
-    set_title(station_map.ax, panel.title)
 
 
 def select_term(table: xr.Dataset, term: str | None) -> xr.Dataset:
@@ -213,7 +225,7 @@ def term_title(term: str) -> str:
     return f"The curve {plain_text(term)}"
 
 
-def _new_axes(count: int, aspect: float, heading: str) -> np.ndarray:
+def new_map_axes(count: int, aspect: float, heading: str) -> np.ndarray:
     """Return the axes of a new figure for ``count`` maps, whose height over width is ``aspect``."""
     if aspect < 0.3:
         columns = 1
@@ -293,7 +305,7 @@ def maps(
     coasts = flag("coasts", coasts)
     places = mapped_places(panels, stations)
     if ax is None:
-        ax = _new_axes(len(panels), places.view.aspect, term_title(str(table["term"].item())))
+        ax = new_map_axes(len(panels), places.view.aspect, term_title(str(table["term"].item())))
     axes = np.ravel(ax)
     if len(axes) != len(panels):
         raise InputError(

@@ -62,7 +62,9 @@ def memory(
     maps = _Maps(table, "duration", "autocorrelation", lat, lon)
     titles = "How long an anomaly lasts", "Change in the lag-1 autocorrelation"
     units = unit_words(table["duration"].attrs.get("units"))
-    return maps.draw(titles, (f"e-folding time ({units})", "change over the record"), change, coasts, ax)
+    return maps.draw(
+        titles, (f"e-folding time ({units})", "change over the record"), change, coasts, ax
+    )
 
 
 def travel(
@@ -100,7 +102,9 @@ def travel(
         _draw_arrows(station_map, velocity, longest, units)
 
     titles = "How anomalies travel", "Change in the speed"
-    return maps.draw(titles, (f"speed ({units})", f"change ({units})"), change, coasts, ax, add_arrows)
+    return maps.draw(
+        titles, (f"speed ({units})", f"change ({units})"), change, coasts, ax, add_arrows
+    )
 
 
 def _checked(result: Data, verb: str, *names: str) -> xr.Dataset:
@@ -116,8 +120,6 @@ def _checked(result: Data, verb: str, *names: str) -> xr.Dataset:
             f"result.{names[0]}.to_pandas().plot.bar()."
         )
     return result
-
-
 
 
 class _Maps:
@@ -168,7 +170,7 @@ class _Maps:
         panels = [(is_change, *season) for is_change in kinds for season in self._seasons]
         if ax is None:
             heading = plain_text(self._table.attrs.get("title", ""))
-            heading += f": {titles[kinds[0]].lower()}" if len(self._seasons) > 1 else ""
+            heading += f": {titles[1].lower()}" if change and len(self._seasons) > 1 else ""
             ax = new_map_axes(len(panels), self._places.view.aspect, heading)
         axes = np.ravel(ax)
         if len(axes) != len(panels):
@@ -192,7 +194,9 @@ class _Maps:
     def _draw_mean(self, station_map: StationMap, part: xr.Dataset, label: str, pale: bool) -> str:
         low, high, extend = colour_limits(self.values(self._table, self._shown).ravel())
         colours = _pale_colours() if pale else COLOUR_MAP
-        coloured = station_map.colour(self.values(part, self._shown), cmap=colours, clim=(low, high))
+        coloured = station_map.colour(
+            self.values(part, self._shown), cmap=colours, clim=(low, high)
+        )
         station_map.add_colour_bar(coloured, label, extend)
         return ""
 
@@ -226,7 +230,9 @@ def _draw_arrows(station_map: StationMap, velocity: np.ndarray, longest: float, 
     # In each box of a coarse lattice, the station nearest to the middle gets the arrow.
     spans = np.nanmax(points, axis=0) - np.nanmin(points, axis=0)
     across = min(_ARROWS_ACROSS, _ARROWS_ACROSS / places.view.aspect)
-    boxes = (points[shown] - np.nanmin(points, axis=0)) / (spans / across / [1, places.view.aspect] + 1e-12)
+    boxes = (points[shown] - np.nanmin(points, axis=0)) / (
+        spans / across / [1, places.view.aspect] + 1e-12
+    )
     order = np.argsort(np.hypot(*(boxes % 1 - 0.5).T), kind="stable")
     shown = shown[order][np.unique(np.floor(boxes[order]), axis=0, return_index=True)[1]]
 

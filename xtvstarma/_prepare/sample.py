@@ -33,10 +33,11 @@ from .._panel.screening import (
 from .._panel.stations import Stations
 from ..weights._distance import distance_weights
 from ..weights._given import GivenMatrix
-from ..weights._specs import Learned
+from ..weights._specs import Learned, Upwind
 from . import learned_weights
 from .problem import Problem
 from .short_records import centres_by_references, shifts_by_overlaps, short_stations
+from .upwind_weights import find_velocity, upwind_weights
 
 
 @dataclass(frozen=True)

@@ -12,13 +12,14 @@ from .._model.anomalies import Anomalies
 from .._motion.compass import Compass
 from .._motion.lagged_sample import LaggedSample, run_times, sample_size
 from .._motion.moving_field import fit_motion
-from .._motion.partners import choose_partners
+from .._motion.partners import choose_partners, distinct_places
 from .._numerics.checks import InputError, warn
 from .._numerics.neighbours import nearest
 from .._panel.panel import Layout, read_sites
 from .._panel.stations import match_stations
 from .._panel.time_units import DAYS_IN_UNITS, time_unit
 from ..weights import Upwind
+from ..weights._distance import shared_among_cells
 from ..weights._geodesy import MEAN_RADIUS_KM, SAME_SPOT_KM, Sites
 
 
@@ -50,7 +51,9 @@ def find_velocity(
     if spec.velocity is not None:
         velocity = _from_travel(spec.velocity, layout, anomalies.keep)
     else:
-        velocity = _estimated(layout.stations.sites.subset(anomalies.keep), anomalies, blocks, hidden)
+        velocity = _estimated(
+            layout.stations.sites.subset(anomalies.keep), anomalies, blocks, hidden
+        )
     if np.isnan(velocity).all():
         warn(
             "No velocity can be told from this data, so Upwind is plain inverse distance. travel() "
@@ -101,7 +104,9 @@ def _estimated(
     lag = sample.default_lag()
     partners = choose_partners(sites, sample, lag)
     correlations, counts = sample.correlations(partners.anchors, partners.others, lag)
-    velocity = fit_motion(partners, correlations, counts, sample.typical_autocorrelation(1)).velocity
+    velocity = fit_motion(
+        partners, correlations, counts, sample.typical_autocorrelation(1)
+    ).velocity
     return partners.interpolation(~np.isnan(velocity)).vectors(velocity) / lag
 
 

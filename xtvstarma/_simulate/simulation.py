@@ -30,7 +30,7 @@ from .._panel.stations import POSITION_ATTRS, Stations
 from .._prepare.problem import weight_items
 from .._prepare.sample import build_network
 from .._prepare.settings import Settings
-from ..weights._specs import DEFAULT, Learned
+from ..weights._specs import DEFAULT, need_data
 
 Seed = int | np.random.Generator | None
 BURN_IN = 200  # steps, in which a memory of 0.98 reaches its variance to within 0.1%
@@ -97,7 +97,10 @@ def simulate(
     has_space_lags = any(space_lag for curves in given.values() for _, space_lag in curves)
     settings = Settings(weights=weights if has_space_lags else [])
     if need_data(settings.items):
-        raise InputError("Learned and Upwind weights need data, unless the velocity is a pair of numbers. Pass " "a matrix from ds.tvstarma.weights(...).")
+        raise InputError(
+            "Learned and Upwind weights need data, unless the velocity is a pair of numbers. Pass "
+            "a matrix from ds.tvstarma.weights(...)."
+        )
     terms, values = _terms_and_curves(given, len(settings.items), steps)
     scale = np.asarray(sigma, dtype=float)
     if scale.shape not in ((), (n_stations,)) or not (np.isfinite(scale) & (scale >= 0)).all():

@@ -4,9 +4,25 @@ Pass one spec as ``weights=``, or a list of them for W(1), W(2), …. Rows sum t
 ``Learned``. Distances are WGS84 geodesics, or great circles with ``metric="great_circle"``.
 """
 
-from ._specs import DistanceBand, InverseDistance, Learned, Nearest, NegativeExponential, Sector, Upwind
+from ._specs import (
+    DistanceBand,
+    InverseDistance,
+    Learned,
+    Nearest,
+    NegativeExponential,
+    Sector,
+    Upwind,
+)
 
 # ``_specs`` defines the specs, and ``_distance`` makes their matrices with the neighbour search of
 # ``_geodesy``. ``_given`` aligns a user's own matrix with the stations.
 
-__all__ = ["DistanceBand", "InverseDistance", "Learned", "Nearest", "NegativeExponential", "Sector", "Upwind"]
+__all__ = [
+    "DistanceBand",
+    "InverseDistance",
+    "Learned",
+    "Nearest",
+    "NegativeExponential",
+    "Sector",
+    "Upwind",
+]
