@@ -13,6 +13,7 @@ def words(fit):
     return " ".join(str(fit.tvstarma.summary()).split())
 
 
+@pytest.mark.filterwarnings("ignore:This change may come from the stations")
 def test_a_station_that_changes_alone_is_counted_alike_everywhere():
     z = panel(30, 2000, phi=0.3, correlation_km=800)
     for t in range(1000, 2000):

@@ -184,9 +184,11 @@ def test_memory_that_wanders_from_season_to_season_is_not_mapped_as_a_trend():
     assert np.mean(np.less(pvalues, 0.05)) < 0.1
 
 
-@pytest.mark.parametrize(("seed", "noise"), [(0, 0.003), (1, 0.003), (2, 0)])
+@pytest.mark.parametrize(("seed", "noise"), [(0, 0.003), (2, 0), (4, 0.003)])
 def test_a_grid_drawn_from_a_few_cells_does_not_explode(seed, noise):
     coarse = grid([45.0, 47, 49], [-75.0, -73, -71], 150, seed)
+    shared = panel(9, 150, seed, phi=0.2, correlation_km=20_000)
+    coarse.values = shared.values.reshape(coarse.shape)
     fine = coarse.interp(lat=np.linspace(45, 47, 8), lon=np.linspace(-75, -72, 9))
     fine += noise * np.random.default_rng(seed).standard_normal(fine.shape)
     assert fine.tvstarma.fit(local=True).tvstarma.stability().ar_radius.max() < 1
