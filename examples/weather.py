@@ -48,14 +48,14 @@ def lasting(seed, n=200, n_times=7305):
     return stations(z, lat, lon), mean, bump
 
 
-def moving_waves(x, y, steps, rng, km=900, smoothness=0.5, n_waves=300, noise=0.3):
-    """Plane waves of a Matérn field, which move by (time, 2) steps and keep 0.8 of themselves."""
+def moving_waves(x, y, steps, rng, km=900, smoothness=0.5, n_waves=300, noise=0.3, kept=0.8):
+    """Plane waves of a Matérn field, which move by (time, 2) steps and are partly kept."""
     spread = np.sqrt(2 * smoothness / rng.chisquare(2 * smoothness, (n_waves, 1)))
     numbers = rng.standard_normal((n_waves, 2)) * spread / km
     waves = rng.standard_normal((len(steps), n_waves, 2)).view(complex)[..., 0]
-    waves[1:] *= 0.6
+    waves[1:] *= np.sqrt(1 - kept**2)
     for t in range(1, len(steps)):
-        waves[t] += 0.8 * np.exp(-1j * (numbers @ steps[t])) * waves[t - 1]
+        waves[t] += kept * np.exp(-1j * (numbers @ steps[t])) * waves[t - 1]
     phases = numbers @ np.array([x, y])
     z = (waves.real @ np.cos(phases) - waves.imag @ np.sin(phases)) / np.sqrt(n_waves)
     return z + noise * rng.standard_normal(z.shape)

@@ -16,6 +16,7 @@ import numpy as np
 
 E_FOLD = np.exp(-1)
 _CORRECTION_ROUNDS = 4
+_NUDGE = 0.01  # for the slope of the correction
 # The correction is of first order, so it is held back where it would no longer be small.
 _MOST_LOST_VARIANCE = 0.5
 _LARGEST_MEMORY = 0.999
@@ -38,25 +39,33 @@ def corrected(
     removed: np.ndarray,
     levels: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The autocorrelations without their bias, and the factor by which that widens their errors.
+    """The autocorrelations without their bias, and the factor for their errors and changes.
 
     Each place has so many ``pairs`` of values, and ``shares`` is 1 / n for one of its records. The
     functions that were ``removed`` have these frequencies, and it has so many further ``levels``.
     """
-    lags = np.arange(1, len(sample) + 1)[:, None]
     omega = np.r_[0.0, removed][:, None]
-    repeats = np.vstack([levels, np.ones((len(removed), len(levels)))])
-    estimate, lost_variance = sample, np.zeros(len(levels))
+    shares = shares * np.vstack([levels, np.ones((len(removed), len(levels)))])
+    estimate = _without_bias(sample, pairs, omega, shares)
+    # A longer memory loses more, so the sample also understates every difference in memory.
+    lower = _without_bias(sample[:1] - _NUDGE, pairs, omega, shares)
+    return estimate, np.maximum((estimate[0] - lower[0]) / _NUDGE, 1)
+
+
+def _without_bias(
+    sample: np.ndarray, pairs: np.ndarray, omega: np.ndarray, shares: np.ndarray
+) -> np.ndarray:
+    """``shares`` are (frequency, place): the number of functions of each frequency, over n."""
+    lags = np.arange(1, len(sample) + 1)[:, None]
+    estimate = sample
     for _ in range(_CORRECTION_ROUNDS):
         rho = np.clip(estimate[0], -_LARGEST_MEMORY, _LARGEST_MEMORY)
-        lost = (1 - rho**2) / (1 - 2 * rho * np.cos(omega) + rho**2) * repeats * shares
+        lost = (1 - rho**2) / (1 - 2 * rho * np.cos(omega) + rho**2) * shares
         lost /= np.maximum(lost.sum(axis=0) / _MOST_LOST_VARIANCE, 1)
-        lost_variance = lost.sum(axis=0)
         of_ratio = np.minimum(2 * lags / np.maximum(pairs, 1), _MOST_LOST_VARIANCE) * estimate
-        estimate = (sample + of_ratio) * (1 - lost_variance) + np.cos(lags * omega.T) @ lost
+        estimate = (sample + of_ratio) * (1 - lost.sum(axis=0)) + np.cos(lags * omega.T) @ lost
         estimate = np.clip(estimate, -1, 1)
-    # At the first lag, an error in the sample also moves the correction, and in the same direction.
-    return estimate, 1 + (len(removed) + levels) * shares + 2 / np.maximum(pairs, 1)
+    return estimate
 
 
 def e_folding(autocorrelation: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -64,9 +64,10 @@ def unit_words(units: Any) -> str:
 
 
 def _parts(result: xr.Dataset) -> Iterator[tuple[str, xr.Dataset]]:
-    """Each season and region with its name, or else the whole result."""
-    groups = ["season", "month"] + ["region"] * (result.attrs.get("places") == "regions")
-    dims = [dim for dim in groups if dim in result.dims]
+    """Each member, season and region with its name, or else the whole result."""
+    dims = list(result["network_change"].dims)  # which are the seasons' and the members'
+    if result.attrs.get("places") == "regions" and "region" in result.dims:
+        dims.append("region")
     for numbers in np.ndindex(*(result.sizes[dim] for dim in dims)):
         part = result.isel(dict(zip(dims, numbers, strict=True)))
         names = (("month " if dim == "month" else "") + as_text(part[dim].item()) for dim in dims)
@@ -162,7 +163,8 @@ def result_findings(result: xr.Dataset) -> Findings:
 
     attrs = result.attrs
     facts = [("Times", attrs.get("period")), ("Removed", attrs.get("removed"))]
-    facts.append(("Steps", f"{attrs.get('station_steps', 0):,} in the stations' records"))
+    if "station_steps" in attrs:
+        facts.append(("Steps", f"{attrs['station_steps']:,} in the stations' records"))
     if attrs.get("pooled_members", 1) > 1:
         facts.append(("Pooled", f"{attrs['pooled_members']} members"))
     notes = [

@@ -16,6 +16,7 @@ import numpy as np
 
 from .._blocks import Block, Blocks
 from .._numerics.checks import warn
+from .._numerics.robust import ratio
 from .._panel.census import Census, take_census
 from .._panel.centring import Centring
 from .._panel.panel import Layout, take_columns
@@ -24,7 +25,7 @@ from .._panel.screening import warn_of_directions, warn_of_running_totals
 from .._prepare.sample import checked_stations, take_censuses
 
 # A season may have no variance at all, as under sea ice, and must not be blown up to noise.
-_LEAST_VARIANCE_SHARE = 0.1
+_LEAST_SPREAD_SHARE = 0.15
 _TILE_CELLS = 2**18
 
 
@@ -59,7 +60,7 @@ class Standardiser:
     spread_design: np.ndarray
     changes: StationChanges
     step_sizes: np.ndarray  # for each change, the level before it less the level after
-    variance_coef: np.ndarray | None = None  # on ``spread_design``; None while it is unknown
+    spread_coef: np.ndarray | None = None  # on ``spread_design``; None while it is unknown
 
     def anomalies(self, block: Block, start: int, stop: int) -> np.ndarray:
         """z at these times of the block, as (time, kept station), with NaN in gaps."""
@@ -67,10 +68,10 @@ class Standardiser:
         z = transformed(raw, self.transform) - self.design[start:stop] @ self.coef
         if self.step_sizes.any():
             z -= self._steps(start, stop)
-        if self.variance_coef is not None:
-            variance = self.spread_design[start:stop] @ self.variance_coef
-            least = _LEAST_VARIANCE_SHARE * np.abs(self.variance_coef[0]) + 1e-300
-            z /= np.sqrt(np.maximum(variance, least, out=variance), out=variance)
+        if self.spread_coef is not None:
+            spread = self.spread_design[start:stop] @ self.spread_coef
+            least = _LEAST_SPREAD_SHARE * np.abs(self.spread_coef[0]) + 1e-300
+            z /= np.maximum(spread, least, out=spread)
         return z
 
     def _steps(self, start: int, stop: int) -> np.ndarray:
@@ -127,21 +128,22 @@ def standardiser(
         step_sizes=np.zeros(len(changes.time)),
     )
     sums = blocks.reduce(_residual_sums, first, 0, "spread")
-    variance_coef, _ = sums.squares.regression(np.arange(len(keep)), centred=True)
-    return replace(_with_steps(first, census, sums.before_changes), variance_coef=variance_coef)
+    # Sizes follow the seasons more gently than squares do. The factor gives z a variance of 1.
+    coef, unexplained = sums.sizes.regression(np.arange(len(keep)), centred=True)
+    mean_square = sums.sizes.mean**2 + sums.sizes.spread / sums.sizes.count
+    coef *= np.sqrt(ratio(mean_square, mean_square - unexplained, otherwise=1.0))
+    return replace(_with_steps(first, census, sums.before_changes), spread_coef=coef)
 
 
 @dataclass(frozen=True)
 class _ResidualSums:
-    squares: Census  # of the squared residuals, on the spread's functions
+    sizes: Census  # of the absolute residuals, on the spread's functions
     # For each change, sums over its station's earlier values: of 1, of the residuals, and then of
     # each of the centre's functions.
     before_changes: np.ndarray
 
     def __add__(self, later: _ResidualSums) -> _ResidualSums:
-        return _ResidualSums(
-            self.squares + later.squares, self.before_changes + later.before_changes
-        )
+        return _ResidualSums(self.sizes + later.sizes, self.before_changes + later.before_changes)
 
 
 def _residual_sums(job: Standardiser, block: Block) -> _ResidualSums:
@@ -162,9 +164,9 @@ def _residual_sums(job: Standardiser, block: Block) -> _ResidualSums:
     before[is_later] = sums(slice(None), slice(None))[columns[is_later]]
     for change in np.flatnonzero((ends > 0) & ~is_later):
         before[change] = sums(slice(ends[change]), slice(columns[change], columns[change] + 1))
-    squares = np.square(residuals, out=residuals)
+    sizes = np.abs(residuals, out=residuals)
     return _ResidualSums(
-        take_census(squares, job.spread_design[block.start : block.stop], None), before
+        take_census(sizes, job.spread_design[block.start : block.stop], None), before
     )
 
 

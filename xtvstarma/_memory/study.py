@@ -19,7 +19,7 @@ from .._numerics.harmonics import harmonics
 from .._numerics.robust import ratio
 from .._panel.centring import CENTERS, Centring, Trend, checked_trend
 from .._panel.lattice import lattice_steps
-from .._panel.members import pooled_members, require_replicates
+from .._panel.members import pooled_members, require_replicates, without_member_labels
 from .._panel.panel import Data, Layout, read_panel
 from .._panel.scaling import TRANSFORMS
 from .._panel.timeaxis import TimeAxis
@@ -62,7 +62,7 @@ class Options:
         checks.one_of("by", self.by, (None, *_SEASON_LABELS))
         checks.probability("level", self.level)
         checks.one_of("transform", self.transform, (None, *TRANSFORMS))
-        checks.one_of("center", self.center, (*CENTERS, "ensemble"))
+        checks.one_of("center", self.center, CENTERS)
         object.__setattr__(self, "trend", checked_trend(self.trend))
         if self.transform and TRANSFORMS[self.transform].inverse is None:
             raise InputError(
@@ -164,10 +164,11 @@ def open_study(data: Data, options: Options, bar: Progress) -> Study:
             "fit.observed."
         )
     members = pooled_members(data, options.pool)
-    parts = [data.isel(selection, drop=True) for selection in members.selections]
+    parts = [members.select(data, selection) for selection in members.selections]
     panels = [read_panel(part, options.var, **options.names) for part in parts]  # type: ignore[arg-type]
     layout = panels[0].layout
     require_replicates(members, data, layout)
+    layout = without_member_labels(layout, members)
     seasons = _seasons(layout.axis, options.by)
     regions = None
     if options.regions is not None:
@@ -177,7 +178,7 @@ def open_study(data: Data, options: Options, bar: Progress) -> Study:
 
     transform, center = options.transform, options.center
     if center == "ensemble":
-        mean = ensemble_mean(layout, values, transform, bar)
+        mean, _ = ensemble_mean(layout, values, transform, bar)
         values = [departures(member, mean, transform) for member in values]
         transform, center = None, "climatology"
     is_sharp = len(layout.stations) <= _MAX_STATIONS_FOR_SHARP_SEASONS

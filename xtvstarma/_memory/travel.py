@@ -18,7 +18,7 @@ import scipy
 import xarray as xr
 
 from .._blocks import Block, Progress
-from .._motion.lagged_sample import LaggedSample, run_times, sample_size
+from .._motion.lagged_sample import LaggedSample, take_sample
 from .._motion.moving_field import LEAST_PARTNERS, Motion, fit_motion
 from .._motion.partners import Interpolation, Partners, choose_partners
 from .._numerics import checks
@@ -32,7 +32,7 @@ from .lines import Line
 from .pair_sums import Bins, PairSums, Series
 from .report import Quantity, Report
 from .standardised import Standardiser
-from .study import Options, Study, open_study
+from .study import Options, Record, Study, open_study
 
 _REASONS = {
     "few": f"under {LEAST_PARTNERS} other stations report at the same times.",
@@ -126,16 +126,11 @@ def travel(
 
 
 def _sample(study: Study, lag: int) -> LaggedSample:
-    """Runs of times from as many members as it takes."""
-    n_times, wanted = len(study.layout.axis), sample_size(len(study.keep))
-    times = run_times(n_times, wanted, lag)
-    records = study.records[: max(wanted // len(times), 1)]
-    parts = []
-    for blocks, standardiser in records:
-        parts += blocks.reduce(_block_sample, (standardiser, study.keep, times), 0, "partners")
-    # Members lie far apart in time, so that no pair joins two of them.
-    all_times = times + 2 * n_times * np.arange(len(records))[:, None]
-    return LaggedSample.of(np.hstack(parts), all_times.ravel())
+    def read(record: Record, times: np.ndarray) -> np.ndarray:
+        job = record.standardiser, study.keep, times
+        return np.hstack(record.blocks.reduce(_block_sample, job, 0, "partners"))
+
+    return take_sample(study.records, read, len(study.layout.axis), len(study.keep), lag)
 
 
 def _block_sample(job: tuple[Standardiser, np.ndarray, np.ndarray], block: Block) -> list[Any]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import scipy
 
 from .._numerics.robust import ratio
+
+Record = TypeVar("Record")
 
 _USUAL_CELLS = 2**23
 _FEWEST_TIMES = 512  # which give a correlation to about 0.05
@@ -20,12 +23,7 @@ _CORRELATION_AT_LAG = 0.8
 _LONGEST_DEFAULT_LAG = 24
 
 
-def sample_size(n_stations: int) -> int:
-    """The number of times that are wanted."""
-    return max(_USUAL_CELLS // n_stations, _FEWEST_TIMES)
-
-
-def run_times(n_times: int, wanted: int, lag: int) -> np.ndarray:
+def _run_times(n_times: int, wanted: int, lag: int) -> np.ndarray:
     """About ``wanted`` times, in runs that are long beside the lag."""
     length = max(_SHORTEST_RUN, 4 * lag, wanted // _MOST_RUNS)
     if max(wanted, length) >= n_times:
@@ -107,3 +105,19 @@ class LaggedSample(NamedTuple):
                 for sign, products in enumerate((forwards, backwards)):
                     total[some, sign] = np.take_along_axis(products, columns, axis=1)
         return ratio(sums[0], sums[1], otherwise=0.0), sums[1]
+
+
+def take_sample(
+    records: Sequence[Record],
+    read: Callable[[Record, np.ndarray], np.ndarray],
+    n_times: int,
+    n_stations: int,
+    lag: int,
+) -> LaggedSample:
+    """From as many records as it takes. ``read`` gives (station, time) anomalies at some times."""
+    wanted = max(_USUAL_CELLS // n_stations, _FEWEST_TIMES)
+    times = _run_times(n_times, wanted, lag)
+    parts = [read(record, times) for record in records[: max(wanted // len(times), 1)]]
+    # The records lie far apart in time, so that no pair joins two of them.
+    all_times = times + 2 * n_times * np.arange(len(parts))[:, None]
+    return LaggedSample.of(np.hstack(parts), all_times.ravel())

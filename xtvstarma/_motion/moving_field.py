@@ -109,8 +109,13 @@ def fit_motion(
     # Bartlett's variance for the correlation of two unrelated series.
     variance = (1 + persistence**2) / max(1 - persistence**2, 0.01)
     scores = np.max(correlations * np.sqrt(counts / variance), axis=2, keepdims=True)
-    # For offsets along one line, their squares all point the same way.
-    alignment = ratio(np.abs(_mean(offsets**2, counts)), unit_km**2, otherwise=1.0)
+    # If the well-correlated places lie on one line, the squares of their offsets from their centre
+    # all point the same way.
+    likeness = counts * (correlations > correlations.max(axis=(2, 3), keepdims=True) / 4)
+    places = _SIGNS * offsets
+    places -= _mean(places, likeness)[:, None, None, None]
+    spread = _mean(np.abs(places) ** 2, likeness)
+    alignment = ratio(np.abs(_mean(places**2, likeness)), spread, otherwise=1.0)
     reach = np.max(np.abs(pooled.offsets) * (weights > 0), axis=(1, 2, 3))
     tests = {
         "few": _n_partners(weights[:, 0]) < LEAST_PARTNERS,
