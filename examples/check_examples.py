@@ -59,6 +59,7 @@ def test_output_on_page(page, tmp_path):
         "mending",
         "faults",
         "homogenizing",
+        "memory_and_travel",
         "gallery",
         "guide_figures",
     ],

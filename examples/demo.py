@@ -1,4 +1,7 @@
-"""Did the memory of the Irish wind change? Writes a fit and three figures."""
+"""How long does the Irish wind last, how does it travel, and did that change?
+
+Writes a fit and five figures.
+"""
 
 import textwrap
 import warnings
@@ -30,10 +33,17 @@ def jumps_in_words(fit):
 
 output = parser(__doc__).parse_args().output
 wind = tv.datasets.irish_wind().wind_speed
+say("This is the daily wind at 12 Irish stations, from 1961 to 1978.")
+memory, travel = wind.tvstarma.memory(transform="sqrt"), wind.tvstarma.travel(transform="sqrt")
+print(f"\n{memory.tvstarma.summary()}\n\n{travel.tvstarma.summary()}")
+save(memory.tvstarma.plot.memory()[0].figure, output, "memory.png")
+save(travel.tvstarma.plot.travel()[0].figure, output, "travel.png")
+
+first_lag = float(memory.autocorrelation.sel(lag=1).mean())
 say(
-    "This is the daily wind at 12 Irish stations, from 1961 to 1978. phi[1,0] is the share of a "
-    "station's anomaly that is still there a day later, and phi[1,1] is the share that it takes "
-    "from its neighbours. Did they change?"
+    f"A day later, {first_lag:.2f} of an anomaly is still there. A fitted model splits that between "
+    "phi[1,0], the coefficient on a station's own yesterday, and phi[1,1], that on its neighbours'. "
+    "It can forecast, and it can show when those coefficients changed."
 )
 
 say("1. The record as it was measured")

@@ -14,10 +14,10 @@ import xtvstarma as tv
 ROOT = Path(tv.__file__).parent
 # From the top down. Each may import only from those after it.
 LAYERS = [
-    "_accessor", "_forwarding", "_plotting", "_describe", "_check", "_memory", "_mend",
-    "_homogenize", "_forecast", "_simulate", "_fit", "_format", "_observation_types", "_rain",
-    "_observation", "_local", "_estimators", "_prepare", "_motion", "_model", "_blocks", "_io",
-    "_panel", "weights", "_numerics",
+    "_accessor", "_forwarding", "_each_member", "_plotting", "_describe", "_check", "_memory",
+    "_mend", "_homogenize", "_forecast", "_simulate", "_fit", "_format", "_observation_types",
+    "_rain", "_observation", "_local", "_estimators", "_prepare", "_motion", "_model", "_blocks",
+    "_io", "_panel", "weights", "_numerics",
 ]  # fmt: skip
 
 

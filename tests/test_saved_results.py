@@ -31,6 +31,8 @@ CALLS = {
     "fill": lambda data, fit: data.tvstarma.fill(draws=2, **CHEAP, **NEAR),
     "outliers": lambda data, fit: fit.tvstarma.outliers(data),
     "homogenize": lambda data, fit: data.tvstarma.homogenize(),
+    "memory": lambda data, fit: data.tvstarma.memory(max_lag=2),
+    "travel": lambda data, fit: data.tvstarma.travel(),
     "weights": lambda data, fit: data.tvstarma.weights(),
     "acf": lambda data, fit: data.tvstarma.acf(max_lag=2),
     "pacf": lambda data, fit: fit.tvstarma.pacf(max_lag=2),
@@ -50,6 +52,7 @@ CALLS = {
     "simulate": lambda data, fit: fit.tvstarma.simulate(2, draws=2),
 }
 NOT_XARRAY = {"select", "stations", "summary"}
+TITLED = {"fit", "memory", "travel"}
 LIKE_THE_DATA = ["fill", "outliers", "homogenize", "predict"]
 MONTHS = xr.date_range("1990", periods=STEPS + 3, freq="MS", calendar="noleap", use_cftime=True)
 GLOBAL = {
@@ -147,7 +150,7 @@ def test_every_result_keeps_the_metadata_and_reads_back(grid, verb, tmp_path):
     if isinstance(result, xr.Dataset):
         assert found["file"]["history"].startswith("measured\n")
         assert found["file"]["history"].endswith(f": {verb}")
-        assert found["file"]["input_title" if verb == "fit" else "title"] == "Pressure"
+        assert found["file"]["input_title" if verb in TITLED else "title"] == "Pressure"
         for dim in {"time", "x"} & set(result.dims):
             assert found[dim]["bounds"] == f"{dim}_bnds"
     arrays = result.data_vars.values() if isinstance(result, xr.Dataset) else [result]

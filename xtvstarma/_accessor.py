@@ -42,8 +42,8 @@ class Accessor(Wrapper):
     """
 
     fit = forward(fit.fit)
-    select = forward(selection.select, fit_options())
-    backtest = forward(backtest.backtest, fit_options())
+    select = forward(selection.select, fit_options(pools=True))
+    backtest = forward(backtest.backtest, fit_options(pools=True))
     regressors = forward(regressors.regressors, fit_options(without=regressors.UNUSED_OPTIONS))
 
     memory = forward(memory.memory)
@@ -52,21 +52,23 @@ class Accessor(Wrapper):
     fill = forward(fill.fill, fit_options())
     outliers = forward(outliers.outliers, fit_options())
     homogenize = forward(homogenize.homogenize)
-    weights = forward(stations.weights, fit_options(without=(*MODEL_OPTIONS, "weights")))
+    weights = forward(
+        stations.weights, fit_options(without=(*MODEL_OPTIONS, "weights")), describes_model=True
+    )
     stations = forward(stations.stations)
-    acf = forward(correlograms.acf, fit_options(without=MODEL_OPTIONS))
-    pacf = forward(correlograms.pacf, fit_options(without=MODEL_OPTIONS))
+    acf = forward(correlograms.acf, fit_options(without=MODEL_OPTIONS, pools=True))
+    pacf = forward(correlograms.pacf, fit_options(without=MODEL_OPTIONS, pools=True))
     test_whiteness = forward(whiteness.test_whiteness, fit_options(without=MODEL_OPTIONS))
 
-    summary = forward(summary.summary)
-    bands = forward(bands.bands)
-    test_constancy = forward(constancy.test_constancy)
-    decompose = forward(decompose.decompose)
-    breaks = forward(breaks.breaks)
-    maps = forward(station_maps.maps)
-    stability = forward(responses.stability)
-    spectrum = forward(responses.spectrum)
-    impulse_response = forward(responses.impulse_response)
+    summary = forward(summary.summary, describes_model=True)
+    bands = forward(bands.bands, describes_model=True)
+    test_constancy = forward(constancy.test_constancy, describes_model=True)
+    decompose = forward(decompose.decompose, describes_model=True)
+    breaks = forward(breaks.breaks, describes_model=True)
+    maps = forward(station_maps.maps, describes_model=True)
+    stability = forward(responses.stability, describes_model=True)
+    spectrum = forward(responses.spectrum, describes_model=True)
+    impulse_response = forward(responses.impulse_response, describes_model=True)
     predict = forward(predict.predict)
     simulate = forward(forecast.simulate)
     forecast = forward(forecast.forecast)
@@ -87,18 +89,20 @@ class Plots(Wrapper):
     True
     """
 
-    __call__ = forward(overview_plot.overview)
-    curves = forward(curve_plots.curves)
-    stability = forward(diagnostic_plots.stability)
+    __call__ = forward(overview_plot.overview, describes_model=True)
+    curves = forward(curve_plots.curves, describes_model=True)
+    stability = forward(diagnostic_plots.stability, describes_model=True)
     forecast = forward(forecast_plots.forecast)
     skill = forward(forecast_plots.skill)
     fill = forward(data_quality_plots.fill, options_of(Accessor.fill))
     outliers = forward(data_quality_plots.outliers, options_of(Accessor.outliers))
     homogenize = forward(data_quality_plots.homogenize, options_of(Accessor.homogenize))
-    spectrum = forward(diagnostic_plots.spectrum)
-    network = forward(network_maps.network, options_of(Accessor.weights, without=["spec"]))
+    spectrum = forward(diagnostic_plots.spectrum, describes_model=True)
+    network = forward(
+        network_maps.network, options_of(Accessor.weights, without=["spec"]), describes_model=True
+    )
     variance = forward(network_maps.variance)
-    maps = forward(curve_maps.maps)
+    maps = forward(curve_maps.maps, describes_model=True)
     memory = forward(memory_maps.memory)
     travel = forward(memory_maps.travel)
     acf = forward(diagnostic_plots.acf, options_of(Accessor.acf))

@@ -59,10 +59,11 @@ class Accessor:
         penalty: Literal['auto'] | float = 'auto',
         errors: Literal['serial', 'robust', 'classical'] = 'serial',
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = None,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = 'mean',
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = 'mean',
         trend: bool | Literal['smooth'] = False,
         standardize: bool = False,
         exog: Any = None,
+        pool: Hashable | Sequence[Hashable] | None = None,
         time: Hashable | None = None,
         lat: Hashable | None = None,
         lon: Hashable | None = None,
@@ -114,9 +115,11 @@ class Accessor:
             Applied first. With ``"rain"``, zero is dry, amounts follow each station's own
             distribution, and the model is that of a latent Gaussian field; it takes AR terms, by
             least squares.
-        center : {"mean", "seasonal", "climatology", None}
+        center : {"mean", "seasonal", "climatology", "ensemble", None}
             Remove each station's mean; its mean and three annual harmonics; or its mean and every
             cycle that the record covers: annual, daily, and the daily one's change through the year.
+            With ``pool``, ``"ensemble"`` removes the members' mean at each time. Beyond the fitted
+            times, that mean's seasons and smooth trend go on.
         trend : bool or "smooth"
             Remove each station's least-squares line, or a slow curve with a bend for about every 15
             years. Beyond the fitted times, that curve goes on straight, with the slope of its end.
@@ -125,6 +128,9 @@ class Accessor:
         exog : name, DataArray, Dataset, or a list or mapping of them, optional
             Covariates over time, or over station and time. Each is centred as the data is, and gets
             a curve in ``beta``.
+        pool : str or list of str, optional
+            The dimensions that hold replicates of one process, such as an ensemble's members. They get
+            one set of curves. Any other extra dimension is fitted member by member.
         time, lat, lon : str, optional
             Names, where they cannot be found.
         progress : bool, optional
@@ -169,10 +175,11 @@ class Accessor:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
@@ -234,10 +241,11 @@ class Accessor:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
@@ -261,7 +269,7 @@ class Accessor:
         coverage, seed
             Of the intervals, as in `forecast`.
         **options
-            The model, as in `fit`.
+            The model, as in `fit`. With ``pool``, the scores are over the cases of all the members.
 
         Returns
         -------
@@ -294,7 +302,7 @@ class Accessor:
         period: Literal['year', 'day'] | float | None = ...,
         cycles: Cycle | Sequence[Cycle] | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
@@ -478,7 +486,7 @@ class Accessor:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
@@ -565,7 +573,7 @@ class Accessor:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
@@ -702,7 +710,7 @@ class Accessor:
         space_lag: int = 1,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
@@ -774,9 +782,10 @@ class Accessor:
         weights: Any = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
@@ -797,7 +806,7 @@ class Accessor:
             Robust bounds allow for shocks that hit stations together.
         **options
             On data: ``weights``, ``transform``, ``center``, ``period``, ``trend``, ``standardize``,
-            ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
+            ``pool``, ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
 
         Returns
         -------
@@ -822,9 +831,10 @@ class Accessor:
         weights: Any = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
@@ -862,7 +872,7 @@ class Accessor:
         weights: Any = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
@@ -1487,7 +1497,7 @@ class Plots:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
@@ -1542,7 +1552,7 @@ class Plots:
         penalty: Literal['auto'] | float = ...,
         errors: Literal['serial', 'robust', 'classical'] = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         exog: Any = ...,
@@ -1651,7 +1661,7 @@ class Plots:
         var: Hashable | None = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
         time: Hashable | None = ...,
@@ -1829,9 +1839,10 @@ class Plots:
         weights: Any = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,
@@ -1867,9 +1878,10 @@ class Plots:
         weights: Any = ...,
         period: Literal['year', 'day'] | float | None = ...,
         transform: Literal['log10p1', 'log1p', 'log', 'sqrt', 'rain'] | None = ...,
-        center: Literal['mean', 'seasonal', 'climatology'] | None = ...,
+        center: Literal['mean', 'seasonal', 'climatology', 'ensemble'] | None = ...,
         trend: bool | Literal['smooth'] = ...,
         standardize: bool = ...,
+        pool: Hashable | Sequence[Hashable] | None = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,

@@ -13,9 +13,11 @@ from typing import Any
 
 import pandas as pd
 
+from ._each_member import Verb, for_each_member
 from ._format.parts import FitParts, is_fit
 from ._numerics.checks import as_python
 from ._panel.finishing import Ancestor, finished
+from ._panel.members import own_rows
 from ._panel.panel import Data
 from ._prepare.settings import Settings
 
@@ -47,9 +49,9 @@ def options_of(function: Callable[..., Any], without: Collection[str] = ()) -> l
     ]
 
 
-def fit_options(without: Collection[str] = ()) -> list[Parameter]:
-    """The options of ``fit``, for a verb that fits a model of its own."""
-    return options_of(Settings, without)
+def fit_options(without: Collection[str] = (), pools: bool = False) -> list[Parameter]:
+    """The options of ``fit``, for a verb that fits a model of its own, and maybe ``pools``."""
+    return options_of(Settings, without if pools else (*without, "pool"))
 
 
 def _ancestors(obj: Data, arguments: Mapping[str, Any]) -> list[Ancestor]:
@@ -65,21 +67,34 @@ def _ancestors(obj: Data, arguments: Mapping[str, Any]) -> list[Ancestor]:
     return [Ancestor.of(data, name or FitParts(obj).record["variable"]), fit]
 
 
-def forward(function: Callable[..., Any], options: Sequence[Parameter] = ()) -> Callable[..., Any]:
-    """The method for a verb. ``options`` are shown in place of its ``**options``."""
+def forward(
+    function: Callable[..., Any], options: Sequence[Parameter] = (), describes_model: bool = False
+) -> Callable[..., Any]:
+    """The method for a verb. ``options`` are shown in place of its ``**options``.
+
+    A verb that only ``describes_model`` has one result for all the members of a pooled fit.
+    """
     signature = inspect.signature(function)
     _, *own = signature.parameters.values()
     positional = [p.name for p in own if p.kind == Parameter.POSITIONAL_OR_KEYWORD]
 
-    @functools.wraps(function)
-    def method(self: Wrapper, /, *args: Any, **kwargs: Any) -> Any:
-        args = as_python(args)
-        given = {name: as_python(value) for name, value in kwargs.items() if value is not NOT_GIVEN}
-        result = function(self._obj, *args, **given)
+    def run(obj: Data, arguments: dict[str, Any]) -> Any:
+        result = function(obj, **arguments)
         if not isinstance(result, Data | pd.DataFrame):
             return result
+        return finished(result, _ancestors(obj, arguments), function.__name__)
+
+    defaults = {parameter.name: parameter.default for parameter in (*options, *own)}
+    verb = Verb(run, defaults, describes_model, is_plot="._plotting." in function.__module__)
+
+    @functools.wraps(function)
+    def method(self: Wrapper, /, *args: Any, **kwargs: Any) -> Any:
+        given = {name: value for name, value in kwargs.items() if value is not NOT_GIVEN}
+        if len(args) > len(positional) or given.keys() & positional[: len(args)]:
+            signature.bind(self._obj, *args, **given)  # This raises Python's usual TypeError.
         arguments = dict(zip(positional, args, strict=False)) | given
-        return finished(result, _ancestors(self._obj, arguments), function.__name__)
+        arguments = {name: own_rows(as_python(value)) for name, value in arguments.items()}
+        return for_each_member(verb, own_rows(self._obj), arguments)
 
     # ``help`` and editors show this signature, which has ``self`` in place of the object.
     if options:

@@ -28,8 +28,8 @@ from .._numerics.machine import serial_blas
 from .._panel.labelling import described, model_scale
 from .._panel.panel import Data
 from .._panel.scaling import Scaler
-from .._prepare.problem import open_problem
-from .._prepare.sample import prepare
+from .._prepare.pooling import open_pool, screen_pool
+from .._prepare.sample import Replicate, connect
 from .._prepare.settings import MODEL_OPTIONS, Settings, is_robust
 from .covariances import Correlator, Covariances, LagSums
 
@@ -61,7 +61,7 @@ def acf(
         Robust bounds allow for shocks that hit stations together.
     **options
         On data: ``weights``, ``transform``, ``center``, ``period``, ``trend``, ``standardize``,
-        ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
+        ``pool``, ``time``, ``lat``, ``lon`` and ``progress``, as in `fit`.
 
     Returns
     -------
@@ -123,7 +123,7 @@ def _correlogram(
 ) -> xr.Dataset:
     factor = normal_factor(coverage)
     robust = is_robust(errors)
-    covariances, _, name = measure(data_or_fit(data), var, max_lag, options)
+    covariances, _, name = measure(data_or_fit(data), var, max_lag, options, pools=True)
     if kind == "acf":
         values, error = covariances.acf(robust)
         label = "autocorrelation"
@@ -149,6 +149,7 @@ def measure(
     max_lag: int | None,
     options: dict[str, Any],
     clean: bool = False,
+    pools: bool = False,
 ) -> tuple[Covariances, np.ndarray, str]:
     """The covariances, the functions of time that centring removed, and the series' name.
 
@@ -174,19 +175,25 @@ def measure(
             design = model.design_at(np.arange(blocks.n_times))
             unscaled = PerVariable(Scaler(None, np.empty((0, 0))))
             anomalies = Anomalies(unscaled, design[:, :0], model.keep, gaps=True)
+            records: tuple[Replicate, ...] = (Replicate(anomalies, blocks),)
         else:
-            settings = Settings.from_options(var, options, MODEL_OPTIONS)
-            problem, sources = open_problem(data, settings)
+            settings = Settings.from_options(var, options, MODEL_OPTIONS, pools)
+            pool = open_pool(data, settings)
+            problem = pool.problems[0]
             name, _ = model_scale(problem.layout, settings.transform, settings.standardize)
-            blocks = split(sources, bar)
-            last_lag = _last_lag(max_lag, blocks.n_times, 0)
-            sample = prepare(problem, blocks)
-            anomalies, network = sample.anomalies, sample.network
-            design = anomalies.design
+            last_lag = _last_lag(max_lag, len(problem.layout.axis), 0)
+            screened = screen_pool(pool, bar)
+            sample = connect(problem, screened.sample, screened.blocks)
+            records, network = sample.replicates(screened.blocks), sample.network
+            design = sample.anomalies.design
         for space_lag in range(1, len(network) + 1):
             network.require_links(space_lag)
         correlator = Correlator(network, last_lag)
-        sums = blocks.reduce(_block_sums, (anomalies, correlator), last_lag, "correlations")
+        each = (
+            x.blocks.reduce(_block_sums, (x.anomalies, correlator), last_lag, "correlations")
+            for x in records
+        )
+        sums = functools.reduce(LagSums.pooled_with, each)
     covariances = correlator.covariances(sums)
     empty_lags = np.flatnonzero(covariances.pairs == 0)
     if empty_lags.size:

@@ -9,7 +9,7 @@ gathers the ``LagSums`` piece by piece, and turns their total into ``Covariances
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,10 @@ class LagSums:
             self.observed + other.observed,
             self.by_time + other.by_time,
         )
+
+    def pooled_with(self, other: LagSums) -> LagSums:
+        """With another record's sums over the same times."""
+        return replace(self + other, by_time=[np.hstack(self.by_time) + np.hstack(other.by_time)])
 
 
 class _LaggedProducts:

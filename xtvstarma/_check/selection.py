@@ -20,7 +20,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from .._blocks import Blocks, Progress, split
+from .._blocks import Blocks, Progress
 from .._estimators import Estimator, Regression, make_estimator
 from .._estimators.normal_equations import Estimate, NormalEquations
 from .._local.localise import localise
@@ -32,8 +32,9 @@ from .._numerics import checks
 from .._numerics.checks import InputError, TooLargeError
 from .._numerics.machine import serial_blas
 from .._panel.panel import Data
-from .._prepare.problem import Problem, open_problem
-from .._prepare.sample import Sample, connect, screen
+from .._prepare.pooling import open_pool, screen_pool
+from .._prepare.problem import Problem
+from .._prepare.sample import Sample, connect
 from .._prepare.settings import Settings
 from ..weights._specs import DEFAULT, need_data
 
@@ -112,7 +113,7 @@ def select(
     >>> fit = ds.tvstarma.fit(**choice.best)
     """
     checks.one_of("criterion", criterion, ("cv", "aic", "bic"))
-    shared = replace(Settings.from_options(var, options), weights=[])
+    shared = replace(Settings.from_options(var, options, pools=True), weights=[])
     if shared.kalman:
         raise TypeError(
             "select does not take the Kalman filter as its method. Choose the model by least "
@@ -120,14 +121,15 @@ def select(
         )
     candidates = _combinations(weights, {"ar": ar, "ma": ma, "basis": basis, "J": J})
     with serial_blas(), Progress(shared.progress) as bar:
-        problem, sources = open_problem(data, shared)
+        pool = open_pool(data, shared)
+        problem = pool.problems[0]
         for candidate in candidates:
             with _noting_failure(candidate):
                 candidate.problem = problem.with_settings(replace(shared, **candidate.arguments))
                 candidate.basis = candidate.problem.make_basis()
         standing = _standing(candidates)
-        blocks = split(sources, bar)
-        contest = _Contest(standing, screen(problem, blocks), blocks)
+        screened = screen_pool(pool, bar)
+        contest = _Contest(standing, screened.sample, screened.blocks)
         for _, members in itertools.groupby(standing, lambda c: c.group):
             group = list(members)
             with _noting_failure(*group):
@@ -200,8 +202,11 @@ class _Contest:
             moments, predictor = estimate.moments, estimator.predictor
             squares = moments.squared_errors(predictor.curves.free_series)
             if predictor.whiten:  # The moments are whitened, and the MSE needs plain residuals.
-                totals, _ = residual_totals(predictor, self.blocks, estimator.regression.roots)
-                squares = totals.squares
+                regression = estimator.regression
+                passes = (
+                    residual_totals(*x, regression.roots) for x in regression.each_record(predictor)
+                )
+                squares = np.array([totals.squares for totals, _ in passes])
             n_values = int(moments.count.sum())
             candidate.scores = estimator.criteria(estimate, float(squares.sum()), n_values)
             candidate.scores["converged"] = estimate.converged

@@ -13,6 +13,7 @@ from .._estimators.uncertainty import standard_errors
 from .._format.reader import SavedFit
 from .._memory.findings import result_findings, result_kind
 from .._model.cycles import cycle_name
+from .._numerics.checks import listing
 from .._panel.clocks import show_time
 from .findings import findings, show_pvalue
 from .maps import PERSISTENCE
@@ -86,6 +87,7 @@ def _facts(saved: SavedFit) -> list[tuple[str, str]]:
     return [
         ("Stations", f"{len(saved.keep):,} of {len(saved.stations):,}"),
         ("Times", f"{len(times):,}, from {show_time(times[0])} to {show_time(times[-1])}"),
+        *([("Pooled", f"over {listing(record['pool'])}")] if record["pool"] else []),
         ("Removed", ", ".join(removed) or "nothing"),
         ("Weights", "; ".join(record["weights"]) or "none"),
         ("Basis", f"{record['basis']}, J={record['J']}{cycle}"),
@@ -157,7 +159,7 @@ def summary(fit: xr.Dataset) -> Summary:
     ):
         notes.append("Standard errors and tests are conditional on the learned weights.")
     for label, key in (("Left out", "left_out"), ("Warning", "warnings")):
-        if key in fit.attrs:
-            notes.append(f"{label}: {fit.attrs[key]}")
+        if key in saved.dataset.attrs:
+            notes.append(f"{label}: {saved.dataset.attrs[key]}")
     title = f"Time-varying STARMA model of {saved.scale_and_units[0]}"
     return Summary(title, _facts(saved), _rows(saved, tests), sentences, notes)

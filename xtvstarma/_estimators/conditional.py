@@ -31,7 +31,8 @@ class ConditionalLeastSquares(LeastSquares):
             moments.count.sum() > _LARGE_RECORD_VALUES
             and len(moments.count) >= _HEADS_IN_A_RECORD * _LEAST_HEAD_STEPS
         )
-        if is_large and self.settings.strength is None and not self.sample.anomalies.gaps:
+        is_plain = not (self.sample.anomalies.gaps or self.sample.pooled)
+        if is_large and self.settings.strength is None and is_plain:
             start = self._constants_of_the_head(start)
         return self.solve_by_iteration(start)
 

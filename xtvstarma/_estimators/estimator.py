@@ -173,7 +173,7 @@ class Estimator(ABC):
         missing_share = None
         if not self.terms.q:
             counts = self.regression.lag_moments(self.terms.without_ma()).count
-            missing_share = 1 - counts.mean() / self.sample.network.n_stations
+            missing_share = 1 - counts.mean() / self.regression.n_rows
         smoothing = self.smoothing(basis, strength)
         return gauss_newton.minimise(
             sweep, constraint, coef, smoothing, strength, missing_share, rough=start.ndim == 1
@@ -206,7 +206,7 @@ class Estimator(ABC):
             return start
         if self.regression.warm_start is not None:
             return self.regression.warm_start
-        if moments.count.mean() < _NEARLY_COMPLETE_SHARE * self.sample.network.n_stations:
+        if moments.count.mean() < _NEARLY_COMPLETE_SHARE * self.regression.n_rows:
             return self._start_in_many_gaps(self._stable(start))
         ar_terms = self.terms.without_ma()
         predictor = self.regression.predictor(ar_terms, recursive=False)

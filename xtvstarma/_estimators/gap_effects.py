@@ -99,7 +99,7 @@ def excess_after_gaps(predictor: Predictor, shocks: ShockModel, blocks: Blocks) 
 def undetermined(regression: Regression, terms: Terms, errors: np.ndarray) -> str:
     """A sentence if the gaps leave curves of φ or θ open. ``errors`` are their typical ones."""
     sample, blocks = regression.sample, regression.blocks
-    share_seen, names = sample.counts.mean() / blocks.n_times, terms.names([])
+    share_seen, names = sample.counts.mean() / sample.n_records / blocks.n_times, terms.names([])
     if share_seen > _SPARSE_SHARE or not names or is_own_model():
         return ""
     vague = np.flatnonzero(~(errors[: len(names)] < _UNREADABLE_ERROR))
@@ -112,7 +112,7 @@ def undetermined(regression: Regression, terms: Terms, errors: np.ndarray) -> st
     if (1, 0) not in terms.lags:
         return ""
     counts = np.concatenate(blocks.reduce(_counts_after_gaps, sample.anomalies, 1, "gaps"))
-    if counts[:, 0].sum() > (1 - _LEAST_SHARE_IN_A_ROW) * sample.counts.sum():
+    if counts[:, 0].sum() > (1 - _LEAST_SHARE_IN_A_ROW) * sample.counts.sum() / sample.n_records:
         return (
             "Hardly any station reports at two times in a row, so the data leave "
             f"{names[terms.lags.index((1, 0))]!r} undetermined but for the model's own form. The "

@@ -64,7 +64,8 @@ class MaximumLikelihood(ConditionalLeastSquares):
 
         excess = np.zeros(len(white.count))
         if self._variance_could_follow_gaps:
-            excess = excess_after_gaps(self.predictor, shocks, self.regression.blocks)
+            for own, blocks in self.regression.each_record(self.predictor):
+                excess += excess_after_gaps(own, shocks, blocks)
         self.variance = self.variance.fitted(white.squared_errors(curves), white.count, excess)
         variance = self.variance.curve
 
@@ -97,9 +98,9 @@ class MaximumLikelihood(ConditionalLeastSquares):
             times, residuals = self.regression.residuals(rough, self._effort)
         if self._variance_could_follow_gaps:
             # A rough station that opens would otherwise pass for rougher weather.
-            squares, count = np.zeros((2, len(moments.count)))
-            squares[times] = np.nansum(residuals**2 / station_variances(residuals), axis=1)
-            count[times] = np.isfinite(residuals).sum(axis=1)
+            by_row = np.nansum(residuals**2 / station_variances(residuals), axis=1)
+            squares = np.bincount(times, by_row, len(moments.count))
+            count = np.bincount(times, np.isfinite(residuals).sum(axis=1), len(moments.count))
         else:
             squares, count = moments.squared_errors(rough.curves.free_series), moments.count
         first_variance = self.variance.fitted(squares, count).curve.values
@@ -140,9 +141,11 @@ class MaximumLikelihood(ConditionalLeastSquares):
     def losses(self, moments: Moments, curves: np.ndarray) -> np.ndarray:
         """−2 log-likelihood at each time."""
         count = moments.count
-        n_missing = self.sample.network.n_stations - count
+        n_missing = self.regression.n_rows - count
         scale = count * np.log(2 * np.pi * self.variance.curve.values)
-        log_determinant = self._shocks.log_determinant + n_missing * self._log_det_per_gap
+        log_determinant = (
+            self.sample.n_records * self._shocks.log_determinant + n_missing * self._log_det_per_gap
+        )
         return moments.squared_errors(curves) + scale + (count > 0) * log_determinant
 
     def log_likelihood(self, estimate: Estimate, squares: float, nobs: int) -> tuple[float, float]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import functools
+from collections.abc import Iterator
 from copy import copy
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -41,6 +43,9 @@ class Regression:
 
     One pass for the moments of ``largest``'s AR terms serves every model within it. ``phase`` is
     each time's place in the cycle, if the curves are periodic.
+
+    Pooled members bring more rows at the same times, so their sums add. Errors take each time as
+    one unit, and so stay honest when the members share a signal.
     """
 
     def __init__(
@@ -89,10 +94,20 @@ class Regression:
             curves=self.places.curves(terms, series),
         )
 
+    def each_record(self, predictor: Predictor) -> list[tuple[Predictor, Blocks]]:
+        """The predictor and the data of each pooled member, or of the one record."""
+        if not self.sample.pooled:
+            return [(predictor, self.blocks)]
+        return [(replace(predictor, anomalies=x.anomalies), x.blocks) for x in self.sample.pooled]
+
+    @property
+    def n_rows(self) -> int:
+        """The rows of a time with no gaps."""
+        return self.sample.network.n_stations * self.sample.n_records
+
     def moments(self, predictor: Predictor) -> Moments:
         """One pass, for the moments of the model as it is linearised at the predictor's curves."""
-        moments, _ = gather_moments(predictor, self.blocks, self.roots)
-        return moments
+        return _pooled(gather_moments(*own, self.roots)[0] for own in self.each_record(predictor))
 
     def lag_moments(self, terms: Terms) -> Moments:
         """The moments of AR terms and covariates, with gaps in the lags roughly filled."""
@@ -104,12 +119,12 @@ class Regression:
 
     def row_sums(self, predictor: Predictor, summer: RowSummer) -> Any:
         """One pass, which hands each station's residual and regressors to the ``summer``."""
-        predictor = replace(predictor, keep_rows=True)
-        job = predictor, summer
-        result, _ = run_pass(
-            _block_row_sums, predictor, self.blocks, self.roots, "stations", True, job
-        )
-        return result.sums
+
+        def sums(own: Predictor, blocks: Blocks) -> Any:
+            job = own, summer
+            return run_pass(_block_row_sums, own, blocks, self.roots, "stations", True, job)[0].sums
+
+        return _pooled(sums(*own) for own in self.each_record(replace(predictor, keep_rows=True)))
 
     def residuals(
         self, predictor: Predictor, effort: Effort | None = None
@@ -117,8 +132,9 @@ class Regression:
         """One pass, for a sample of times and their (time, station) residuals."""
         fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
         times = fitter.times(self.first_time, self.blocks.n_times, gaps, effort)
-        totals, _ = residual_totals(predictor, self.blocks, self.roots, times)
-        return times, np.concatenate(totals.sampled)
+        records = self.each_record(predictor)[: fitter.records_wanted(len(times), effort)]
+        parts = [x for own in records for x in residual_totals(*own, self.roots, times)[0].sampled]
+        return np.tile(times, len(records)), np.concatenate(parts)
 
     def shocks_in_gaps(
         self, predictor: Predictor, effort: Effort | None = None
@@ -128,13 +144,31 @@ class Regression:
         The shocks are the residuals less what the fills' errors add; see ``Recursion.sweep``.
         """
         times = self.sample.shock_fitter.times(self.first_time, self.blocks.n_times, False, effort)
-        sampling = replace(predictor, shock_times=times)
-        moments, shocks = gather_moments(sampling, self.blocks, self.roots)
-        return times, np.concatenate(shocks), moments
+        n_sampled = min(
+            self.sample.shock_fitter.records_wanted(len(times), effort), self.sample.n_records
+        )
+        shocks: list[np.ndarray] = []
+
+        def sweep(number: int, own: Predictor, blocks: Blocks) -> Moments:
+            sampling = replace(own, shock_times=times if number < n_sampled else NO_TIMES)
+            moments, own_shocks = gather_moments(sampling, blocks, self.roots)
+            shocks.extend(own_shocks)
+            return moments
+
+        moments = _pooled(sweep(n, *own) for n, own in enumerate(self.each_record(predictor)))
+        return np.tile(times, n_sampled), np.concatenate(shocks), moments
 
     def last_pass(self, predictor: Predictor, n_stations: int, times: np.ndarray) -> LastPass:
         """The fitted values and residuals at all ``n_stations``, and a sample at these times."""
-        return last_pass(predictor, self.blocks, self.roots, n_stations, times)
+        n_sampled = self.sample.shock_fitter.records_wanted(len(times))
+        first, *others = (
+            last_pass(*own, self.roots, n_stations, times if number < n_sampled else NO_TIMES)
+            for number, own in enumerate(self.each_record(predictor))
+        )
+        if not self.sample.pooled:
+            return first
+        totals = sum((other.totals for other in others), first.totals)
+        return first._replace(totals=totals, pooled=(first, *others))
 
     def residuals_and_shocks(
         self, predictor: Predictor, shocks: ShockModel | None, n_stations: int
@@ -148,7 +182,12 @@ class Regression:
         fitter, gaps = self.sample.shock_fitter, self.sample.anomalies.gaps
         times = fitter.times(predictor.terms.reach, self.blocks.n_times, gaps)
         residuals = self.last_pass(predictor, n_stations, times)
-        return residuals, fitter.of_residuals(times, np.concatenate(residuals.totals.sampled))
+        sampled = np.concatenate(residuals.totals.sampled)
+        return residuals, fitter.of_residuals(np.resize(times, len(sampled)), sampled)
+
+
+def _pooled(sums: Iterator[Any]) -> Any:
+    return functools.reduce(lambda total, other: total.pooled_with(other), sums)
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from typing import Any
 from .._model.basis import Basis
 from .._model.curves import Places
 from .._model.model import Model
-from .._model.residuals import Totals
+from .._model.residuals import LastPass, Totals
 from .._prepare.problem import Problem
 from .normal_equations import Estimate
 from .uncertainty import Uncertainty
@@ -31,3 +31,4 @@ class FitResult:
     notes: dict[str, str]  # the attributes that say what was left out, and what was warned of
     variance: Variance | None
     places: Places
+    pooled: tuple[LastPass, ...] = ()  # each pooled member's own totals and residuals

@@ -66,6 +66,8 @@ def with_memory_warnings(result: FitResult) -> FitResult:
 def _of_leftovers(result: FitResult, z: np.ndarray, residual: np.ndarray) -> str:
     """A sentence on the cycles and trend in (time, station) anomalies, and what removes them."""
     axis, centring = result.problem.layout.axis, result.problem.settings.centring
+    if centring.ensemble:
+        return ""
     shares = _clear_shares(z, axis, centring)
     least = dict.fromkeys(_CYCLE_WORDS, _LEAST_CYCLE_SHARE)
     found = [name for name, share in shares.items() if share >= least.get(name, _LEAST_TREND_SHARE)]

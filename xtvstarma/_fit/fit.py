@@ -18,6 +18,7 @@ from .._blocks import split
 from .._blocks.block import Blocks
 from .._estimators import make_estimator
 from .._estimators.result import FitResult
+from .._format.joining import joined
 from .._format.writer import to_dataset
 from .._local.localise import localise
 from .._model.basis import Basis
@@ -29,10 +30,12 @@ from .._numerics.progress import Progress
 from .._observation.observation import Fitter
 from .._observation_types import observation_type
 from .._panel.panel import Data
+from .._prepare.pooling import Pool, open_pool, screen_pool
 from .._prepare.problem import Problem, open_problem
 from .._prepare.settings import Settings, taking_settings
 from .false_memory import with_memory_warnings
 from .health import check_fit
+from .pooled import PooledFitter, is_pooled_variable, member_results
 
 
 @taking_settings(Settings)
@@ -83,9 +86,11 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
         Applied first. With ``"rain"``, zero is dry, amounts follow each station's own
         distribution, and the model is that of a latent Gaussian field; it takes AR terms, by
         least squares.
-    center : {"mean", "seasonal", "climatology", None}
+    center : {"mean", "seasonal", "climatology", "ensemble", None}
         Remove each station's mean; its mean and three annual harmonics; or its mean and every
         cycle that the record covers: annual, daily, and the daily one's change through the year.
+        With ``pool``, ``"ensemble"`` removes the members' mean at each time. Beyond the fitted
+        times, that mean's seasons and smooth trend go on.
     trend : bool or "smooth"
         Remove each station's least-squares line, or a slow curve with a bend for about every 15
         years. Beyond the fitted times, that curve goes on straight, with the slope of its end.
@@ -94,6 +99,9 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     exog : name, DataArray, Dataset, or a list or mapping of them, optional
         Covariates over time, or over station and time. Each is centred as the data is, and gets
         a curve in ``beta``.
+    pool : str or list of str, optional
+        The dimensions that hold replicates of one process, such as an ensemble's members. They get
+        one set of curves. Any other extra dimension is fitted member by member.
     time, lat, lon : str, optional
         Names, where they cannot be found.
     progress : bool, optional
@@ -120,10 +128,36 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     array([[0.44, 0.14]])
     """
     with serial_blas(), Progress(settings.progress) as bar:
+        if settings.pool is not None:
+            return _pooled_dataset(open_pool(data, settings), bar)
         problem, sources = open_problem(data, settings)
         blocks = split(sources, bar, sweeps=bool(problem.terms.q))
         result = fit_problem(problem, blocks, problem.make_basis())
         return to_dataset(with_memory_warnings(result), blocks.data())
+
+
+def _pooled_dataset(pool: Pool, bar: Progress) -> xr.Dataset:
+    results = fit_pool(pool, bar)
+    notes = with_memory_warnings(next(iter(results.values()))).notes
+    parts: list[xr.Dataset | None] = [None] * len(pool.problems)
+    for number, result in results.items():
+        observed = split(pool.sources[number]).data()
+        part = to_dataset(replace(result, notes=notes), observed)
+        # The members hold one copy of what they share, and not one each.
+        first = next((x for x in parts if x is not None), part)
+        shared = {
+            name: x for name, x in first.data_vars.variables.items() if is_pooled_variable(name)
+        }
+        parts[number] = part.assign(shared)
+    return joined(parts, pool.members, is_pooled_variable)
+
+
+def fit_pool(pool: Pool, bar: Progress) -> dict[int, FitResult]:
+    """Fit one model to all the members. Returns it as each member with values sees it."""
+    problem = pool.problems[0]
+    basis, screened = problem.make_basis(), screen_pool(pool, bar)
+    fitter = PooledFitter(problem, screened.blocks, basis, screened)
+    return member_results(fit_problem(problem, screened.blocks, basis, fitter), pool, screened)
 
 
 def fit_problem(
@@ -198,5 +232,6 @@ def fit_problem(
         notes={"left_out": sample.left_out, "warnings": " ".join(faults)},
         variance=variance,
         places=places,
+        pooled=residuals.pooled,
     )
     return fitter.finish(result)

@@ -23,7 +23,7 @@ import xarray as xr
 from .._blocks import Progress, split
 from .._blocks.block import PerVariable
 from .._estimators.result import FitResult
-from .._fit.fit import fit_problem
+from .._fit.fit import fit_pool, fit_problem
 from .._format.labels import squared
 from .._numerics import checks
 from .._numerics.checks import InputError
@@ -33,9 +33,11 @@ from .._observation.observation import Fitter
 from .._observation_types import observation_of, observation_type
 from .._panel.clocks import show_time
 from .._panel.labelling import STATION, described, labelled
+from .._panel.members import without_member_labels
 from .._panel.panel import Data
 from .._panel.timeaxis import TimeAxis
-from .._prepare.problem import Problem, open_problem
+from .._prepare.pooling import Pool, open_pool
+from .._prepare.problem import Problem
 from .._prepare.settings import Settings
 from .._simulate.simulation import Seed
 from .hindcasts import Scores, hindcast_scores
@@ -77,7 +79,7 @@ def backtest(
     coverage, seed
         Of the intervals, as in `forecast`.
     **options
-        The model, as in `fit`.
+        The model, as in `fit`. With ``pool``, the scores are over the cases of all the members.
 
     Returns
     -------
@@ -98,14 +100,16 @@ def backtest(
     >>> scores.mse.sel(lead=1).mean("station").idxmin().item()
     'model'
     """
-    settings = Settings.from_options(var, options)
+    settings = Settings.from_options(var, options, pools=True)
     rng = np.random.default_rng(seed)
     steps = checks.whole_number("steps", steps, 1)
     coverage = checks.probability("coverage", coverage)
     refits = checks.whole_number("refits", refits, 1)
     with serial_blas(), Progress(settings.progress) as bar:
         # No score uses the curves' standard errors, so the cheapest will do.
-        problem, sources = open_problem(data, replace(settings, errors="classical"))
+        pool = open_pool(data, replace(settings, errors="classical"))
+        problem = pool.problems[0]
+        problem = replace(problem, layout=without_member_labels(problem.layout, pool.members))
         layout = problem.layout
         n_times = len(layout.axis)
         first = _first_target(layout.axis, start)
@@ -119,7 +123,10 @@ def backtest(
         )
         edges = np.unique(np.linspace(first - 1, n_times - 1, refits + 1).astype(int)).tolist()
         plans = [BacktestPlan(range(*span), steps, coverage) for span in itertools.pairwise(edges)]
-        earliest, *later = _scores_of_each_fit(problem, sources, plans, rng, bar)
+        if pool.members.dims:
+            earliest, *later = _scores_of_each_member(pool, plans, rng, bar)
+        else:
+            earliest, *later = _scores_of_each_fit(problem, pool.sources[0], plans, rng, bar)
     scores = sum(later, earliest)
     _warn_of_divergence(scores)
     return _to_dataset(problem, scores, coverage, first)
@@ -154,10 +161,29 @@ def _scores_of_each_fit(
             last_fresh_cut = cut
         known, arrays = _with_known_covariates(problem, sources, cut)
         result = _fit_past(known, arrays, cut, result, bar)
-        up_to_last_target = slice(plan.origins.stop + plan.steps)
-        arrays = result.model.of_fitted_stations(arrays.map(itemgetter(up_to_last_target)))
-        scores = hindcast_scores(result, arrays, plan, rng, bar)
-        yield scores.spread(result.model.keep, len(problem.layout.stations))
+        yield _scores(result, arrays, plan, rng, bar)
+
+
+def _scores_of_each_member(
+    pool: Pool, plans: list[BacktestPlan], rng: np.random.Generator, bar: Progress
+) -> Iterator[Scores]:
+    """The same for one model of all the members' past, which forecasts each of them."""
+    for plan in plans:
+        for number, result in fit_pool(pool.until(plan.origins.start + 1), bar).items():
+            yield _scores(result, pool.sources[number], plan, rng, bar)
+
+
+def _scores(
+    result: FitResult,
+    sources: PerVariable[Any],
+    plan: BacktestPlan,
+    rng: np.random.Generator,
+    bar: Progress,
+) -> Scores:
+    up_to_last_target = slice(plan.origins.stop + plan.steps)
+    arrays = result.model.of_fitted_stations(sources.map(itemgetter(up_to_last_target)))
+    scores = hindcast_scores(result, arrays, plan, rng, bar)
+    return scores.spread(result.model.keep, len(result.problem.layout.stations))
 
 
 def _varies(values: Any) -> bool:

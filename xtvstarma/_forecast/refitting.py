@@ -83,7 +83,7 @@ class ContinuedRegression(Regression):
         earlier, keep = self._earlier, self.sample.anomalies.keep
         predictor, blocks, new = self._new_times(predictor)
         roots = SpectralRadii(predictor.network)
-        totals, fitted, residual = last_pass(predictor, blocks, roots, n_stations)
+        totals, fitted, residual, _ = last_pass(predictor, blocks, roots, n_stations)
         errors = residual[new][:, keep]
         squares = earlier.totals.squares + np.nansum(errors**2, axis=0)
         counts = earlier.totals.counts + np.count_nonzero(~np.isnan(errors), axis=0)

@@ -28,10 +28,15 @@ def _to_format_3(fit: xr.Dataset, record: RawRecord) -> tuple[xr.Dataset, RawRec
     return fit, record | {"regions": None, "local": None}
 
 
+def _to_format_4(fit: xr.Dataset, record: RawRecord) -> tuple[xr.Dataset, RawRecord]:
+    return fit, record | {"pool": None}
+
+
 # Each takes a fit from the format of its key to the next, and leaves the user's object alone.
 _MIGRATIONS: dict[int, Callable[[xr.Dataset, RawRecord], tuple[xr.Dataset, RawRecord]]] = {
     1: _to_format_2,
     2: _to_format_3,
+    3: _to_format_4,
 }
 FORMAT = len(_MIGRATIONS) + 1
 

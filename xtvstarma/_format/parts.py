@@ -7,7 +7,7 @@ and in a variable, because ``xr.concat`` keeps only the first fit's attributes.
 from __future__ import annotations
 
 import json
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Hashable, Sequence
 from functools import cached_property
 from typing import Any, NoReturn
 
@@ -18,11 +18,12 @@ from .._model.terms import Terms
 from .._numerics.checks import InputError, listing
 from .._panel.labelling import assembled, described
 from .._panel.panel import Data
-from .labels import region_coords
+from .labels import REGION, region_coords
 from .migrations import upgrade
 
 ATTRIBUTE = "xtvstarma_settings"
 VARIABLE = "settings_text"
+PADDED = "xtvstarma_padded"  # the attribute that lists the dimensions on which members differ
 _RECORD_PADDING = 8192  # bytes, since fits join only where their dimensions are equally long
 _NOTE_ATTRIBUTES = ("title", "left_out", "warnings")
 
@@ -86,6 +87,30 @@ def is_fit(obj: Data) -> bool:
     return isinstance(obj, xr.Dataset) and "xtvstarma_format" in obj.attrs
 
 
+def member_dims(obj: Data) -> list[Hashable]:
+    """The dimensions along which fits were joined."""
+    if not is_fit(obj) or VARIABLE not in obj:
+        return []
+    return [dim for dim in obj[VARIABLE].dims if dim != "settings_byte"]
+
+
+def is_blank(fit: Data) -> bool:
+    """Whether this was selected from joined fits, for a member that had no values."""
+    if not is_fit(fit) or VARIABLE not in fit or fit[VARIABLE].ndim != 1:
+        return False
+    return bool(fit[VARIABLE].size and fit[VARIABLE].variable[0].values == ord(" "))
+
+
+def _without_padding(fit: xr.Dataset, record: dict[str, Any]) -> xr.Dataset:
+    """A member of joined fits, cut back to its own sizes and regions."""
+    for dim in (dim for dim in fit.attrs.get(PADDED, "").split() if dim in fit.dims):
+        if dim == REGION:
+            fit = fit.isel({dim: fit[dim].isin(record["regions"]).values})
+        elif dim in record["sizes"]:
+            fit = fit.isel({dim: slice(record["sizes"][dim])})
+    return fit
+
+
 class FitParts:
     """A fit's record, and checked access to its variables."""
 
@@ -95,8 +120,10 @@ class FitParts:
                 "This needs a fit, and the object has no 'xtvstarma_format' attribute. Call it on "
                 "the Dataset that ds.tvstarma.fit(...) returns, with its attributes kept."
             )
+        if is_blank(fit):
+            raise InputError("This member had no values, and so has no fit. Select another.")
         fit, record = read_record(fit)
-        self.dataset, record = upgrade(fit, SettingsRecord(record))
+        self.dataset, record = upgrade(_without_padding(fit, record), SettingsRecord(record))
         self.record = SettingsRecord(record)
         self.time: str = self.record["time"]
         self.station_dims: tuple[str, ...] = tuple(self.record["station_dims"])

@@ -234,6 +234,8 @@ class SavedFit(FitParts):
             refuse_changed_fit("'scale' is not positive")
         coef = self._optional("center_coef", "center_term")
         scalers = [Scaler(record["transform"], coef, scale, record["never_negative"])]
+        if record["center"] == "ensemble":
+            scalers[0] = replace(scalers[0], ensemble_rest=self.finite("ensemble_rest", self.time))
         if self.covariates:
             others = self._optional("exog_center_coef", "covariate", "center_term")
             scalers += [Scaler(None, coef) for coef in self._by_covariate(others)]

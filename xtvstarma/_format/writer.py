@@ -122,6 +122,9 @@ def _state(result: FitResult, units: str) -> dict[str, xr.Variable]:
             "1",
         ),
     }
+    if scaler.ensemble_rest is not None:
+        label = "members' mean, less the seasons and the trend that are in center_coef"
+        table["ensemble_rest"] = ((TIME,), scaler.ensemble_rest, label, centre_units)
     variables = _by_station(model, table)
     used = np.zeros(len(stations), dtype=bool)
     used[model.keep] = True

@@ -42,6 +42,11 @@ class StationSums:
             self.counts + later.counts,
         )
 
+    def pooled_with(self, other: StationSums) -> StationSums:
+        """With another record's sums over the same times."""
+        by_time = np.concatenate(self.by_time, axis=1) + np.concatenate(other.by_time, axis=1)
+        return replace(self + other, by_time=[by_time])
+
 
 @dataclass(frozen=True)
 class StationDesign:

@@ -69,6 +69,10 @@ class Moments:
     def _total(self) -> np.ndarray:
         return self.values.sum(axis=2)
 
+    def pooled_with(self, other: Moments) -> Moments:
+        """With another record's rows at the same times."""
+        return Moments(self.values + other.values, self.count + other.count)
+
     def subset(self, curves: np.ndarray) -> Moments:
         """The moments of a smaller model, which has the curves of these numbers."""
         keep = np.r_[0, curves + 1]
@@ -120,6 +124,10 @@ class RowMoments(Moments):
     def total(self) -> np.ndarray:
         flat = self.values.reshape(len(self.values), -1)
         return flat @ flat.T
+
+    def pooled_with(self, other: Moments) -> Moments:
+        rows = np.concatenate([self.values, other.values], axis=1)
+        return RowMoments(rows, self.count + other.count)
 
     def subset(self, curves: np.ndarray) -> Moments:
         return RowMoments(self.values[np.r_[0, curves + 1]], self.count)

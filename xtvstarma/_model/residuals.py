@@ -228,6 +228,7 @@ class LastPass(NamedTuple):
     totals: Totals
     fitted: Any
     residual: Any
+    pooled: tuple[Any, ...] = ()  # each pooled member's own, whose sums the totals then hold
 
 
 def last_pass(
@@ -291,6 +292,6 @@ def predicted(model: Model, blocks: Blocks, first: int) -> Any:
     else:
         check_arrays(model, blocks.sources)
         with serial_blas():
-            totals, values, _ = last_pass(predictor, blocks, roots, n_stations)
+            totals, values, *_ = last_pass(predictor, blocks, roots, n_stations)
         warn_of_runaway(predictor, totals)
     return values

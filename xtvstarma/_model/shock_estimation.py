@@ -279,6 +279,13 @@ class ShockFitter:
         times = sample_times(first, stop, len(self._keep), (effort or self.usual).cells, self._seen)
         return np.union1d(times, times[times > first] - 1) if gaps else times
 
+    def records_wanted(self, n_times: int, effort: Effort | None = None) -> int:
+        """How many pooled records make a full sample, if each gives so many times."""
+        cells = (effort or self.usual).cells
+        return max(
+            len(sample_times(0, cells, len(self._keep), cells, self._seen)) // max(n_times, 1), 1
+        )
+
     def of_values(self, values: np.ndarray, effort: Effort | None = None) -> ShockModel:
         """The model of (time, station) values of mean zero."""
         effort = effort or self.usual

@@ -12,7 +12,7 @@ from .._numerics.checks import InputError, as_python
 from .._numerics.harmonics import harmonics
 from .timeaxis import TimeAxis
 
-CENTERS = ("mean", "seasonal", "climatology", None)
+CENTERS = ("mean", "seasonal", "climatology", "ensemble", None)
 # Three harmonics resolve features of about two months, which suits temperature and wind. More would
 # take weather with them.
 _HARMONICS = 3
@@ -52,6 +52,9 @@ class Centring:
     trend: Trend
     period: Cycle | None
     sharp: bool = False  # whether a long record gets more harmonics, as the rainy seasons need
+    # Whether the members' mean is removed too. The functions then hold its seasons and its trend,
+    # which go on beyond the fitted times. A last column of positions lets ``Scaler`` add the rest.
+    ensemble: bool = False
 
     @property
     def _removes_mean(self) -> bool:
@@ -71,6 +74,8 @@ class Centring:
 
     def parts(self, axis: TimeAxis) -> list[str]:
         """What is removed, in words."""
+        if self.ensemble:
+            return ["the members' mean at each time"]
         parts = ["mean"] if self._removes_mean else []
         parts += ["daily cycle" if c == "day" else "seasonal cycle" for c in self.cycles(axis)]
         if self.trend:
@@ -111,7 +116,8 @@ class Centring:
             yearly, daily = (waves[:_CROSSED_WAVES] for waves in by_cycle)
             names += [f"{a}*{b}" for a in yearly for b in daily]
         n_trend = self._n_trend_functions(axis)
-        return names + (["trend"] if n_trend == 1 else [f"trend{k + 1}" for k in range(n_trend)])
+        names += ["trend"] if n_trend == 1 else [f"trend{k + 1}" for k in range(n_trend)]
+        return names + ["position"] * self.ensemble
 
     def design(self, axis: TimeAxis, positions: np.ndarray) -> np.ndarray:
         """(time, function) at any positions on the fitted ``axis``; the constant is first."""
@@ -128,10 +134,11 @@ class Centring:
             design[:, number] = column
         n_trend = self._n_trend_functions(axis)
         u = (positions + 0.5) / len(axis)
-        if n_trend == 1:
-            design[:, -1] = u - 0.5
-        elif n_trend:
-            design[:, -n_trend:] = _natural_splines(n_trend, u)
+        trends = slice(1 + len(columns), 1 + len(columns) + n_trend)
+        if n_trend:
+            design[:, trends] = _natural_splines(n_trend, u) if n_trend > 1 else u[:, None] - 0.5
+        if self.ensemble:
+            design[:, -1] = positions
         return design
 
 

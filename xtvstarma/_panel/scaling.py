@@ -75,9 +75,17 @@ class Scaler:
     never_negative: bool = False
     extent: tuple[float, float] = (np.nan, np.nan)  # of the values that were fitted
     valid_range: tuple[float, float] | None = None  # which forecasts and draws are held to
+    # What ``coef`` leaves of the members' mean, as (fitted time, station), for center="ensemble".
+    ensemble_rest: np.ndarray | None = None
 
     def _offset(self, design: np.ndarray, like: np.ndarray) -> np.ndarray | float:
         """design @ coef, in the same memory order as ``like`` so that they combine quickly."""
+        if self.ensemble_rest is not None:
+            positions = design[:, -1].astype(int)
+            inside = (positions >= 0) & (positions < len(self.ensemble_rest))
+            offset = design @ self.coef
+            offset[inside] += self.ensemble_rest[positions[inside]]
+            return offset
         if len(self.coef) < 2:
             return self.coef[0] if len(self.coef) else 0.0
         time_major = like.strides[-2] > like.strides[-1]

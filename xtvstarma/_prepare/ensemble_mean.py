@@ -9,25 +9,19 @@ import numpy as np
 
 from .._blocks import Block, Progress, split
 from .._blocks.block import PerVariable
-from .._numerics.checks import InputError, require_memory
+from .._numerics.checks import require_memory
+from .._panel.census import Census
+from .._panel.members import require_members
 from .._panel.panel import Layout
 from .._panel.scaling import transformed
 from .._panel.screening import check_values
 from .sample import take_censuses
 
 
-def require_members(n_members: int) -> None:
-    if n_members < 2:
-        raise InputError(
-            "center='ensemble' removes the mean of two or more members. Name their dimension, as "
-            "in pool='member', or use trend='smooth' for a single record."
-        )
-
-
 def ensemble_mean(
     layout: Layout, members: Sequence[Any], transform: str | None, bar: Progress
-) -> np.ndarray:
-    """The mean of the members' transformed (time, station) values, in memory.
+) -> tuple[np.ndarray, Census]:
+    """The mean of the members' transformed (time, station) values, and the census of them all.
 
     It is NaN where fewer than two members report, since one member is its own mean.
     """
@@ -35,14 +29,16 @@ def ensemble_mean(
     shape = members[0].shape
     require_memory(20 * np.prod(shape), "The members' mean", "Use trend='smooth' in its place.")
     total, count = np.zeros(shape), np.zeros(shape, np.int32)
+    censuses = []
     for values in members:
         blocks = split(PerVariable(values), bar)
         # A fill value would spoil every member's departure, and could no longer be recognised.
         census = take_censuses(blocks, np.ones((shape[0], 1)), transform).target
         check_values(census, layout.name, transform, layout.stations.names)
+        censuses.append(census)
         blocks.scan(_add_block, transform, (total, count), "ensemble mean")
     total[count < 2] = np.nan
-    return np.divide(total, np.maximum(count, 1), out=total)
+    return np.divide(total, np.maximum(count, 1), out=total), sum(censuses[1:], censuses[0])
 
 
 def _add_block(transform: str | None, block: Block, sums: tuple[np.ndarray, np.ndarray]) -> int:

@@ -20,6 +20,7 @@ from .._model.shock_estimation import ShockFitter
 from .._model.shocks import ShockModel
 from .._numerics.checks import InputError, listing, warn
 from .._numerics.network import Network
+from .._numerics.reuse import reused
 from .._panel.amounts import is_never_negative
 from .._panel.census import Census, take_census
 from .._panel.panel import Layout
@@ -40,6 +41,17 @@ from .short_records import centres_by_references, shifts_by_overlaps, short_stat
 from .upwind_weights import find_velocity, upwind_weights
 
 
+class NoStationsError(InputError):
+    """A record has nothing to fit. A pool goes on without such a member."""
+
+
+class Replicate(NamedTuple):
+    """One member's data, and what puts it on the model's scale."""
+
+    anomalies: Anomalies
+    blocks: Blocks
+
+
 @dataclass(frozen=True)
 class Sample:
     """What the first passes found out about the data. Its arrays cover the kept stations."""
@@ -54,6 +66,16 @@ class Sample:
     filler: ShockModel | None = None  # a model of one time's values, for a first fill of the gaps
     weights_edf: float = 0.0  # the effective parameters in learned weights
     places: Places = field(default_factory=Places)
+    # The members, if they are pooled. ``anomalies`` is then the first's, and the counts are of all.
+    pooled: tuple[Replicate, ...] = ()
+
+    def replicates(self, blocks: Blocks) -> tuple[Replicate, ...]:
+        """The pooled members, or else the one record whose ``blocks`` these are."""
+        return self.pooled or (Replicate(self.anomalies, blocks),)
+
+    @property
+    def n_records(self) -> int:
+        return max(len(self.pooled), 1)
 
     @property
     def total_square(self) -> float:
@@ -129,7 +151,9 @@ def _stations_to_fit(problem: Problem, census: Census, n_centring: int) -> tuple
         names = listing(layout.stations.names(outside))
         note = "; ".join(filter(None, [note, f"{len(outside):,} in no region ({names})"]))
     if not len(keep):
-        raise InputError(f"No station of {layout.name!r} can be used: {note}. Check the selection.")
+        raise NoStationsError(
+            f"No station of {layout.name!r} can be used: {note}. Check the selection."
+        )
     if note:
         warn(f"Stations were left out of {layout.name!r}: {note}.")
     return keep, note
@@ -243,14 +267,19 @@ def connect(
     fitter = sample.shock_fitter.with_network(network)
     sample = replace(sample, network=network, shock_fitter=fitter)
     if sample.anomalies.gaps:
-        values = np.concatenate(blocks.reduce(_sampled_values, sample, 0, "gaps"))
-        sample = replace(sample, filler=fitter.roughly(values))
+        times = fitter.times(0, blocks.n_times, gaps=False)
+        values = [
+            part
+            for anomalies, own in sample.replicates(blocks)[: fitter.records_wanted(len(times))]
+            for part in own.reduce(_sampled_values, (anomalies, times), 0, "gaps")
+        ]
+        sample = replace(sample, filler=fitter.roughly(np.concatenate(values)))
 
     # A learned matrix takes the place of its candidate links. Its later time lags come last.
     matrices, edf = list(network.matrices), 0.0
     for number, spec in enumerate(problem.items):
         if isinstance(spec, Upwind) and spec.needs_data:
-            velocity = find_velocity(spec, problem.layout, sample.anomalies, blocks, hidden)
+            velocity = find_velocity(spec, problem.layout, sample.replicates(blocks), hidden)
             matrices[number] = upwind_weights(spec.k, stations.sites.subset(keep), velocity)
             sample = replace(sample, network=Network(matrices, len(keep)))
         if isinstance(spec, Learned):
@@ -265,9 +294,9 @@ def connect(
     return sample
 
 
-def _sampled_values(sample: Sample, block: Block) -> list[np.ndarray]:
-    times = sample.shock_fitter.times(0, len(sample.anomalies.design), gaps=False)
-    return sample.anomalies.at_times(times, block)
+def _sampled_values(job: tuple[Anomalies, np.ndarray], block: Block) -> list[np.ndarray]:
+    anomalies, times = job
+    return anomalies.at_times(times, block)
 
 
 def build_network(items: tuple[Any, ...], stations: Stations, keep: np.ndarray) -> Network:
@@ -293,4 +322,5 @@ def _matrix(item: Any, stations: Stations, keep: np.ndarray) -> scipy.sparse.csr
         return learned_weights.candidate_links(item, sites)
     if isinstance(item, Upwind):  # A velocity that needs the data comes later, in ``connect``.
         return upwind_weights(item.k, sites, 0 if item.needs_data else complex(*item.velocity))
-    return distance_weights(item, sites)
+    key = item, sites.lat.tobytes(), sites.lon.tobytes()
+    return reused(key, lambda: distance_weights(item, sites))

@@ -17,9 +17,10 @@ from .._numerics import checks
 from .._numerics.checks import InputError
 from .._numerics.kernels.records import INNOVATIONS
 from .._panel.centring import CENTERS, Centring, Cycle, Trend, checked_trend
+from .._panel.members import require_members
 from .._panel.panel import Data
 from .._panel.scaling import TRANSFORMS
-from ..weights._specs import DEFAULT, Spec, as_items, later_lags, with_learned_lags
+from ..weights._specs import DEFAULT, Learned, Spec, as_items, later_lags, with_learned_lags
 
 ERRORS = ("serial", "robust", "classical")
 Options = ParamSpec("Options")
@@ -137,10 +138,11 @@ class Settings:
     penalty: Literal["auto"] | float = "auto"
     errors: Literal["serial", "robust", "classical"] = "serial"
     transform: Literal["log10p1", "log1p", "log", "sqrt", "rain"] | None = None
-    center: Literal["mean", "seasonal", "climatology"] | None = "mean"
+    center: Literal["mean", "seasonal", "climatology", "ensemble"] | None = "mean"
     trend: bool | Literal["smooth"] = False
     standardize: bool = False
     exog: Any = None
+    pool: Hashable | Sequence[Hashable] | None = None
     time: Hashable | None = None
     lat: Hashable | None = None
     lon: Hashable | None = None
@@ -181,6 +183,7 @@ class Settings:
         object.__setattr__(self, "trend", checked_trend(self.trend))
         checks.flag("standardize", self.standardize)
         self._check_places()
+        self._check_pool()
         if self.transform == "rain":
             self._suit_rain()
 
@@ -195,6 +198,32 @@ class Settings:
                 f"The Kalman filter does not take {'local=True' if self.local else 'regions='}. "
                 "Use method='likelihood', or least squares."
             )
+
+    def _check_pool(self) -> None:
+        if self.center == "ensemble" and self.pool is None:
+            require_members(1)
+        if self.center == "ensemble" and self.exog is not None:
+            raise InputError(
+                "center='ensemble' takes no exog, because the members' mean already holds the "
+                "effect of what they share. Use trend='smooth' with covariates."
+            )
+        if self.pool is None:
+            return
+        is_refused = {
+            "the Kalman filter. Use least squares or the likelihood": self.kalman,
+            "transform='rain'. Use transform='sqrt'": self.transform == "rain",
+            "Learned weights. Use Upwind(), or a matrix from weights(Learned())": any(
+                isinstance(item, Learned) for item in self.items
+            ),
+        }
+        for what in (what for what, applies in is_refused.items() if applies):
+            raise InputError(f"pool does not take {what}; or leave pool out, to fit each member.")
+
+    @property
+    def pooled_dims(self) -> list[Any]:
+        if self.pool is None:
+            return []
+        return list(self.pool) if isinstance(self.pool, list | tuple) else [self.pool]
 
     def _suit_rain(self) -> None:
         """Refuse what the rain model cannot do, and drop the options that mean nothing to it."""
@@ -213,9 +242,14 @@ class Settings:
 
     @classmethod
     def from_options(
-        cls, var: Hashable | None, options: dict[str, Any], without: tuple[str, ...] = ()
+        cls,
+        var: Hashable | None,
+        options: dict[str, Any],
+        without: tuple[str, ...] = (),
+        pools: bool = False,
     ) -> Settings:
         """Settings from a verb's ``**options``, of which those in ``without`` make no sense."""
+        without = without if pools else (*without, "pool")
         known = [f.name for f in dataclasses.fields(cls) if f.kw_only and f.name not in without]
         unknown = [name for name in options if name not in known]
         if unknown:
@@ -290,6 +324,7 @@ class Settings:
             "center": self.center,
             "trend": self.trend,
             "standardize": bool(self.standardize),
+            "pool": list(map(str, self.pooled_dims)) or None,
         }
 
 
@@ -297,6 +332,8 @@ def centring_for(
     center: str | None, trend: Trend, period: Cycle | None, transform: str | None
 ) -> Centring:
     """Rainy seasons begin and end abruptly, so rain gets more harmonics than other data."""
+    if center == "ensemble":
+        return Centring("climatology", "smooth", period, ensemble=True)
     return Centring(center, trend, period, sharp=transform == "rain")
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ import scipy
 from .._blocks import Block, Blocks
 from .._model.anomalies import Anomalies
 from .._motion.compass import Compass
-from .._motion.lagged_sample import LaggedSample, run_times, sample_size
+from .._motion.lagged_sample import take_sample
 from .._motion.moving_field import fit_motion
 from .._motion.partners import choose_partners, distinct_places
 from .._numerics.checks import InputError, warn
@@ -43,17 +44,15 @@ def upwind_weights(k: int, sites: Sites, velocity: np.ndarray | complex) -> scip
 def find_velocity(
     spec: Upwind,
     layout: Layout,
-    anomalies: Anomalies,
-    blocks: Blocks,
+    records: Sequence[tuple[Anomalies, Blocks]],
     hidden: np.ndarray | bool,
 ) -> np.ndarray:
     """The velocity at the kept stations, for a spec that needs the data. NaN stands for unknown."""
+    keep = records[0][0].keep
     if spec.velocity is not None:
-        velocity = _from_travel(spec.velocity, layout, anomalies.keep)
+        velocity = _from_travel(spec.velocity, layout, keep)
     else:
-        velocity = _estimated(
-            layout.stations.sites.subset(anomalies.keep), anomalies, blocks, hidden
-        )
+        velocity = _estimated(layout.stations.sites.subset(keep), records, hidden)
     if np.isnan(velocity).all():
         warn(
             "No velocity can be told from this data, so Upwind is plain inverse distance. travel() "
@@ -92,13 +91,18 @@ def _from_travel(travel: Any, layout: Layout, keep: np.ndarray) -> np.ndarray:
 
 
 def _estimated(
-    sites: Sites, anomalies: Anomalies, blocks: Blocks, hidden: np.ndarray | bool
+    sites: Sites, records: Sequence[tuple[Anomalies, Blocks]], hidden: np.ndarray | bool
 ) -> np.ndarray:
     """As ``travel`` finds it, but from the fit's own anomalies, and a large panel's sample."""
-    times = run_times(blocks.n_times, sample_size(len(sites)), lag=1)
-    z = np.concatenate(blocks.reduce(_block_sample, (anomalies, times), 0, "velocity"))
-    z[np.broadcast_to(hidden, blocks.n_times)[times]] = np.nan
-    sample = LaggedSample.of(z.T, times)
+    n_times = records[0][1].n_times
+
+    def read(record: tuple[Anomalies, Blocks], times: np.ndarray) -> np.ndarray:
+        anomalies, blocks = record
+        z = np.concatenate(blocks.reduce(_block_sample, (anomalies, times), 0, "velocity"))
+        z[np.broadcast_to(hidden, n_times)[times]] = np.nan
+        return z.T
+
+    sample = take_sample(records, read, n_times, len(sites), lag=1)
     # Seasons and trends that the fit leaves in would make all stations alike at every lag.
     sample = sample.without_slow_part()
     lag = sample.default_lag()
