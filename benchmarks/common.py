@@ -1,6 +1,10 @@
 """Data, timing and reporting for the benchmarks."""
 
+import inspect
+import json
 import os
+import resource
+import subprocess
 import sys
 import time
 from pathlib import Path
@@ -68,3 +72,15 @@ def faster(case, ours, other, target=""):
 
 def times_as_long(case, ours, other, target=""):
     report(case, seconds(ours), seconds(other), f"{ours / other:.2f}×", target)
+
+
+def apart(function, *arguments):
+    """Call a function in a new process, so that its peak is its own. Its file must run it."""
+    call = function.__name__, json.dumps(arguments, default=str)
+    return json.loads(subprocess.check_output([sys.executable, inspect.getfile(function), *call]))
+
+
+def peak():
+    """This process's peak memory in bytes."""
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit

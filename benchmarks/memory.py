@@ -2,8 +2,6 @@
 
 import contextlib
 import json
-import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -15,7 +13,7 @@ import numpy as np
 import scipy.sparse
 import xarray as xr
 import zarr
-from common import SPARSE, panel, report, seconds
+from common import SPARSE, apart, panel, peak, report, seconds
 
 FITS = {"AR": {}, "ARMA": {"ma": 1}, "likelihood": {"method": "likelihood"}}
 
@@ -67,11 +65,6 @@ def with_moves(z):
 def run(path, job, workers):
     """The time, and the peak memory of the fullest process in bytes."""
 
-    def peak():
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-            1 if sys.platform == "darwin" else 1024
-        )
-
     if workers:
         limits = {"n_workers": workers, "threads_per_worker": 1, "memory_limit": "1.5GB"}
         client = distributed.Client(host="127.0.0.1", dashboard_address=None, **limits)
@@ -95,17 +88,11 @@ def run(path, job, workers):
     return found
 
 
-def apart(function, *arguments):
-    """Call a function of this file in a new process, so that its peak is its own."""
-    command = [sys.executable, __file__, function.__name__, json.dumps(arguments, default=str)]
-    return json.loads(subprocess.check_output(command))
-
-
 def measure(case, path, job, target, workers=0):
-    elapsed, peak = apart(run, path, job, workers)
+    elapsed, most = apart(run, path, job, workers)
     size = zarr.open_array(path / "z").nbytes
-    ours = f"{seconds(elapsed)}, peak {peak / 1e9:.2f} GB"
-    report(case, ours, f"{size / 1e9:.2g} GB", f"{peak / size:.2f} of the data", target)
+    ours = f"{seconds(elapsed)}, peak {most / 1e9:.2f} GB"
+    report(case, ours, f"{size / 1e9:.2g} GB", f"{most / size:.2f} of the data", target)
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 
+from anomalies import anomalies, anomalies_memory, members, members_memory
 from common import NoDataError, report
 from memory import memory, scale
 from places import places, places_memory
@@ -27,7 +28,11 @@ PARTS = (
     scale,
     places_memory,
     steps_memory,
+    anomalies_memory,
+    members_memory,
     release,
+    anomalies,
+    members,
     small,
     wide,
     varmax,

@@ -41,9 +41,9 @@ save(travel.tvstarma.plot.travel()[0].figure, output, "travel.png")
 
 first_lag = float(memory.autocorrelation.sel(lag=1).mean())
 say(
-    f"A day later, {first_lag:.2f} of an anomaly is still there. A fitted model splits that between "
-    "phi[1,0], the coefficient on a station's own yesterday, and phi[1,1], that on its neighbours'. "
-    "It can forecast, and it can show when those coefficients changed."
+    f"A day later, {first_lag:.2f} of an anomaly is still there. A fitted model splits that "
+    "between phi[1,0], the coefficient on a station's own yesterday, and phi[1,1], that on its "
+    "neighbours'. It can forecast, and it can show when those coefficients changed."
 )
 
 say("1. The record as it was measured")

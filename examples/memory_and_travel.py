@@ -2,8 +2,8 @@
 
     python examples/memory_and_travel.py [PART ...] [--panels PANELS]
 
-The parts are lasting, seasons, annual, travelling, grids and ensemble. With a folder that holds
-us_daily.nc and pacific_sst.nc, there are also us, shuffled and pacific.
+The parts are lasting, seasons, annual, travelling, grids, ensemble and bands. With a folder that
+holds us_daily.nc and pacific_sst.nc, there are also us, upwind, shuffled and pacific.
 """
 
 import itertools
@@ -160,6 +160,38 @@ def ensemble(runs):
     show("20 pooled members, whose memory of 0.45 falls by 0.2 in the north", averaged(rows))
 
 
+def bands(runs):
+    """The members share a forced signal, which is itself red noise with the same memory."""
+    rows = {"least_squares": [], "likelihood": []}
+    for seed in range(4 * runs):
+        rng = np.random.default_rng(seed)
+        lat, lon = weather.scattered(20, rng)
+        memory = np.linspace(0.55, 0.35, 400)
+        forced, *own = (weather.shared_shocks(lat, lon, 400, rng) for _ in range(9))
+        each = [
+            weather.stations(weather.carried(x + forced, memory[:, None]), lat, lon) for x in own
+        ]
+        for method, found in rows.items():
+            fit = xr.concat(each, "member").tvstarma.fit(pool="member", method=method)
+            errors = fit.phi.isel(time_lag=0) - np.c_[memory, 0 * memory]
+            found.append({"covered": float((abs(errors) < 1.96 * fit.phi_se).mean())})
+    tables = [averaged(found, method) for method, found in rows.items()]
+    show("95% bands from 8 pooled members that share half their variance", pd.concat(tables))
+
+
+def upwind(_):
+    heat = xr.load_dataset(arguments.panels / "us_daily.nc").tmax
+    past, future = heat.sel(time=slice("1999")), heat.sel(time=slice("2000", None))
+    errors = {}
+    for weights in (tv.weights.InverseDistance(k=8), tv.weights.Upwind()):
+        fit = past.tvstarma.fit(weights=weights, center="seasonal")
+        errors[type(weights).__name__] = float(
+            ((fit.tvstarma.predict(future) - future) ** 2).mean()
+        )
+    table = pd.Series(errors).to_frame("MSE")
+    show("US maxima from 2000 on", table.assign(ratio=table.MSE / table.MSE.iloc[0]))
+
+
 def anomalies(data):
     """Less the usual value of that day or month, by hand."""
     key = "time.dayofyear" if data.time.dt.day.max() > 1 else "time.month"
@@ -242,7 +274,7 @@ options.add_argument("--panels", type=Path)
 options.add_argument("--runs", type=int, default=10)
 arguments = options.parse_args()
 warnings.simplefilter("ignore", tv.FitWarning)
-parts = [lasting, seasons, annual, ensemble] + [travelling, grids] * (not arguments.quick)
-for part in parts + [us, shuffled, pacific] * bool(arguments.panels):
+parts = [lasting, seasons, annual, ensemble, bands] + [travelling, grids] * (not arguments.quick)
+for part in parts + [us, upwind, shuffled, pacific] * bool(arguments.panels):
     if part.__name__ in arguments.parts or not arguments.parts:
         part(1 if arguments.quick else arguments.runs)
