@@ -62,3 +62,12 @@ def test_a_coordinate_that_yields_keeps_its_values():
 def test_a_prediction_aligns_with_data_whose_dimensions_cannot_be_saved():
     data = panel(4, 80).rename(station="site/id")
     assert data.tvstarma.fit().tvstarma.predict(data).dims == data.dims
+
+
+def test_a_fit_is_the_same_without_xarrays_private_constructor(monkeypatch):
+    data = tv.datasets.irish_wind().isel(time=slice(200))
+    quick = data.tvstarma.fit(J=0)
+    monkeypatch.setattr("xtvstarma._panel.labelling._CONSTRUCT", None)
+    public = data.tvstarma.fit(J=0)
+    xr.testing.assert_identical(quick.drop_attrs(deep=False), public.drop_attrs(deep=False))
+    assert list(quick.variables) == list(public.variables)

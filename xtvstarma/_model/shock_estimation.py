@@ -45,16 +45,18 @@ _SMALL_NETWORK_STATIONS = 100
 _MIN_SHARE_FOR_LIKENESS = 2 / 3
 
 
+def _sample_size(n_stations: int, cells: int, seen: float) -> int:
+    """Where only a share of the values is ``seen``, a station needs that many more times."""
+    affordable = max(_MAX_SAMPLED_CELLS // n_stations, _MIN_SAMPLED_TIMES)
+    needed = min(int(_MIN_SAMPLED_TIMES / seen), affordable)
+    return max(cells // n_stations, needed)
+
+
 def sample_times(
     first: int, stop: int, n_stations: int, cells: int, seen: float = 1.0
 ) -> np.ndarray:
-    """Enough times for about this many cells, in steps that fall in with no cycle.
-
-    Where only a share of the values is ``seen``, a station needs that many more times.
-    """
-    affordable = max(_MAX_SAMPLED_CELLS // n_stations, _MIN_SAMPLED_TIMES)
-    needed = min(int(_MIN_SAMPLED_TIMES / seen), affordable)
-    count = max(cells // n_stations, needed)
+    """Enough times for about this many cells, in steps that fall in with no cycle."""
+    count = _sample_size(n_stations, cells, seen)
     if count >= stop - first:
         return np.arange(first, stop)
     jitter = np.arange(count) * (np.sqrt(5) - 1) / 2 % 1
@@ -281,10 +283,8 @@ class ShockFitter:
 
     def records_wanted(self, n_times: int, effort: Effort | None = None) -> int:
         """How many pooled records make a full sample, if each gives so many times."""
-        cells = (effort or self.usual).cells
-        return max(
-            len(sample_times(0, cells, len(self._keep), cells, self._seen)) // max(n_times, 1), 1
-        )
+        wanted = _sample_size(len(self._keep), (effort or self.usual).cells, self._seen)
+        return max(wanted // max(n_times, 1), 1)
 
     def of_values(self, values: np.ndarray, effort: Effort | None = None) -> ShockModel:
         """The model of (time, station) values of mean zero."""

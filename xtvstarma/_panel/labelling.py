@@ -19,6 +19,10 @@ from .scaling import TRANSFORMS
 TIME = "<time>"
 STATION = "<station>"
 
+# A result needs no aligning or copying, which would take a quarter of a small fit's time. xarray's
+# own shortcut is private, so the public way stands by in case it goes.
+_CONSTRUCT = getattr(xr.Dataset, "_construct_direct", None)
+
 Parts = Mapping[str, xr.Variable | tuple[Any, ...]]
 
 
@@ -109,10 +113,15 @@ def assembled(
     everything: Mapping[str, xr.Variable], data: Collection[str], attrs: Mapping[str, Any] | None
 ) -> xr.Dataset:
     """A Dataset whose ``data`` variables are named; the rest are coordinates."""
-    # Nothing here needs aligning, and the Dataset constructor would take longer than a small fit.
-    dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(data))
-    dataset.attrs = dict(attrs or {})
-    return dataset
+    if _CONSTRUCT is None:
+        dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(data))
+        return dataset.assign_attrs(attrs or {})
+    indexed = xr.Coordinates({name: x for name, x in everything.items() if x.dims == (name,)})
+    variables = {**everything, **indexed.variables}
+    coord_names = set(everything) - set(data)
+    return _CONSTRUCT(
+        variables, coord_names, attrs=dict(attrs or {}), indexes=dict(indexed.xindexes)
+    )
 
 
 def model_scale(layout: Layout, transform: str | None, standardize: bool) -> tuple[str, str]:
