@@ -3,6 +3,8 @@ import pytest
 import xarray as xr
 from support import close, panel
 
+import xtvstarma as tv
+
 ALONG = ("station", np.arange(4.0))
 
 

@@ -25,7 +25,7 @@ from ..weights._geodesy import Sites
 from .lines import Line
 
 _MOST_PATTERNS = 150  # A result has a map for each lag and season, and their cost is the cube.
-_MOST_LOADINGS = 2**22
+_MOST_LOADINGS = 2**21
 
 
 class ChangeMap(NamedTuple):
@@ -42,13 +42,13 @@ def standard_errors(noise: np.ndarray) -> np.ndarray:
     """From (probe, place) draws of noise, or from the slowest ones where those are larger."""
     if not len(noise):
         return np.full(noise.shape[1:], np.nan)
-    squares = np.square(noise)
+    squares = np.square(noise, dtype=float)
     return np.sqrt(np.maximum(squares.mean(axis=0), squares[:SLOWEST_COSINES].mean(axis=0)))
 
 
 def plain_map(line: Line, is_known: np.ndarray) -> ChangeMap:
     """Each place's own change, with no smoothing."""
-    change = np.where(is_known, line.change, np.nan)
+    change = np.where(is_known, line.change.astype(float), np.nan)
     error = np.where(is_known, standard_errors(line.change_noise), np.nan)
     alone = np.zeros(len(change), dtype=bool)
     if not is_known.any():
@@ -83,7 +83,8 @@ class Smoother:
         if self._sites is None or np.count_nonzero(is_known & self._sites.known) < LEAST_STATIONS:
             return plain
         used = np.flatnonzero(is_known & self._sites.known)
-        line = Line(*(part[..., used] for part in line))
+        if len(used) < len(is_known):
+            line = Line(*(part[..., used] for part in line))
 
         # A measured variance is noisy, so it is averaged with the usual one for that much data.
         usual = np.median(variances[used] * information[used]) / information[used]

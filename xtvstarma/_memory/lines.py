@@ -39,7 +39,7 @@ class Line(NamedTuple):
     bin_noise: np.ndarray  # (bin, place): each bin's share of that error
 
     def times(self, factors: np.ndarray) -> Line:
-        return Line(*(part * factors for part in self))
+        return Line(*(np.multiply(part, factors, dtype=part.dtype) for part in self))
 
     def plus(self, other: Line) -> Line:
         return Line(*(ours + theirs for ours, theirs in zip(self, other, strict=True)))
@@ -62,9 +62,9 @@ class LineFit:
     ) -> None:
         self._weights = np.where(np.isnan(stretches), 0, counts)
         self._total = self._weights.sum(axis=0)
-        self._stretches = np.nan_to_num(stretches).astype(int)
+        self._stretches = np.nan_to_num(stretches).astype(np.int16)
         n_series = counts.shape[1]
-        self._cells = self._stretches * n_series + np.arange(n_series)
+        self._cells = self._stretches.astype(int) * n_series + np.arange(n_series)
         self._stretch_totals = self._by_stretch(self._weights)
 
         # Gram–Schmidt leaves the line with what the levels and the waves cannot explain.
@@ -86,15 +86,14 @@ class LineFit:
         self._probes = np.zeros((len(cosines), len(u)))
         if is_used.any():
             self._probes[:, is_used] = cosines
-        self._level = ratio(np.ones_like(self._weights), counts.sum(axis=0), otherwise=0.0)
-        mean_size = ratio(np.ones(n_series), counts.sum(axis=0), otherwise=0.0)
+        self._level = ratio(np.ones(n_series), counts.sum(axis=0), otherwise=0.0)
         change_size = ratio(np.ones(n_series), self.information, otherwise=0.0)
-        self._mean_gains = self._probe_gains(self._level, mean_size)
+        self._mean_gains = self._probe_gains(self._level, self._level)
         self._change_gains = self._probe_gains(self._slope, change_size)
 
     def _by_stretch(self, values: np.ndarray) -> np.ndarray:
         """The sums of (bin, series) values, as (stretch, series)."""
-        shape = (self._stretches.max() + 1, values.shape[1])
+        shape = (int(self._stretches.max()) + 1, values.shape[1])
         return np.bincount(self._cells.ravel(), values.ravel(), np.prod(shape)).reshape(shape)
 
     def _residuals(self, values: np.ndarray) -> np.ndarray:
@@ -128,13 +127,14 @@ class LineFit:
             left[:, some] -= np.square(self._probes @ inside) / totals[some]
         return np.sqrt(ratio(size, np.where(left > 1e-6 * size, left, 0), otherwise=0.0))
 
-    def line(self, departures: np.ndarray) -> Line:
-        """The line through (bin, series) values."""
+    def line(self, departures: np.ndarray, dtype: type = float) -> Line:
+        """The line through (bin, series) values, with arrays of this type."""
         residuals = self._weights * self._residuals(departures)
         bin_noise = residuals * self._slope
-        return Line(
+        line = Line(
             mean_noise=self._mean_gains * (self._probes @ (residuals * self._level)),
             change=np.einsum("bs,bs,bs->s", self._weights, self._slope, departures),
             change_noise=self._change_gains * (self._probes @ bin_noise),
             bin_noise=bin_noise,
         )
+        return Line(*(part.astype(dtype, copy=False) for part in line))

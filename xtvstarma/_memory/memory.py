@@ -220,11 +220,12 @@ def _season(
     by_lag = []
     of_duration: Line | None = None
     for lag, values in enumerate(curves.values):
-        line = fit.line(sums.correlations(own, lag).departures).times(curves.widening)
-        line = line.combined(for_means, for_changes)
+        line = fit.line(sums.correlations(own, lag).departures, bins.dtype).times(curves.widening)
+        if study.regions:
+            line = line.combined(for_means, for_changes)
         by_lag.append(quantity(values, line))
-        part = line.times(slopes[lag])
-        of_duration = part if of_duration is None else of_duration.plus(part)
+        line = line.times(slopes[lag])
+        of_duration = line if of_duration is None else of_duration.plus(line)
     assert of_duration is not None
     return _Season(by_lag, quantity(duration, of_duration), len(of_duration.change_noise))
 

@@ -24,6 +24,7 @@ from .standardised import Standardiser, StationChanges
 _MOST_BINS = 400
 _FEWEST_BINS = 48
 _USUAL_SUMS = 2**25  # Beyond this many numbers there are fewer bins, in single precision.
+_USUAL_LINE_CELLS = 2**22  # Likewise for one set's bins, of which a line's fit has 15 copies.
 _CELLS_IN_CACHE = 2**15
 
 
@@ -44,9 +45,12 @@ class Bins:
     dtype: type
 
     @classmethod
-    def of(cls, seasons: np.ndarray, n_seasons: int, n_series: int) -> Bins:
+    def of(cls, seasons: np.ndarray, n_seasons: int, series: list[Series]) -> Bins:
         """``seasons`` holds each time's season, by number."""
-        affordable = _USUAL_SUMS // (3 * n_series * n_seasons)
+        width = len(series[0].later)
+        affordable = min(
+            _USUAL_SUMS // (3 * width * len(series) * n_seasons), _USUAL_LINE_CELLS // width
+        )
         wanted = int(np.clip(affordable, _FEWEST_BINS, _MOST_BINS))
         of_time, edges = np.empty(len(seasons), dtype=int), [0]
         for season in range(n_seasons):

@@ -117,7 +117,7 @@ class Study:
     def pair_sums(self, series: list[Series]) -> tuple[Bins, PairSums]:
         """One pass over each record."""
         n_series = len(series) * len(series[0].later)
-        bins = Bins.of(self.seasons, len(self.season_labels), n_series)
+        bins = Bins.of(self.seasons, len(self.season_labels), series)
         checks.require_memory(
             2 * bins.n_bytes(n_series),
             f"{self.options.verb}, for {len(self.keep):,} stations,",
