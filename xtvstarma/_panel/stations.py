@@ -297,26 +297,35 @@ def _keys(codes: np.ndarray) -> pd.Index:
     return pd.MultiIndex.from_frame(table.assign(turn=table.groupby(list(table)).cumcount()))
 
 
+def find_stations(ours: Stations, theirs: Stations) -> np.ndarray | None:
+    """Where each of our stations is in ``theirs``, or −1: by id, position, or other coordinates.
+
+    With nothing to match by, equal shapes pair in order, and others give None.
+    """
+    codes = _codes(ours, theirs)
+    if not codes:
+        return np.arange(len(ours)) if ours.shape == theirs.shape else None
+    here, there = map(_keys, np.split(np.array(codes), [len(ours)], axis=1))
+    return there.get_indexer(here)
+
+
 def match_stations(
     ours: Stations, theirs: Stations, needed: np.ndarray, allow_extra: bool = False
 ) -> np.ndarray:
-    """Where each ``needed`` station is in ``theirs``: by id, position, or other coordinates."""
-    codes = _codes(ours, theirs)
-    if not codes:
-        if ours.shape == theirs.shape:
-            return needed
+    """Where each ``needed`` station is in ``theirs``, which must hold them all."""
+    places = find_stations(ours, theirs)
+    if places is None:
         raise InputError(
             f"The data has {len(theirs)} stations and the model {len(ours)}, and there are no "
             "ids or positions to match them by. Add a station coordinate."
         )
-    here, there = map(_keys, np.split(np.array(codes), [len(ours)], axis=1))
-    found = there.get_indexer(here[needed])
+    found = places[needed]
     if (found < 0).any():
         raise InputError(
             f"The data lacks the model's stations {listing(ours.names(needed[found < 0]))}. "
             "If they have no values, add them as gaps with reindex."
         )
-    extra = np.flatnonzero(~there.isin(here))
+    extra = np.setdiff1d(np.arange(len(theirs)), places)
     if extra.size and not allow_extra:
         raise InputError(
             f"The stations {listing(theirs.names(extra))} are unknown to the model. Select "

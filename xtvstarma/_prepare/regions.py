@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import re
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,9 +13,11 @@ import xarray as xr
 
 from .._model.curves import Curves, PlaceCurves, Places
 from .._model.terms import Terms
-from .._numerics.checks import InputError, as_text, id_keys, listing
+from .._numerics.checks import InputError, as_text, listing
 from .._panel.panel import Data
 from .._panel.stations import Stations
+from . import region_masks
+from .region_polygons import checked_polygons, holds_shapes, polygons_at
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,27 +53,40 @@ class Regions(Places):
 
 
 _ACCEPTED_FORMS = (
-    "Give the name of a station coordinate, one label for each station, or a GeoDataFrame or "
-    "GeoSeries of polygons."
+    "Give the name of a station coordinate, one label for each station, a mask such as regionmask "
+    "makes, or a GeoDataFrame or GeoSeries of polygons."
+)
+# No label: a gap that was turned into text, or a number that files use for a gap. The last are
+# the least values of signed integers, and floats such as NetCDF's 9.97e36 and CMIP's 1e20.
+_NO_LABEL = re.compile(
+    r"|nan|NaN|None|<NA>|-?inf|-99+(\.9+)?|-3276[78]|-214748364[78]|-?\d{19,}(\.0)?"
 )
 
 
 def read_regions(given: Any, data: Data, stations: Stations) -> Regions:
-    if hasattr(given, "geom_type") and hasattr(given, "crs"):
-        return _by_polygons(given.geometry, stations)
     if isinstance(given, str):
         given = _named(given, data, stations)
     if isinstance(given, xr.DataArray):
-        return _by_labels(_aligned(given, stations))
-    if isinstance(given, pd.Series | Mapping):
-        return _by_labels(_by_id(pd.Series(given), stations))
+        return _by_mask(given, stations)
+    if isinstance(given, Mapping):
+        given = pd.Series(given)
+        given.index.names = ["station"] * given.index.nlevels  # Keys are never row numbers.
+    if holds_shapes(given) or any(map(holds_shapes, np.asarray(given, dtype=object).flat[:1])):
+        shapes = checked_polygons(given)
+        return _by_pairs(*polygons_at(shapes, stations), shapes.index, stations)
+    if isinstance(given, pd.Series):
+        region_masks.refuse_row_numbers(given.index, stations)
+        labels = _taken(given.to_numpy(object), region_masks.rows_by_id(given.index, stations))
+        return _by_labels(labels, _categories(given))
     labels = np.asarray(given, dtype=object)
     if labels.shape not in (stations.shape, (len(stations),)):
         raise InputError(
             f"regions={given!r:.60} has the shape {labels.shape}, and the stations have "
             f"{stations.shape}. {_ACCEPTED_FORMS}"
         )
-    return _by_labels(labels.ravel())
+    if np.ma.isMaskedArray(given):
+        labels = np.where(np.ma.getmaskarray(given), np.nan, labels)
+    return _by_labels(labels.ravel(), _categories(given))
 
 
 def _named(name: str, data: Data, stations: Stations) -> xr.DataArray:
@@ -81,43 +97,42 @@ def _named(name: str, data: Data, stations: Stations) -> xr.DataArray:
             f"regions={name!r} is not among the stations' coordinates, which are "
             f"{listing(choices) or 'none'}. {_ACCEPTED_FORMS}"
         )
-    return xr.DataArray(held[name].to_base_variable())
+    # It is in the stations' order already, so only the names of its layers are kept.
+    mask = xr.DataArray(held[name].to_base_variable())
+    others = set(mask.dims) - set(stations.dims)
+    layers = {key: x.variable for key, x in data.coords.items() if x.ndim and set(x.dims) <= others}
+    return mask.assign_coords(layers)
 
 
-def _by_id(labels: pd.Series, stations: Stations) -> np.ndarray:
-    keys = id_keys(labels.index)
-    if not keys.is_unique:
-        raise InputError(
-            f"regions lists the stations {listing(keys[keys.duplicated()].unique())} more than "
-            "once. Give each station one region."
-        )
-    found = keys.get_indexer(id_keys(stations.labels))
-    if (found < 0).all():
-        raise InputError(
-            f"regions is indexed by {listing(keys, 4)}, and the stations are "
-            f"{listing(stations.labels, 4)}. Index it by their ids, or pass its values in order."
-        )
-    return np.append(labels.to_numpy(object), np.nan)[found]  # −1 takes the gap at the end
+def _categories(given: Any) -> list[Any]:
+    """The order of the labels, if they have one of their own."""
+    dtype = getattr(given, "dtype", None)
+    return list(dtype.categories) if isinstance(dtype, pd.CategoricalDtype) else []
 
 
-def _aligned(labels: xr.DataArray, stations: Stations) -> np.ndarray:
-    """The labels in the order of the data's stations, matched by ids or coordinates."""
-    if not labels.ndim or not set(labels.dims) <= set(stations.dims):
-        raise InputError(
-            f"regions has the dimensions {labels.dims}, and must have only those of the stations, "
-            f"{stations.dims}. Select one label for each station."
-        )
-    if stations.has_ids and stations.dims[0] in labels.indexes:
-        return _by_id(labels.to_series(), stations)
-    own = {dim: stations.coords[dim].values for dim in labels.indexes if dim in stations.coords}
-    labels = labels.astype(object).reindex(own)
-    sizes = dict(zip(stations.dims, stations.shape, strict=True))
-    if any(size != sizes[str(dim)] for dim, size in labels.sizes.items()):
-        raise InputError(
-            f"regions has the sizes {dict(labels.sizes)}, and the stations have {sizes}. Give one "
-            "label for each station."
-        )
-    return stations.flat(labels.variable)
+def _taken(labels: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    return np.append(labels.astype(object), np.nan)[rows]  # −1 takes the gap at the end
+
+
+def _by_mask(mask: xr.DataArray, stations: Stations) -> Regions:
+    layers = region_masks.layer_dim(mask, stations)
+    values, cells = region_masks.at_stations(mask, stations, layers)
+    if layers is not None:
+        if not (np.isin(values, (0, 1)) | pd.isna(values)).all():
+            raise InputError(
+                f"regions has a layer for each {layers!r}, so it must hold only True and False. "
+                "For fractions of cells, pass regions > 0.5."
+            )
+        layer, station = np.nonzero((values[:, cells] == 1) & (cells >= 0))
+        return _by_pairs(station, layer, region_masks.layer_names(mask, layers), stations)
+    for key in ("_FillValue", "missing_value"):
+        if key in mask.attrs:
+            values = np.where(np.isin(values, mask.attrs[key]), np.nan, values.astype(object))
+    labels = _taken(values, cells)
+    names = region_masks.flag_names(mask)
+    if names:
+        return _by_labels(np.array([names.get(x) for x in labels]), list(names.values()))
+    return _by_labels(labels, _categories(mask))
 
 
 def _savable(labels: pd.Index) -> np.ndarray:
@@ -129,41 +144,29 @@ def _savable(labels: pd.Index) -> np.ndarray:
     return np.array([", ".join(map(as_text, x)) for x in parts], dtype=object)
 
 
-def _by_labels(labels: np.ndarray) -> Regions:
-    known = np.array([as_text(x) != "" for x in labels])
+def _by_labels(labels: np.ndarray, order: Sequence[Any]) -> Regions:
+    """From each station's label. The regions come in the ``order`` given, or else sorted."""
+    known = np.array([not _NO_LABEL.fullmatch(as_text(x)) for x in labels])
     if not known.any():
         raise InputError(f"regions gives none of the stations a label. {_ACCEPTED_FORMS}")
     member = np.full(len(labels), -1)
-    names, member[known] = np.unique(_savable(pd.Index(list(labels[known]))), return_inverse=True)
+    given = pd.Index(list(labels[known]))
+    if order:
+        ordered = pd.Index(order).unique()
+        member[known] = ordered.get_indexer(given)
+        return Regions(_savable(ordered), member)
+    names, member[known] = np.unique(_savable(given), return_inverse=True)
     return Regions(names, member)
 
 
-def _by_polygons(shapes: Any, stations: Stations) -> Regions:
-    import geopandas
-    import shapely
-
-    others = set(shapes.geom_type.dropna()) - {"Polygon", "MultiPolygon"}
-    if others:
-        raise InputError(
-            f"regions holds geometries of the type {listing(sorted(others))}, and must hold "
-            "polygons. For a label at each station, pass that column alone."
-        )
-    if shapes.crs is None:
-        raise InputError(
-            "The polygons of regions have no CRS, so they cannot be placed. Give them one, as in "
-            "regions.set_crs(4326) for longitude and latitude."
-        )
-    sites = stations.sites
-    placed = np.flatnonzero(sites.known)
-    points = geopandas.points_from_xy(sites.east[placed], sites.lat[placed], crs=4326)
-    x, y = shapely.get_coordinates(np.asarray(points.to_crs(shapes.crs))).T
-    # Polygons may use longitudes from 0 to 360, or run past the date line.
-    turns = (0, -360, 360) if shapes.crs.is_geographic else (0,)
-    tree = shapely.STRtree(np.asarray(shapes))
-    hits = np.hstack([tree.query(shapely.points(x + turn, y), "intersects") for turn in turns])
-    numbers, names = pd.factorize(_savable(shapes.index), use_na_sentinel=False)
-    station, region = np.unique([placed[hits[0]], numbers[hits[1]]], axis=1)
-
+def _by_pairs(
+    station: np.ndarray, part: np.ndarray, index: pd.Index, stations: Stations
+) -> Regions:
+    """From pairs of a station and a polygon or layer that holds it. ``index`` names the parts."""
+    if not len(station):
+        raise InputError("regions is False at every station. Check that it covers the data.")
+    numbers, names = pd.factorize(_savable(index), use_na_sentinel=False)
+    station, region = np.unique([station, numbers[part]], axis=1)
     twice = np.unique(station[1:][np.diff(station) == 0])
     if twice.size:
         cases = [
@@ -172,12 +175,7 @@ def _by_polygons(shapes: Any, stations: Stations) -> Regions:
         ]
         raise InputError(
             f"{len(twice)} of the stations lie in more than one region, or on a border: "
-            f"{'; '.join(cases)}. Trim the polygons, or give a label for each station."
-        )
-    if not len(station):
-        raise InputError(
-            f"No station lies in the polygons of regions, whose bounds are "
-            f"{shapes.total_bounds.round(2).tolist()} in {shapes.crs.name}. Check their CRS."
+            f"{'; '.join(cases)}. Trim the regions, or give a label for each station."
         )
     member = np.full(len(stations), -1)
     member[station] = region
