@@ -82,7 +82,7 @@ def bands(fit: xr.Dataset, coverage: float = 0.95, simultaneous: bool = False) -
         for side, sign in (("lower", -1), ("upper", 1)):
             limit = curve + error * factor * sign
             label = f"{side} {kind} {100 * coverage:g}% limit of the {PARTS[part]}"
-            limit.attrs = described(label, curve.attrs.get("units", "1"))
+            limit.attrs = described(label, curve.attrs.get("units", ""))
             variables[f"{part}_{side}"] = limit
     if saved.has_variance:
         factor = pointwise

@@ -104,7 +104,7 @@ def decompose(fit: xr.Dataset) -> xr.Dataset:
     curves = pieces(saved, saved.expansion)
     variance = pieces(saved, saved.variance_expansion) if saved.has_variance else []
     cycles = list(dict.fromkeys(x.cycle for x in curves + variance if x.cycle is not None))
-    units = saved.need("beta").attrs.get("units", "1") if saved.covariates else "1"
+    units = saved.need("beta").attrs.get("units", "") if saved.covariates else "1"
     variables: dict[str, xr.Variable] = {}
     regions = saved.region_coords()
 

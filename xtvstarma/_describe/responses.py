@@ -184,7 +184,7 @@ def spectrum_at(
             described("frequency, per time step", "rad"),
         ),
     }
-    attrs = described(f"spectral density of {quantity}", f"{squared(units)}/rad")
+    attrs = described(f"spectral density of {quantity}", f"{squared(units)}/rad" if units else "")
     variable = ((TIME, "frequency", _PICKED), values, attrs)
     result = labelled(model.layout, {"spectrum": variable}, coords).spectrum.rename({_PICKED: dim})
     if picks is not None:

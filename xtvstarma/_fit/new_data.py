@@ -14,7 +14,8 @@ import xarray as xr
 from .._model.model import Model
 from .._numerics.checks import InputError, listing, warn
 from .._observation_types import observation_of
-from .._panel.cf.units import Conversion, in_units_of, spelled
+from .._panel.cf.unit_parsing import spelled
+from .._panel.cf.units import Conversion, in_units_of
 from .._panel.covariates import (
     CovariateOrigin,
     CovariateSource,

@@ -181,7 +181,8 @@ def simulate(
     observation_of(model).warn_of_draws(saved.observed, "may have far too large amounts")
     name = portable_name(model.layout.name)
     variables = {name: _variable(model, values, "simulated", "draw")}
-    return labelled(outlook.layout, variables, {"draw": ("draw", np.arange(draws))})[name]
+    numbers = ("draw", np.arange(draws), {"long_name": "number of the draw"})
+    return labelled(outlook.layout, variables, {"draw": numbers})[name]
 
 
 def _checked_steps(saved: SavedFit, steps: int, verb: str, n_arrays: int) -> int:

@@ -28,6 +28,8 @@ _EXPANSIONS = {
 def _beta_units(result: FitResult, units: str) -> str:
     each = {covariate.units for covariate in result.problem.covariates}
     per = next(iter(each)) if len(each) == 1 else "1"
+    if not units or not per:
+        return ""
     return units if per == "1" else f"({units})/({per})"
 
 

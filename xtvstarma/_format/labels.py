@@ -24,7 +24,7 @@ SIGN = "MA terms have a plus sign: z(t) = sum phi W z(t-s) + sum theta W e(t-s) 
 
 
 def squared(units: str) -> str:
-    return "1" if units == "1" else f"({units})^2"
+    return units if units in ("", "1") else f"({units})^2"
 
 
 def lag_coords(terms: Terms) -> dict[str, xr.Variable]:

@@ -13,7 +13,8 @@ from enum import IntEnum
 from functools import lru_cache
 
 from .._numerics.checks import InputError, as_text, listing
-from .._panel.cf.units import conversion, spelled
+from .._panel.cf.unit_parsing import spelled
+from .._panel.cf.units import conversion
 from .._panel.discovery import USUAL_NAMES
 from .input_files import NoSeriesError
 from .raw_table import Column, Table

@@ -265,7 +265,9 @@ def _labelled(
     coords = {}
     if len(estimates) > FIRST_DRAW:
         variables["samples"] = merged(estimates[FIRST_DRAW:], "joint draw", "draw")
-        coords["draw"] = xr.Variable("draw", np.arange(len(estimates) - FIRST_DRAW))
+        coords["draw"] = xr.Variable(
+            "draw", np.arange(len(estimates) - FIRST_DRAW), {"long_name": "number of the draw"}
+        )
     return new.labelled(variables, coords).assign_attrs(
         record.attrs, coverage=coverage, variable=own.layout.label
     )

@@ -18,17 +18,14 @@ import numpy as np
 
 from .._numerics import robust
 from .census import Census
-from .cf.units import spelled
+from .cf.units import has_arbitrary_zero, measures_amount
 
 _AMOUNT_NAMES = re.compile(
     r"precipitation|(rain|snow)fall|snow_(amount|thickness)|wind_speed|concentration|_fraction"
     r"|_humidity|duration|volume_transport_in_river"
 )
-_SIGNED_NAMES = re.compile(r"anomaly|tendency|change|difference|minus")
-
-_AMOUNT_UNITS = re.compile(
-    r"(mm|millimet(er|re)s?|in|inch(es)?|kg[ ./]m[-^]*2)([ ./]+[a-z]+[-^1]*)?"
-    r"|knots?|m[ ./]s[-^1]*|meter / second|(km|mile)[ /]h[-^1]*|[uµμ]g[ ./]m[-^]*[3³]"
+_SIGNED_NAMES = re.compile(
+    r"anomaly|tendency|change|difference|minus|product_of|(heat|salt)_flux|^(height|altitude)$"
 )
 
 # A few exact zeros show a floor, because the least value of a signed series is seldom met twice.
@@ -50,11 +47,14 @@ def is_never_negative(census: Census, attrs: Mapping[str, Any], transform: str |
         return False
     if transform is not None:
         return True
-    standard_name = str(attrs.get("standard_name", ""))
-    _, units = spelled(str(attrs.get("units")))
-    if units in ("degC", "degF") or _SIGNED_NAMES.search(standard_name):
+    standard_name = str(attrs.get("standard_name", "")).lower()
+    units = str(attrs.get("units", ""))
+    if has_arbitrary_zero(units) or _SIGNED_NAMES.search(standard_name):
         return False
-    if _AMOUNT_NAMES.search(standard_name) if standard_name else _AMOUNT_UNITS.fullmatch(units):
+    if _AMOUNT_NAMES.search(standard_name.replace(" ", "_")):
+        return True
+    # CF's names join words with underscores. Another, such as cfgrib's "unknown", says nothing.
+    if "_" not in standard_name and measures_amount(units):
         return True
     enough_zeros = min(_ZEROS_OF_A_FLOOR, max(_ZERO_SHARE_OF_A_FLOOR * census.count.sum(), 2))
     return bool(census.at_most_zero.sum() >= enough_zeros)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,12 +13,23 @@ from .._numerics.checks import InputError
 from .cf import linked_variables
 from .cf.decoding import decoded
 from .discovery import find_time, series_names
-from .inheritance import check_ranges, credit, inherited_attrs, name_quantity, with_history
+from .inheritance import (
+    check_ranges,
+    credit,
+    inherited_attrs,
+    mark_difference,
+    name_quantity,
+    with_history,
+)
 from .panel import Data
 from .saveable import saveable
 
 # The results' variables that are the data's own quantity, and do not already have its attributes.
 _SAME_QUANTITY = ("observed", "prediction", "forecast")
+# The results' variables that are differences of that quantity, so that its zero cancels.
+_DIFFERENCES = re.compile(
+    r"residual|adjustment|size|mae|crps|(shock_)?scale|last_(value|shock)|beta.*|.*_se"
+)
 _UNNAMED = "<unnamed>"  # a DataArray's name while it is handled as a Dataset
 
 
@@ -111,6 +123,8 @@ def finished(result: Data | pd.DataFrame, ancestors: Sequence[Ancestor], verb: s
         ds = _with_references(ds, ancestors, bounds=not is_array)
     for name, variable in ds.data_vars.variables.items():
         check_ranges(variable)
+        if _DIFFERENCES.fullmatch(str(name)):
+            mark_difference(variable)
         if verb == "simulate" or (result.name if is_array else name) in _SAME_QUANTITY:
             for ancestor in ancestors:
                 name_quantity(variable, ancestor.attrs)

@@ -15,6 +15,7 @@ import xarray as xr
 from .._version import __version__
 from .cf.decoding import RANGE_ATTRS
 from .cf.portable import portable_attrs
+from .cf.units import is_temperature
 
 # Who made the data and on what terms, under the names that CF, ACDD and data centres use.
 _CREDIT_ATTRS = re.compile(
@@ -85,9 +86,15 @@ def with_history(inherited: dict[str, Any], own: Mapping[Any, Any], verb: str) -
 
 def name_quantity(variable: xr.Variable, like: Mapping[Any, Any]) -> None:
     """Say what the variable measures, if it is in the units of those attributes."""
-    if variable.attrs.get("units", "1") == like.get("units", "1"):
+    if variable.attrs.get("units", "") == str(like.get("units", "")).strip():
         quantity = portable_attrs({key: like[key] for key in _QUANTITY_ATTRS if key in like})
         variable.attrs = quantity | variable.attrs
+
+
+def mark_difference(variable: xr.Variable) -> None:
+    """Tell a reader who converts a difference of temperatures to add no 273.15."""
+    if is_temperature(str(variable.attrs.get("units", ""))):
+        variable.attrs["units_metadata"] = "temperature: difference"
 
 
 def check_ranges(variable: xr.Variable) -> None:

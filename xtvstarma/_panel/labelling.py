@@ -27,8 +27,8 @@ Parts = Mapping[str, xr.Variable | tuple[Any, ...]]
 
 
 def described(long_name: str, units: str = "1", **more: Any) -> dict[str, Any]:
-    """The attributes of a result's variable."""
-    return {"long_name": long_name, "units": units, **more}
+    """The attributes of a result's variable. Units that are not known are left out."""
+    return {"long_name": long_name, **({"units": units} if units else {}), **more}
 
 
 def free_names(names: Collection[str], taken: Collection[str]) -> dict[str, str]:

@@ -41,7 +41,8 @@ class Layout:
 
     @property
     def units(self) -> str:
-        return str(self.attrs.get("units", "1"))
+        """As the data gave them, or "" if it gave none."""
+        return str(self.attrs.get("units", "")).strip()
 
     @property
     def label(self) -> str:

@@ -11,7 +11,7 @@ import numpy as np
 from .._numerics.checks import InputError, listing, warn
 from .amounts import is_running_total
 from .census import Census
-from .cf.units import spelled
+from .cf.units import is_known, whole_turn
 from .fill_codes import CODES, FILL_VALUES, is_among
 from .panel import Layout
 from .scaling import TRANSFORMS, transformed
@@ -26,16 +26,16 @@ _MIN_DRY_SHARE = 0.1
 
 def warn_of_directions(census: Census, name: str, attrs: Mapping[str, Any]) -> None:
     """Warn if the values look like angles, by their CF attributes and their range."""
-    _, units = spelled(str(attrs.get("units", "")))
+    units = str(attrs.get("units", ""))
     low, high = census.extent
-    turn = 2 * np.pi if units in ("rad", "radian", "radians") else 360
+    turn = whole_turn(units) or 360
     # Angles run from 0 to a whole turn, or from minus to plus half a turn.
     within_circle = any(
         low / turn + shift >= -0.001 and high / turn + shift <= 1.001 for shift in (0, 0.5)
     )
     spans = (census.extremes[1] - census.extremes[0])[census.count > 0] / turn
-    if units:
-        found = (units == "degree" or turn < 360) and within_circle and spans.max() > 0.75
+    if is_known(units):
+        found = bool(whole_turn(units)) and within_circle and spans.max() > 0.75
     else:
         found = within_circle and spans.min() > 0.97 and len(spans) > 1
     if found or re.search(r"_(from|to)_direction", str(attrs.get("standard_name"))):

@@ -191,7 +191,9 @@ def spectrum(fit: xr.Dataset, station: Any = None, *, ax: Axes | None = None) ->
         x, density.frequency.values, density.values.T,
         norm="log", cmap=COLOUR_MAP, shading="gouraud", rasterized=True,
     )  # fmt: skip
-    bar = ax.figure.colorbar(mesh, ax=ax, label=with_units("density", density.attrs["units"], 28))
+    bar = ax.figure.colorbar(
+        mesh, ax=ax, label=with_units("density", density.attrs.get("units", ""), 28)
+    )
     bar.ax.yaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
     bar.ax.yaxis.set_major_formatter("{x:g}")
     bar.ax.yaxis.set_minor_formatter("")

@@ -45,7 +45,7 @@ def plain_text(text: object, width: int = 70) -> str:
 
 
 def with_units(label: str, units: str, width: int = 40) -> str:
-    return plain_text(label if units == "1" else f"{label} [{units}]", width)
+    return plain_text(label if units in ("", "1") else f"{label} [{units}]", width)
 
 
 def time_values(times: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ import xarray as xr
 
 from ..._numerics.checks import as_text, warn
 from ..clocks import holds_dates
-from .units import spelled
+from .unit_parsing import spelled
 
 _PACKING = {"_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned"}
 # What NetCDF leaves where nothing was written. Bytes have too few values to spare one.
