@@ -30,7 +30,9 @@ def test_one_unit_in_two_spellings(write, units):
 def test_a_column_of_units(write):
     rows = "A,{},1,DEG C", "B,{},40,DEG F", "A,{},2,degC"
     path = write(table("id,date,value,units", *rows))
-    ds = tv.read_csv(path, "value", **offered(complaint(path, "value"), "where"))
+    remedy = offered(complaint(path, "value"), "where")
+    with pytest.warns(tv.FitWarning, match="stations 'B' passes"):
+        ds = tv.read_csv(path, "value", **remedy)
     close(ds.value.sum("time"), [3, 0])
     rows = "A,{},t,1,degC", "A,{},p,990,hPa"
     assert list(tv.read_csv(write(table("id,date,element,value,units", *rows)), ["t", "p"]))

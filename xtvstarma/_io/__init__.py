@@ -5,8 +5,8 @@ They take these steps:
 
 1. `input_files` finds, downloads, unpacks and decodes the files.
 2. `text_tables` turns a file's text into the `Table` of `raw_table`, whose cells are not yet
-   parsed. It uses `header_detection` and `row_splitting`. `dataframe_input` makes the same `Table`
-   from a DataFrame.
+   parsed. It uses `header_detection`, `row_splitting` and `header_alignment`. `dataframe_input`
+   makes the same `Table` from a DataFrame.
 3. `column_roles` decides what each column holds, with `column_headings` and `time_columns`, after
    `wide_tables` has put the table in long form.
 4. `table_series` reads each table's times and values, with `date_parsing`, `number_parsing` and

@@ -69,7 +69,9 @@ def _words(text: str) -> frozenset[str]:
 TIME_HEADINGS = frozenset(USUAL_NAMES["time"] - {"t"} | {"date_time", "datum", "fecha"})
 CALENDAR_HEADINGS = {
     "year": _words("year yr yyyy yy jahr annee ano anno jaar ar vuosi rok aaaa 年"),
-    "month": _words("month mo mm mon monat mois mes mese maand manad kuukausi kk mesic 月"),
+    "month": _words(
+        "month mnth mth mo mm mon monat mois mes mese maand manad kuukausi kk mesic 月"
+    ),
     "day": _words("day dy dd tag jour dia giorno dag paiva pv den 日"),
     "doy": _words("doy day_of_year dayofyear yday jday julian_day"),
     "week": _words("week wk iso_week isoweek woche kalenderwoche semaine semana settimana"),
@@ -82,12 +84,13 @@ MINUTE_HEADINGS = _words("mm mn min")
 _STATION = "stations?|stn|sta|stat|site|gauge|gage|poste|estacion|estacao|stazione|stasjon|asema"
 _ID = "id|identifier|no|nr|num|numer|number|nummer|numero|code|codigo|cod|abbr"
 _NAME = "name|namn|navn|naam|nom|nome|nombre"
+_OF = "_?(d[aeiou]_?(la_?)?)?"
 _OTHER_ID = re.compile(
-    rf"(.+_)?({_STATION}|climate|wmo|location)_?({_ID})|({_ID})_(de_)?({_STATION})"
+    rf"(.+_)?({_STATION}|climate|wmo|location)_?({_ID})|({_ID}){_OF}({_STATION})"
     r"|indicativo|codigo|wmo|wban|usaf|icao|fmisid|stid|stasjon|station_location"
 )
 _OTHER_NAME = re.compile(
-    rf"({_STATION})_?({_NAME})|({_NAME})(_usuel|_(de_)?({_STATION}))?|(.+_)?({_STATION})|.+asema"
+    rf"({_STATION})_?({_NAME})|({_NAME})(_usuel|{_OF}({_STATION}))?|(.+_)?({_STATION})|.+asema"
 )
 _OTHER_PLACE = re.compile(
     r"(?<![a-z])(next|near(est|by)|closest|neighbou?r\w*|(up|down)stream|previous|former|old|parent"

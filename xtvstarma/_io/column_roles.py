@@ -38,7 +38,14 @@ from .raw_table import Column, Table, kind_of, mostly, sample_rows
 from .read_options import ReadOptions
 from .station_metadata import StationList, has_leading_zeros, number_stations, unpadded
 from .time_columns import TimeColumns, find_time_columns
-from .wide_tables import dated_headings, melt_calendar, melt_columns, melt_hours, pivot_variables
+from .wide_tables import (
+    dated_headings,
+    melt_calendar,
+    melt_columns,
+    melt_hours,
+    melt_named_days,
+    pivot_variables,
+)
 
 
 def _may_be_ids(column: Column) -> bool:
@@ -248,6 +255,10 @@ def _long_table_with_time(
     The station column is None unless the reshaping has found it.
     """
     long = melt_calendar(table, options) if options.time is None else None
+    by_day = None if long else melt_named_days(table, options)
+    if by_day:
+        (date,) = (x for x in by_day if x.cells.dtype.kind == "M" and x.position < 0)
+        return by_day, TimeColumns({"date": date}), None, True
     long = long or melt_hours(table, options, station_list or ())
     dated = [] if long else dated_headings(table)
     table = long or table

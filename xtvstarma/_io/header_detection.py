@@ -17,7 +17,13 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from .column_headings import is_key_heading, matches_heading, position_role, split_unit
+from .column_headings import (
+    describes_station,
+    is_key_heading,
+    matches_heading,
+    position_role,
+    split_unit,
+)
 from .raw_table import NUMERIC_KINDS, CellKind, clean_text, kind_of
 
 BLANKS = " "  # As a delimiter, this stands for any run of spaces and tabs.
@@ -263,7 +269,10 @@ def _header_score(line: str, pattern: RowPattern) -> tuple[bool, ...] | None:
     if not possible or (is_comment(line) and not (as_wide or (has_key and pattern.sep != BLANKS))):
         return None
     varied = len({cells[i] for i in named}) >= min(len(named), 2)
-    is_pair = len(named) == 2 and kind_of(cells[max(named)]) == "date"  # as in "Date,2024-01-31"
+    # A label and its value, as in "Date,2024-01-31" or "Latitude,52.5", have a key heading too.
+    of_station = position_role(cells[0]) or describes_station(cells[0])
+    value_kinds = NUMERIC_KINDS if of_station else ("date",)
+    is_pair = len(named) == 2 and kind_of(cells[max(named)]) in value_kinds
     return has_key and as_wide and not is_pair, has_key and pattern.sep != BLANKS, as_wide, varied
 
 

@@ -206,6 +206,8 @@ def _labels_in_line(line: str) -> tuple[tuple[str, str], ...]:
         label = pair[1].strip(), re.sub(r"^[A-Z][,;]", "", pair[2])
         if names_other_place(pair[1]) or not (position_role(pair[1]) or found):
             return (label,)
+        if not found and "_" in pair[1]:  # as in "station_latitude"
+            return (label,)
         if len(found) == 1 and position_role(pair[1]):
             # The label is kept in full, because the user may name it as the file shows it.
             return ((label[0], found[0][1]),)

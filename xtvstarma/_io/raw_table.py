@@ -72,6 +72,13 @@ def _factorize(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return (codes, distinct) if no_collisions else pd.factorize(cells.astype(object))
 
 
+class BadCellsError(InputError):
+    """A refusal of some cells of one column."""
+
+    column: Column
+    rows: np.ndarray  # whether each row is refused
+
+
 class TableOrigin:
     """Where a table's rows come from, for messages, and how to read more of its columns."""
 
@@ -174,10 +181,12 @@ class Column:
             problem = "begins a second table, with other columns. Give each a file of its own."
         elif by_option:
             problem += f" {by_option}" if self.origin.has_options else " Mend that line."
-        raise InputError(
+        error = BadCellsError(
             f"{self.origin.where}, {self.origin.place(row)}, column {self.name!r}: "
             f"{as_text(self.cells[row])!r} {problem}"
         )
+        error.column, error.rows = self, bad
+        raise error
 
 
 class Table:

@@ -6,13 +6,15 @@ that look like codes for a gap or a trace.
 
 from __future__ import annotations
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from .._numerics.checks import InputError, as_text, listing, warn
+from .._numerics.checks import InputError, as_text, id_keys, listing, warn
 from .._panel.fill_codes import CODES, is_among, is_small_code
 from .column_headings import is_flag, matches_heading, same_unit
 from .read_options import ReadOptions
@@ -77,9 +79,51 @@ def _report_zones(parts: Sequence[TableSeries]) -> None:
         )
 
 
+def _report_emptied(parts: Sequence[TableSeries], options: ReadOptions) -> None:
+    """Warn of the stations that have no row which ``where=`` accepts."""
+    passed: dict[str, bool] = {}
+    for part in parts:
+        ids = id_keys(part.ids)
+        if part.accepted is None or part.station is None:
+            has_rows = np.full(len(ids), part.accepted is None or part.accepted.any())
+        else:
+            has_rows = np.bincount(part.station[part.accepted], minlength=len(ids)) > 0
+        for name, has in zip(ids, has_rows, strict=True):
+            passed[name] = passed.get(name, False) or has
+    emptied = [name for name, has in passed.items() if not has]
+    picks_stations = any(
+        set(id_keys(x)) == set(passed) - set(emptied) for x in options.where.values()
+    )
+    if emptied and not picks_stations:
+        warn(
+            f"No row of the stations {listing(emptied)} passes where={dict(options.where)!r}, so "
+            "they have only gaps. To keep their values, read them in a call of their own."
+        )
+
+
+def _report_spellings(result: xr.Dataset) -> None:
+    """Warn of ids that differ only in case, accents, spacing or leading zeros, and not in place."""
+    places = [result[x].values.astype(str) for x in ("lat", "lon") if x in result.coords]
+    spellings: dict[tuple[str, ...], list[str]] = {}
+    for name, *place in zip(id_keys(result.station.values), *places, strict=True):
+        letters = re.sub("[\u0300-\u036f]", "", unicodedata.normalize("NFD", name.casefold()))
+        key = re.sub(r"(?<=\w)[\s_-]+", " ", letters).lstrip("0")
+        spellings.setdefault((key, *place), []).append(name)
+    alike = [" and ".join(map(repr, names)) for names in spellings.values() if len(names) > 1]
+    if alike:
+        warn(
+            f"The ids {'; '.join(alike[:4])} may be one station in two spellings, and were kept "
+            "apart. To join them, give them one spelling, in the file or in a DataFrame for "
+            "from_table."
+        )
+
+
 def report_changes(parts: Sequence[TableSeries], options: ReadOptions, result: xr.Dataset) -> None:
     """Warn of shifted clocks, doubtful choices, dropped columns and flags, and replacements."""
     _report_zones(parts)
+    _report_spellings(result)
+    if options.where:
+        _report_emptied(parts, options)
     for message in {k: v for part in parts[::-1] for k, v in part.rivals.items()}.values():
         warn(message)
     left_out = dict.fromkeys(as_text(name) for part in parts for name in part.text)
@@ -126,7 +170,12 @@ def _gap_codes(values: np.ndarray) -> list[float]:
     if not len(plain):
         return [x for x in distinct.tolist() if x <= -999]
     apart = np.maximum(plain[0] - distinct, distinct - plain[-1])
-    needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * max(np.ptp(plain), 10)
+    # One storm must not hide a code, unless that is a number such as 99, which rain may reach.
+    central = np.ptp(np.quantile(plain, [0.02, 0.98], method="lower"))
+    spread = np.where(np.isin(distinct, range(100)), np.ptp(plain), central)
+    needed = np.where(distinct < 0, 0.5, np.where(counts > 1, 1, 3)) * np.maximum(spread, 10)
+    if plain[0] >= 0:  # However widely an amount varies, it is never far below zero.
+        needed[distinct < 0] = 0
     # A few values say little about their range, so then only large codes are reported.
     can_judge = (abs(distinct) > 100) | (len(plain) >= 10)
     return distinct[usual & can_judge & (apart > needed)].tolist()

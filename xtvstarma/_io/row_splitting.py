@@ -171,6 +171,14 @@ class TableBody:
     def text(self, row: int) -> str:
         return self.data[self.starts[row] : self.ends[row]].decode()
 
+    def pandas_route(self) -> str:
+        """Return a call that reads these rows with no guess at their layout, for a message."""
+        sep = self.sep if self.sep in "\t;|," else r"\s+"
+        return (
+            f"tv.from_table(pandas.read_csv(path, sep={sep!r}, skiprows={self.lines[0] - 1}, "
+            "names=[...], dtype=str, encoding_errors='replace'))"
+        )
+
     def require_width(self, width: int, *, trimmed: bool) -> None:
         """Refuse a row that has too few cells, or values beyond the last column.
 
@@ -192,7 +200,7 @@ class TableBody:
             raise InputError(
                 f"{self.where}, line {self.lines[row]}, has {self.widths[row]} cells and not "
                 f"{width}. {cause}: mend or remove that line. If the table was found wrongly, "
-                "state it with sep=, time= and skiprows=."
+                f"state it with sep=, time= and skiprows=, or use {self.pandas_route()}."
             )
 
     def _pandas_decimal_mark(self, decimal: str | None) -> str | None:

@@ -21,6 +21,7 @@ from .column_headings import (
     find_column,
     is_flag,
     matches_heading,
+    may_be_id_heading,
     plain_name,
     require_unrepeated,
     same_unit,
@@ -32,7 +33,7 @@ from .input_files import NoSeriesError
 from .number_parsing import NumberFormat, parse_number
 from .position_parsing import parse_degrees
 from .preamble_metadata import Preamble, read_preamble
-from .raw_table import Column, Table, kind_of, mostly
+from .raw_table import BadCellsError, Column, Table, kind_of, mostly
 from .read_options import ReadOptions
 from .station_metadata import (
     Metadata,
@@ -43,6 +44,9 @@ from .station_metadata import (
     station_positions,
 )
 from .time_columns import parse_minutes, shows_am_pm, shows_zones
+
+_LATE_DAY = re.compile(r"(?<!\d)(29|30|31|366)(?!\d)|^\d{6}(29|30|31)$")
+_CODE = re.compile(r"[A-Za-z_-]*\d[\w-]*")
 
 
 @dataclass
@@ -232,6 +236,40 @@ def _load_columns(roles: Roles, options: ReadOptions, number_format: NumberForma
     return number_format.with_final_decimal(roles.values, others)
 
 
+def _only_pads_months(
+    error: BadCellsError, roles: Roles, options: ReadOptions, number_format: NumberFormat
+) -> bool:
+    """Return whether the refused dates are all days such as 30 February, and hold no values."""
+    if len(error.rows) != len(roles.table) or error.rows.all() or not error.rows.any():
+        return False
+    if not error.column.rows_matching(_LATE_DAY.search)[error.rows].all():
+        return False
+    lenient = replace(number_format, drops_flags=True)
+    return all(
+        np.isnan(options.number_format_of(x.name, lenient).parse(x).values[error.rows]).all()
+        for x in roles.values
+        if x not in roles.metadata and not is_flag(x.name)
+    )
+
+
+def _unused_ids(roles: Roles, station: np.ndarray) -> Column | None:
+    """Return a column of codes that would divide a station of a table with no column of ids."""
+    first = min(x.position for x in roles.time_columns.needed)
+    for column in roles.rest:
+        is_headed = may_be_id_heading(column.name)
+        if is_flag(column.name) or not (is_headed or 0 <= column.position < first):
+            continue
+        shortest = 3 if is_headed else 5  # Shorter numbers may be years or codes for the weather.
+        if not all(len(x) >= shortest and _CODE.fullmatch(x) for x in column.sample):
+            continue
+        codes, texts = column.distinct
+        pairs = len(pd.unique(station * len(texts) + codes))
+        is_dated = not is_headed and mostly("date", column.sample)
+        if not is_dated and station.max() + 1 < pairs <= len(codes) / 2:
+            return column
+    return None
+
+
 def read_series(
     table: Table, options: ReadOptions, station_list: StationList | None
 ) -> TableSeries:
@@ -250,7 +288,14 @@ def read_series(
 
     row_stations = _row_stations(roles, alone=station_list is None and not options.several_files)
     station, ids = row_stations or (np.zeros(len(roles.table), int), np.array([table.where]))
-    times = roles.time_columns.times(options.date_parser, station)
+    try:
+        times = roles.time_columns.times(options.date_parser, station)
+    except BadCellsError as error:
+        if not _only_pads_months(error, roles, options, number_format):
+            raise
+        padding = np.asarray(roles.table.origin.rows)[error.rows]
+        is_padding = np.isin(np.asarray(table.origin.rows), padding) if roles.melted else error.rows
+        return read_series(table.take(np.flatnonzero(~is_padding)), options, station_list)
     # Only now is it known which of the doubtful columns belong to the time of day.
     roles = replace(
         roles,
@@ -265,6 +310,12 @@ def read_series(
         series.rivals["time"] = (
             f"In {table.where}, the time could be any of {listing(dates)}. The first was taken. "
             f"Say which, as in time={dates[0]!r}."
+        )
+    unused = None if roles.station else _unused_ids(roles, station)
+    if unused:
+        series.rivals["station"] = (
+            f"In {table.where}, rows with different codes under {unused.name!r} were read as one "
+            f"station. If those are the stations' ids, pass station={unused.name!r}."
         )
     if row_stations:
         series.station = station if len(ids) > 1 else None

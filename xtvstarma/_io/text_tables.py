@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import NoReturn
 
+from .header_alignment import spare_headings
 from .header_detection import (
     BLANKS,
     Header,
@@ -28,7 +29,16 @@ from .row_splitting import TableBody, split_aligned_rows
 
 _INTERNAL_DELIMITER = "\x1f"
 _HEADER_SEARCH_BYTES = 2**16  # This limit affects only the speed, and not the result.
+# A mark, a code for a gap, or a letter with its sign of equality; and then words.
+_LEGEND = re.compile(r"([^\w\s]+|-9[\d.]+|\w{1,4} ?[=:])[\s=:]*[^\W\d]{2}\D*")
 _NO_BREAK_SPACE = "\u00a0".encode()
+
+
+def _is_legend(cells: list[str], pattern: RowPattern) -> bool:
+    """Return whether a line explains a mark, as "*** none" does, and so is no row cut short."""
+    if len(cells) >= len(pattern.kinds) and pattern.sep != BLANKS:
+        return False
+    return bool(_LEGEND.fullmatch(" ".join(cells).strip()))
 
 
 def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
@@ -44,7 +54,7 @@ def _end_of_rows(data: bytes, start: int, pattern: RowPattern) -> int:
         if pattern.fits(line) or not pattern.kinds:
             break
         n_numeric = sum(kind_of(cell) in NUMERIC_KINDS for cell in cells)
-        if not re.search(r"\w", line) or is_comment(line):
+        if not re.search(r"\w", line) or is_comment(line) or _is_legend(cells, pattern):
             end = offset
             words_only = True
         elif n_numeric > (len(cells) - 1) / 2 and len(cells) > 1:
@@ -81,7 +91,14 @@ def _guess_layout(
         if (header.line, header.below) == (like.header.line, like.header.below):
             return like.pattern, header
     pattern = RowPattern.of(data, sep)
-    return pattern, find_header(data, pattern)
+    header = find_header(data, pattern)
+    if sep is None and pattern.sep == "\t" and not header.line:
+        # Spaces may divide the names, and tabs the cells.
+        by_blanks = RowPattern.of(data, BLANKS)
+        spaced = find_header(data, by_blanks)
+        if len(_header_names(spaced, BLANKS)) == len(by_blanks.kinds):
+            return by_blanks, spaced
+    return pattern, header
 
 
 def _unique_names(names: Sequence[Hashable]) -> list[Hashable]:
@@ -102,6 +119,7 @@ class FileLayout:
     pattern: RowPattern
     header: Header
     names: Sequence[Hashable]
+    has_given_names: bool = False  # True if the names are the user's, and not the header's
 
     @classmethod
     def of(
@@ -134,7 +152,8 @@ class FileLayout:
                 f"columns= has {len(columns)} names, but {self.where} has "
                 f"{len(self.names) or len(kinds)} columns. Name each of them."
             )
-        return replace(self, names=list(columns), header=replace(self.header, below=[]))
+        header = replace(self.header, below=[])
+        return replace(self, names=list(columns), header=header, has_given_names=True)
 
     def _realigned(self, body: TableBody, own_names: bool) -> tuple[Sequence[Hashable], TableBody]:
         """Return the names and the rows of a space-aligned table, split again by position."""
@@ -163,7 +182,6 @@ class FileLayout:
         if sep == BLANKS and (body.widths != len(names)).any():
             own = bool(header.line) and len(heading_cells(header.line, sep)) == len(names)
             names, body = self._realigned(body, own and list(names) == column_names(header, sep))
-        body.require_width(len(names), trimmed=trimmed)
         origin.rows = body.lines
         origin.read = body.read
         origin.decimal_comma_likely = sep == ";"
@@ -174,6 +192,12 @@ class FileLayout:
         units = heading_cells(header.below[0], sep) if header.below else []
         if sep == BLANKS:  # The first columns, such as the date, often have no unit under them.
             units = [""] * (len(names) - len(units)) + units
+        if trimmed and sep != BLANKS and not self.has_given_names:
+            spare = spare_headings(names, samples, body)
+            if len(units) > len(names) - len(spare):
+                units = [x for at, x in enumerate(units) if at not in spare]
+            names = [x for at, x in enumerate(names) if at not in spare]
+        body.require_width(len(names), trimmed=trimmed)
         columns = []
         origin.names = _unique_names(names)
         for at, (heading, name) in enumerate(zip(names, origin.names, strict=True)):

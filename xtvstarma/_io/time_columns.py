@@ -21,10 +21,12 @@ from .column_headings import (
     HOUR_HEADINGS,
     MINUTE_HEADINGS,
     TIME_HEADINGS,
+    IdHeading,
     at_most_one,
     columns_called,
     id_heading_rank,
     plain_name,
+    position_role,
     require_column,
 )
 from .date_parsing import DateParser, as_index, calendar_days, clock_seconds, looks_dated
@@ -298,6 +300,7 @@ def _to_standard_time(
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d)?(\s?\w{1,3})?")
 _NUMERIC_CLOCK = re.compile(r"\d{1,4}(\s?[A-Za-z]{1,3})?")
 _END_OF_PERIOD = re.compile(r"(^|_)(end|stop|to|until|till|bis|ende|fin)(_|$)")
+_EXTREME = re.compile("max|min|extrem|peak")
 _CLOCK_SUFFIX = re.compile(r"_(utc|gmt|lst|local)$")
 
 
@@ -441,11 +444,25 @@ def _find_am_pm_and_zones(time_columns: TimeColumns, table: Table) -> None:
             time_columns.zones = column
 
 
+def _has_a_row_for_each_station(table: Table) -> bool:
+    """Return whether the table may be of one time, so that its date is the same in every row."""
+    return any(
+        len(set(x.sample)) == len(x.sample)
+        for x in table
+        if id_heading_rank(x.name) not in (None, IdHeading.ID) or position_role(x.name)
+    )
+
+
 def _find_by_dates(table: Table) -> TimeColumns | None:
     """Return the one column that holds dates, whatever it is called, or None."""
     dated = [x for x in table if id_heading_rank(x.name) is None and looks_dated(x)]
-    dated = [x for x in dated if len(set(x.sample)) > 1] or dated
-    whole_days = [x for x in dated if not any(":" in cell for cell in x.sample)]
+    if not _has_a_row_for_each_station(table):
+        dated = [x for x in dated if len(set(x.sample)) > 1] or dated
+    whole_days = [
+        x
+        for x in dated
+        if not any(":" in cell for cell in x.sample) and not _EXTREME.search(plain_name(x.name))
+    ]
     if len(dated) < 2:
         return TimeColumns({"date": dated[0]}) if dated else None
     # A table may give each measurement's start and end, and also the day that it stands for.

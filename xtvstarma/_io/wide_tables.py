@@ -7,21 +7,26 @@ from __future__ import annotations
 
 import re
 from collections.abc import Container, Sequence
+from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from .._numerics.checks import as_text, warn
 from .column_headings import (
     CALENDAR_HEADINGS,
     HOUR_HEADINGS,
     columns_called,
+    find_column,
     id_heading_rank,
+    matches_heading,
     plain_name,
 )
 from .date_parsing import calendar_days, looks_dated
 from .number_parsing import NumberFormat
 from .raw_table import MONTHS, Column, Table, kind_of
 from .read_options import DEFAULT_NAME, ReadOptions
+from .time_columns import find_time_columns
 
 _CLOCK = re.compile(r"\d\d?:\d\d(:00)?( ?[AaPp][Mm])?")
 _SUMMARY_HEADING = re.compile(
@@ -156,6 +161,55 @@ def melt_calendar(table: Table, options: ReadOptions) -> Table | None:
     )
     past_the_end = ~calendar_days(year, month, which + 1)[1] & calendar_days(year, month, 1)[1]
     return long.take(np.flatnonzero(~past_the_end))
+
+
+def _runs_of_days(table: Table) -> dict[str, list[Column]]:
+    """Return each set of columns numbered 1 to 31, by their heading without its number."""
+    groups: dict[str, dict[int, Column]] = {}
+    for column in table:
+        if found := re.fullmatch(r"(\D*?)[ _.]?(\d\d?)(\D*)", as_text(column.name)):
+            groups.setdefault(found[1] + found[3], {})[int(found[2])] = column
+    return {k: list(x.values()) for k, x in groups.items() if k and list(x) == list(range(1, 32))}
+
+
+def melt_named_days(table: Table, options: ReadOptions) -> Table | None:
+    """Return the long form of a table of months by days, if ``values=`` names its runs of days.
+
+    So "Rain" stands for Rain01 to Rain31, which might otherwise be stations or monthly variables.
+    """
+    runs = _runs_of_days(table) if len(table.columns) > 31 else {}
+    rest = table.without(column for run in runs.values() for column in run)
+    time_columns = find_time_columns(rest, options.time, by_cells=True) if runs else None
+    if time_columns is None:
+        return None
+    if options.values is None:
+        if any(id_heading_rank(x.name) is not None for x in rest):
+            name = next(iter(runs))
+            warn(
+                f"In {table.where}, the columns from {runs[name][0].name!r} were read as 31 "
+                f"variables. If they are the days of each month, pass values={name!r}."
+            )
+        return None
+    is_run = [any(matches_heading(x, name) for name in runs) for x in options.values]
+    if not all(is_run) or any(find_column(rest, "values", x) for x in options.values):
+        return None
+    months = pd.DatetimeIndex(time_columns.times(options.date_parser, np.zeros(len(table))).index)
+    if (months.day != 1).any():
+        time_columns.needed[0].refuse(
+            months.day != 1,
+            "is not the first of a month, yet has a column for each day.",
+        )
+    long = rest
+    melted = []
+    for name, run in runs.items():
+        own = Table([*rest.without(time_columns.columns), *run], table.origin, table.above)
+        long, day = melt_columns(own, run, replace(options, name=name))
+        melted.append(long.columns.pop())
+    starts = months.tz_localize(None).repeat(31)
+    dates = (starts + day.astype("m8[D]")).to_numpy()
+    date = Column("time", long.origin, dates, -2)
+    long.columns += [date, *melted]
+    return long.take(np.flatnonzero(day < starts.days_in_month))
 
 
 def pivot_variables(table: Table, asked: Container[Column]) -> Table:
