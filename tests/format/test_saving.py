@@ -72,7 +72,9 @@ def test_the_format_2_file_still_opens_and_forecasts_as_it_did(name):
 
 
 def test_every_variable_is_described():
-    fit = example().tvstarma.fit(ma=1, exog="x")
+    data = example()
+    data.x.attrs["units"] = "K"
+    fit = data.tvstarma.fit(ma=1, exog="x")
     assert all({"long_name", "units"} <= set(v.attrs) for v in fit.data_vars.values())
     assert fit.fitted.units == "mm"
     assert "plus" in fit.theta.sign_convention

@@ -67,6 +67,8 @@ _DEFINITIONS = {
     r"h|(?i:h(ou)?rs?)": "3600 s",
     r"d|(?i:days?)": "86400 s",
     r"a|(?i:y(ea)?rs?)": "365.242198781 day",  # UDUNITS has the tropical year.
+    r"(?i:decades?)": "10 year",
+    r"century": "100 year",
     r"(?i:mon|months?)": "year/12",
     r"(?i:k(no)?ts?|kn)": "1852 m/h",
     r"(?i:mph)": "mile/h",
@@ -74,6 +76,7 @@ _DEFINITIONS = {
     r"N": "kg m s-2",
     r"Pa": "N m-2",
     r"(?i:hpa|mb)": "100 Pa",  # Strictly, mb is a millibarn.
+    r"mmHg": "133.322387 Pa",
     r"bar": "1e5 Pa",
     r"J": "N m",
     r"W": "J/s",
