@@ -37,15 +37,30 @@ def _memory_limits() -> Iterator[int]:
     groups = [Path(line.split(":", 2)[-1].lstrip("/")) for line in _read(_OWN_CGROUPS).splitlines()]
     parents = [parent for group in groups for parent in group.parents]
     for group in {Path(), *groups, *parents}:
-        version_2 = _CGROUP_ROOT / group / "memory.max"
         version_1 = _CGROUP_ROOT / "memory" / group / "memory.limit_in_bytes"
-        yield from (int(text) for text in map(_read, (version_1, version_2)) if text.isdigit())
+        # Above memory.high, a process is not ended but all but stopped.
+        version_2 = (_CGROUP_ROOT / group / name for name in ("memory.max", "memory.high"))
+        yield from (int(text) for text in map(_read, (version_1, *version_2)) if text.isdigit())
+
+
+def _room_under_ulimit() -> Iterator[int]:
+    """What ``ulimit -v`` and ``-d`` leave. They count address space, which libraries use up."""
+    import psutil
+
+    if not hasattr(psutil, "RLIMIT_AS"):  # Only Linux and FreeBSD enforce them.
+        return
+    process = psutil.Process()
+    used = process.memory_info()
+    for kind, taken in ((psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data)):
+        limit, _ = process.rlimit(kind)
+        if limit != psutil.RLIM_INFINITY:
+            yield max(limit - taken, 0)
 
 
 def memory_bytes() -> int:
     import psutil
 
-    return min([psutil.virtual_memory().total, *_memory_limits()])
+    return min([psutil.virtual_memory().total, *_memory_limits(), *_room_under_ulimit()])
 
 
 @functools.cache

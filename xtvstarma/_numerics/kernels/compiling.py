@@ -6,6 +6,7 @@ Python calls a ``kernel``. Only compiled code can call a ``step``, which is inli
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import gc
 import hashlib
@@ -19,6 +20,7 @@ from numba.core.typing.templates import AbstractTemplate, infer_global
 from numba.extending import lower_builtin
 
 from ..progress import announce
+from .caching import ForgivingCache
 
 if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
     raise ImportError("NUMBA_DISABLE_JIT is set")
@@ -67,10 +69,11 @@ def kernel(function: Callable[..., Any]) -> Any:
     options: dict[str, Any] = {"nogil": True, "_nrt": False, "no_cfunc_wrapper": True}
     # Numba's cache watches only the kernel's own file, so the helpers' digest goes in its name.
     function.__qualname__ += f"_{_DIGEST}"
-    try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # neither the install folder nor the user's cache is writable
-        return numba.njit(error_model="numpy", **options)(function)
+    dispatcher: Any = numba.njit(error_model="numpy", **options)(function)
+    # There is no cache if neither the install folder nor the user's own is writable.
+    with contextlib.suppress(RuntimeError, OSError):
+        dispatcher._cache = ForgivingCache(function)
+    return dispatcher
 
 
 class _LinkedOnly(codegen.JITCodeLibrary):
