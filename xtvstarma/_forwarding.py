@@ -13,6 +13,7 @@ from typing import Any
 
 import pandas as pd
 
+from ._blocks.query_planning import without_query_planning
 from ._each_member import Verb, for_each_member
 from ._format.parts import FitParts, is_fit
 from ._numerics.checks import as_python
@@ -94,7 +95,8 @@ def forward(
             signature.bind(self._obj, *args, **given)  # This raises Python's usual TypeError.
         arguments = dict(zip(positional, args, strict=False)) | given
         arguments = {name: own_rows(as_python(value)) for name, value in arguments.items()}
-        return for_each_member(verb, own_rows(self._obj), arguments)
+        with without_query_planning([self._obj, *arguments.values()]):
+            return for_each_member(verb, own_rows(self._obj), arguments)
 
     # ``help`` and editors show this signature, which has ``self`` in place of the object.
     if options:

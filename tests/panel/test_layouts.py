@@ -208,3 +208,9 @@ def test_a_partial_record_borrows_the_networks_trend_and_seasons():
     data[60:, 0] = data[~data.time.dt.month.isin([6, 7, 8]), 1] = np.nan
     ahead = data.tvstarma.fit(center="seasonal", trend=True).tvstarma.forecast(1).forecast
     close(ahead[0, :2], climate[-1], 1.5)
+
+
+def test_a_station_coordinate_with_a_time_zone():
+    opened = pd.date_range("1990-07-01", periods=4, tz="Europe/Dublin")
+    fit = panel(4, 100).assign_coords(opened=("station", opened)).tvstarma.fit(J=0)
+    assert pd.DatetimeIndex(fit.opened.values).year.tolist() == [1990] * 4

@@ -3,6 +3,7 @@
 ``split`` chooses between the two. ``block`` has the interface, and its form for arrays in memory.
 ``lazy`` has the form for dask. It relies on ``sharing`` to keep the graph small, and on
 ``fingerprints`` to notice data that changed before a lazy result was computed.
+``query_planning`` refuses the one mode of dask that they cannot work in.
 """
 
 from __future__ import annotations

@@ -81,6 +81,8 @@ def portable_attrs(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 def portable_variable(variable: xr.Variable) -> xr.Variable:
     """A copy in memory, with text for whatever is neither a number nor a date."""
     values = np.array(variable.values)
+    if isinstance(variable.dtype, pd.DatetimeTZDtype) and variable.ndim == 1:
+        values = variable.to_index().to_numpy(object)  # xarray 2025.7 gives bare integers.
     if values.dtype.kind == "O" and holds_dates(variable) and not pd.isna(values).any():
         values = read_times(values.ravel())[0].reshape(values.shape)
     elif values.dtype.kind in "OSUT":
