@@ -228,6 +228,7 @@ class Accessor:
         refits: int = 4,
         coverage: float = 0.9,
         seed: Seed = 0,
+        forecasts: bool = False,
         ar: Order = ...,
         ma: Order = ...,
         weights: Any = ...,
@@ -268,6 +269,10 @@ class Accessor:
             How many times the model is fitted, at even intervals from ``start``.
         coverage, seed
             Of the intervals, as in `forecast`.
+        forecasts : bool
+            Also return the model's ``forecast`` on (lead, time, station), to score in your own way.
+            It is that of `forecast`, and its time is the one that was forecast, so it aligns with the
+            data. It is held in memory, even if the data is lazy.
         **options
             The model, as in `fit`. With ``pool``, the scores are over the cases of all the members.
 

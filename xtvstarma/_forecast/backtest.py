@@ -32,8 +32,8 @@ from .._observation.forecaster import BacktestPlan
 from .._observation.observation import Fitter
 from .._observation_types import observation_of, observation_type
 from .._panel.clocks import show_time
-from .._panel.labelling import STATION, described, labelled
-from .._panel.members import without_member_labels
+from .._panel.labelling import STATION, TIME, described, labelled
+from .._panel.members import Members, without_member_labels
 from .._panel.panel import Data
 from .._panel.timeaxis import TimeAxis
 from .._prepare.pooling import Pool, open_pool
@@ -59,6 +59,7 @@ def backtest(
     refits: int = 4,
     coverage: float = 0.9,
     seed: Seed = 0,
+    forecasts: bool = False,
     **options: Any,
 ) -> xr.Dataset:
     """Score a model's forecasts from every origin in the later part of the record.
@@ -78,6 +79,10 @@ def backtest(
         How many times the model is fitted, at even intervals from ``start``.
     coverage, seed
         Of the intervals, as in `forecast`.
+    forecasts : bool
+        Also return the model's ``forecast`` on (lead, time, station), to score in your own way.
+        It is that of `forecast`, and its time is the one that was forecast, so it aligns with the
+        data. It is held in memory, even if the data is lazy.
     **options
         The model, as in `fit`. With ``pool``, the scores are over the cases of all the members.
 
@@ -105,6 +110,7 @@ def backtest(
     steps = checks.whole_number("steps", steps, 1)
     coverage = checks.probability("coverage", coverage)
     refits = checks.whole_number("refits", refits, 1)
+    forecasts = checks.flag("forecasts", forecasts)
     with serial_blas(), Progress(settings.progress) as bar:
         # No score uses the curves' standard errors, so the cheapest will do.
         pool = open_pool(data, replace(settings, errors="classical"))
@@ -121,15 +127,21 @@ def backtest(
         checks.require_memory(
             8000 * steps * len(layout.stations), f"Scoring {steps:,} steps", "Ask for fewer."
         )
+        if forecasts:
+            n_values = len(pool.sources) * steps * (n_times - first) * len(layout.stations)
+            checks.require_memory(
+                16 * n_values, "Keeping the forecasts", "Ask for fewer steps, or start later."
+            )
         edges = np.unique(np.linspace(first - 1, n_times - 1, refits + 1).astype(int)).tolist()
-        plans = [BacktestPlan(range(*span), steps, coverage) for span in itertools.pairwise(edges)]
+        spans = itertools.pairwise(edges)
+        plans = [BacktestPlan(range(*span), steps, coverage, forecasts) for span in spans]
         if pool.members.dims:
             earliest, *later = _scores_of_each_member(pool, plans, rng, bar)
         else:
             earliest, *later = _scores_of_each_fit(problem, pool.sources[0], plans, rng, bar)
     scores = sum(later, earliest)
     _warn_of_divergence(scores)
-    return _to_dataset(problem, scores, coverage, first)
+    return _to_dataset(problem, scores, coverage, first, pool.members)
 
 
 def _first_target(axis: TimeAxis, start: Any) -> int:
@@ -170,7 +182,7 @@ def _scores_of_each_member(
     """The same for one model of all the members' past, which forecasts each of them."""
     for plan in plans:
         for number, result in fit_pool(pool.until(plan.origins.start + 1), bar).items():
-            yield _scores(result, pool.sources[number], plan, rng, bar)
+            yield _scores(result, pool.sources[number], plan, rng, bar).of_member(number)
 
 
 def _scores(
@@ -242,7 +254,9 @@ def _warn_of_divergence(scores: Scores) -> None:
         )
 
 
-def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -> xr.Dataset:
+def _to_dataset(
+    problem: Problem, scores: Scores, coverage: float, first: int, members: Members
+) -> xr.Dataset:
     layout = problem.layout
     quantity, units, event = observation_type(problem.settings.transform).score_labels(problem)
     labels = {
@@ -252,7 +266,7 @@ def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -
         "crps": described(f"continuous ranked probability score of {layout.label}", layout.units),
         "coverage": described(f"coverage of {100 * coverage:g}% intervals"),
     }
-    variables = {
+    variables: dict[str, Any] = {
         name: (("method", "lead", STATION)[-means.ndim :], means, labels[name])
         for name, means in scores.means().items()
     }
@@ -264,10 +278,20 @@ def _to_dataset(problem: Problem, scores: Scores, coverage: float, first: int) -
     }
     for (name, label), values in zip(names.items(), scores.calibration(), strict=True):
         variables[f"calibration_{name}"] = (("lead", "chance_bin"), values, described(label))
-    coords = {
+    coords: dict[str, Any] = {
         "method": ("method", _FORECASTERS),
         "forecaster": ("method", _FORECASTERS),  # xarray takes sel(method=...) for its own option
         "lead": ("lead", np.arange(1, len(scores.count) + 1)),
     }
     attrs = {"start": show_time(layout.axis.values[first])}
+    if scores.forecasts:
+        times = range(first, len(layout.axis))
+        table = scores.forecast_table(len(members.selections), times)
+        variables["forecast"] = (
+            (*members.dims, "lead", TIME, STATION),
+            table.reshape(*members.shape, *table.shape[1:]),
+            described(f"forecast of {layout.label}", layout.units),
+        )
+        coords |= {str(name): label for name, label in members.coords.variables.items()}
+        layout = layout.window(times.start, times.stop)
     return labelled(layout, variables, coords, attrs).set_xindex("forecaster")

@@ -173,6 +173,9 @@ class BootstrapVerifier(Verifier):
         scores = self._point_scores(z, targets) | {"crps": case_crps, "coverage": is_covered}
         return scores, np.array([n_cases, n_cases * LEVELS, n_below])
 
+    def point_forecasts(self, members: np.ndarray, design: np.ndarray) -> np.ndarray:
+        return self._scaler.inverse(members[..., 0], design)
+
     def climate_scores(self, times: np.ndarray, targets: Targets) -> CaseScores:
         case_crps = np.empty(targets.actual.shape)
         zero = np.zeros(targets.actual.shape)

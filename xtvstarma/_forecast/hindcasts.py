@@ -7,7 +7,7 @@ their starting states and scores each case, in the way that suits how the values
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +21,16 @@ from .._observation.forecaster import BacktestPlan, CaseScores, Residuals, Targe
 from .bootstrap import forecaster_of
 
 
+class Forecasts(NamedTuple):
+    """Some forecasts at one lead, which counts from 0."""
+
+    lead: int
+    positions: np.ndarray  # of the times that were forecast
+    values: np.ndarray  # (time, station), in the data's units
+    stations: np.ndarray | slice = slice(None)
+    member: int = 0  # of a pool
+
+
 class Scores:
     """Sums of scores over cases. ``+`` joins two sets of cases.
 
@@ -31,6 +41,7 @@ class Scores:
         self.count = np.zeros((steps, n_stations), dtype=int)
         self.sums: dict[str, np.ndarray] = {}
         self._bins: np.ndarray | int = 0  # (cases, chances, events) by lead and bin
+        self.forecasts: list[Forecasts] = []  # empty unless the plan keeps them
 
     def add(
         self, lead: int, scored: np.ndarray, forecasters: list[CaseScores], bins: np.ndarray
@@ -54,6 +65,7 @@ class Scores:
         both.count = self.count + other.count
         both._bins = self._bins + other._bins
         both.sums = other.sums | {k: x + other.sums.get(k, 0) for k, x in self.sums.items()}
+        both.forecasts = self.forecasts + other.forecasts
         return both
 
     def spread(self, keep: np.ndarray, n_stations: int) -> Scores:
@@ -64,7 +76,22 @@ class Scores:
         for name, sums in self.sums.items():
             full.sums[name] = np.zeros((*sums.shape[:-1], n_stations))
             full.sums[name][..., keep] = sums
+        full.forecasts = [x._replace(stations=keep) for x in self.forecasts]
         return full
+
+    def of_member(self, number: int) -> Scores:
+        """Mark the forecasts as those of one member of a pool."""
+        self.forecasts = [x._replace(member=number) for x in self.forecasts]
+        return self
+
+    def forecast_table(self, n_members: int, times: range) -> np.ndarray:
+        """The forecasts of these positions as (member, lead, time, station), or NaN."""
+        steps, n_stations = self.count.shape
+        table = np.full((n_members, steps, len(times), n_stations), np.nan)
+        for part in self.forecasts:
+            rows = part.positions[:, None] - times.start
+            table[part.member, part.lead, rows, np.arange(n_stations)[part.stations]] = part.values
+        return table
 
     def means(self) -> dict[str, np.ndarray]:
         return {name: ratio(sums, self.count) for name, sums in self.sums.items()}
@@ -83,6 +110,7 @@ class _Hindcast:
     verifier: Verifier
     origins: range  # the last time that each forecast has seen
     steps: int
+    keeps_forecasts: bool
 
 
 def hindcast_scores(
@@ -101,7 +129,7 @@ def hindcast_scores(
         verifier = forecaster.verifier(plan, sources.target, rng, bar)
     first = verifier.first
     origins = range(plan.origins.start - first, plan.origins.stop - first)
-    hindcast = _Hindcast(model, verifier, origins, plan.steps)
+    hindcast = _Hindcast(model, verifier, origins, plan.steps, plan.keeps_forecasts)
     blocks = verifier.blocks(sources.map(lambda source: source[first:]), bar)
     return blocks.reduce(_block_scores, hindcast, verifier.halo, "forecasts")
 
@@ -152,4 +180,9 @@ def _block_scores(hindcast: _Hindcast, block: Block) -> Scores:
             of_climate = {name: cases[rows] for name, cases in climate_scores.items()}
             of_persistence = verifier.persistence_scores(at_origins, targets)
             scores.add(lead, scored, [of_model, of_climate, of_persistence], bins)
+            if hindcast.keeps_forecasts:
+                points = verifier.point_forecasts(members, targets.design)
+                points = np.where(lacks_covariate[rows], np.nan, points)
+                positions = verifier.first + times[rows]
+                scores.forecasts.append(Forecasts(lead, positions[in_block], points[in_block]))
     return scores

@@ -158,6 +158,7 @@ class BacktestPlan(NamedTuple):
     origins: range  # the last time that each forecast has seen
     steps: int
     coverage: float
+    keeps_forecasts: bool = False
 
     @property
     def limits(self) -> np.ndarray:
@@ -208,6 +209,10 @@ class Verifier(ABC):
         Also, for each bin of stated chances: the ``scored`` cases, the sum of their chances, and
         how many came true.
         """
+
+    @abstractmethod
+    def point_forecasts(self, members: np.ndarray, design: np.ndarray) -> np.ndarray:
+        """The (case, station) medians in the data's units, from the same forecasts of z."""
 
     @abstractmethod
     def climate_scores(self, times: np.ndarray, targets: Targets) -> CaseScores:

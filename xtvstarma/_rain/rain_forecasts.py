@@ -230,6 +230,9 @@ class RainVerifier(Verifier):
         sums = [np.bincount(bins, values, _CHANCE_BINS) for values in (stated, wet)]
         return scores, np.array([counts, *sums])
 
+    def point_forecasts(self, members: np.ndarray, design: np.ndarray) -> np.ndarray:
+        return self._model.climate.amounts(members.mean(axis=-1), design)
+
     def climate_scores(self, times: np.ndarray, targets: Targets) -> CaseScores:
         parts = []
         for rows in strips(0, len(times), len(self._model.keep), _TILE_CELLS):
