@@ -9,6 +9,7 @@ import dask.array as da
 import distributed
 import numpy as np
 import pytest
+import weather
 import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
@@ -297,3 +298,17 @@ def test_a_lazy_fit_notices_that_its_source_has_changed(tmp_path, options):
     shutil.rmtree(store)
     with pytest.raises(ValueError, match="rewritten or deleted"):
         fit.fitted.compute()
+
+
+@pytest.mark.xdist_group("cluster")
+def test_pooled_members_give_the_same_numbers_on_a_cluster(client):
+    data = weather.ensemble(0, n_members=3, n_years=80, shape=(3, 4))
+    lazy = data.chunk(member=1, time=40)
+    close(
+        lazy.tvstarma.fit(pool="member", trend="smooth").phi,
+        data.tvstarma.fit(pool="member", trend="smooth").phi,
+    )
+    options = {"pool": "member", "center": "ensemble", "max_lag": 8}
+    for name, found in lazy.tvstarma.memory(**options).data_vars.items():
+        if name in ("duration", "duration_se", "autocorrelation_change"):
+            close(found, data.tvstarma.memory(**options)[name], 1e-7)

@@ -189,6 +189,8 @@ def test_what_the_data_cannot_tell_is_nan_with_one_warning():
     assert found.duration_se.notnull().all()
     assert found.pvalue.isnull().all()
     assert not found.significant.any()
+    with pytest.warns(tv.FitWarning, match="too few are left once the seasons"):
+        assert red(n_times=14, freq="MS").tvstarma.memory().duration.isnull().all()
     summers = red(n_times=3000).where(lambda x: x.time.dt.season == "JJA")
     with pytest.warns(tv.FitWarning, match="in 'DJF', 'MAM', 'SON'"):
         found = summers.tvstarma.memory(by="season", **PLAIN)

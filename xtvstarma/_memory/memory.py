@@ -37,6 +37,7 @@ _MOST_DEFAULT_SERIES = 2**20  # lags times stations times seasons
 # A few stations that drift must not cost all the others many more lags.
 _SHARE_THAT_MUST_FALL = 0.98
 _LEAST_PAIRS = 10
+_LEAST_VALUES_PER_FUNCTION = 3  # of the centring, which would otherwise take most of the weather
 
 
 def memory(
@@ -176,14 +177,15 @@ def _curves(study: Study, bins: Bins, sums: PairSums, season: int, n_lags: int) 
         stations = np.searchsorted(study.keep, record.standardiser.keep)
         n_records[stations] += 1
         n_values[stations] += record.standardiser.counts
+    removed = frequencies(study.records[0].standardiser.design)
     values, widening = corrected(
         np.where(pairs > 0, sample, 0),
         pairs[0],
         shares=ratio(n_records, n_values),
-        removed=frequencies(study.records[0].standardiser.design),
+        removed=removed,
         levels=np.bincount(study.changes.station, minlength=n),
     )
-    pairs *= pairs[0] > 0
+    pairs *= (pairs[0] > 0) & (n_values >= _LEAST_VALUES_PER_FUNCTION * len(removed) * n_records)
     by_place = [
         np.where(study.totals(weights) > 0, study.averaging(weights) @ row, np.nan)
         for row, weights in zip(values, pairs, strict=True)
@@ -243,7 +245,8 @@ def _report(study: Study, seasons: list[_Season]) -> xr.Dataset:
     is_empty = np.isnan([quantity.value for quantity in first])
     report.explain(
         is_empty,
-        f"All is NaN {{where}}: under {_LEAST_PAIRS} values follow another at the next step.",
+        "All is NaN {where}: too few values follow one another, or too few are left once the "
+        "seasons and the trend are removed. For anomalies, try center='mean' and trend=False.",
     )
     report.explain(
         np.isnan([quantity.value for quantity in durations]) & ~is_empty,

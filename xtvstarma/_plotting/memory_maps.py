@@ -256,7 +256,8 @@ def _draw_arrows(station_map: StationMap, velocity: np.ndarray, longest: float, 
         pivot="tail" if places.corners is None else "middle",
     )  # fmt: skip
     key = float(f"{longest:.1g}")
-    station_map.ax.quiverkey(
-        arrows, 0.99 - length, 1.035, key, f"{key:,g} {units}", labelpos="W", labelsep=0.05,
-        fontproperties={"size": "small"},
+    legend = station_map.ax.quiverkey(
+        arrows, 0.03 + length * key / longest, 0.06, key, f"{key:,g} {units}",
+        labelpos="E", labelsep=0.05, fontproperties={"size": "small"}, zorder=5,
     )  # fmt: skip
+    legend.text.set_bbox({"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1})
