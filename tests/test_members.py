@@ -119,6 +119,8 @@ def test_tables_are_stacked_and_a_selected_member_has_its_own_rows():
         ("r1", "s1"),
         ("r3", "s5"),
     ]
+    with pytest.raises(ValueError, match="drop=True"):
+        found.sel(member="r1", drop=True).tvstarma.plot.homogenize()
     memory = data.tvstarma.memory(station_steps=found)
     same(
         memory.sel(member="r3"),

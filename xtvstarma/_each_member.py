@@ -27,7 +27,7 @@ from ._panel.panel import Data, ExtraDimensionsError
 
 # These parts of a fit depend on the stations and times alone, and so are usually kept once.
 _USUALLY_SHARED = (
-    "components", "wavelet", "weight", "weight_space_lag", "weight_station", "weight_neighbor",
+    "components", "wavelets", "weight", "weight_space_lag", "weight_station", "weight_neighbor",
     "time_index", "station_index",
 )  # fmt: skip
 _ARRAY = "<array>"  # a DataArray's name while it is joined as a Dataset

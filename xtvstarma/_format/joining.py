@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._panel.members import TABLES, Members
+from .._panel.members import OWNER, TABLES, Members
 from .parts import PADDED, VARIABLE, is_fit
 
 _NOTES = ("warnings", "left_out")
@@ -95,7 +95,12 @@ def _stacked_rows(
         values = (
             members.coords[own_dim].values if own_dim in members.coords else np.arange(len(labels))
         )
-        rows.coords[f"{table}_{dim}"] = (table, values[at], {"long_name": f"{dim} of the row"})
+        rows.coords[f"{table}_{dim}"] = (
+            table,
+            values[at],
+            {"long_name": f"{dim} of the row", OWNER: dim},
+        )
+        rows.coords[dim] = values  # A selection must keep a label, to find its rows by.
     return rows.set_coords([name for name in columns if name in parts[0].coords])
 
 

@@ -26,6 +26,7 @@ Result = TypeVar("Result")
 # Results list these events along a dimension with no labels. The members' lists are stacked, and a
 # coordinate such as ``step_member`` says whose each row is.
 TABLES = ("step", "delay")
+OWNER = "instance_of"  # the attribute by which such a coordinate names its dimension
 
 
 @dataclass(frozen=True)
@@ -127,10 +128,16 @@ def own_rows(obj: Any) -> Any:
     if not isinstance(obj, xr.Dataset):
         return obj
     for table in (table for table in TABLES if table in obj.dims):
-        for name in [str(name) for name in obj.coords]:
-            dim = name.removeprefix(f"{table}_")
-            if dim != name and dim in obj.coords and not obj[dim].ndim:
-                obj = obj.isel({table: obj[name].values == obj[dim].values}).drop_vars(name)
+        owners = {name: x.attrs.get(OWNER) for name, x in obj.coords.items() if x.dims == (table,)}
+        for name, dim in (
+            (name, dim) for name, dim in owners.items() if dim and dim not in obj.dims
+        ):
+            if dim not in obj.coords:
+                raise InputError(
+                    f"This result lists the {table}s of every {dim}, and no longer says which "
+                    "one it is. Select one without drop=True."
+                )
+            obj = obj.isel({table: obj[name].values == obj[dim].values}).drop_vars(name)
     return obj
 
 
