@@ -28,7 +28,7 @@ from .saveable import saveable
 _SAME_QUANTITY = ("observed", "prediction", "forecast")
 # The results' variables that are differences of that quantity, so that its zero cancels.
 _DIFFERENCES = re.compile(
-    r"residual|adjustment|size|mae|crps|(shock_)?scale|last_(value|shock)|beta.*|.*_se"
+    r"residual|adjustment|size|mae|crps|(shock_)?scale|last_shock|beta.*|.*_se"
 )
 _UNNAMED = "<unnamed>"  # a DataArray's name while it is handled as a Dataset
 
