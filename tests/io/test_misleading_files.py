@@ -38,6 +38,12 @@ def test_a_name_too_many_is_warned_of(write):
         tv.read_csv(write("date,rain,tmax,tmin\n" + rows("2020-01-{d},{d}.5,-{d}.5")), "tmax")
 
 
+@pytest.mark.parametrize("header", ["date tmax tmin", "date       tmax  tmin"])
+def test_names_are_not_matched_by_position_to_columns_that_outnumber_them(write, header):
+    with pytest.raises(ValueError, match="do not line up"):
+        tv.read_csv(write(f"{header}\n" + rows("2020-01-{d} 06 {d}.5 1.5")), "tmin")
+
+
 def test_spaces_in_the_header_and_tabs_in_the_rows(write):
     path = write("Year Mnth Day Hr rain tmax\n" + rows("2004 02 {d} 12\t0.25\t-{d}.5"))
     assert tv.read_csv(path, "tmax").tmax[0, 0] == -13.5

@@ -9,10 +9,7 @@ import re
 from collections.abc import Hashable, Sequence
 
 from .._numerics.checks import InputError, listing, warn
-from .column_headings import is_flag, plain_name
 from .row_splitting import TableBody
-
-_REMARKS = re.compile(r"(remark|comment|note|bemerkung|observacion)\w*")
 
 
 def spare_headings(
@@ -30,11 +27,7 @@ def spare_headings(
     if blank and len(named) == width < len(names):
         return blank
     unnamed = [at for at in blank if at in filled and at > 0]
-    unreached = [
-        name
-        for name in names[width:]
-        if name != "" and not is_flag(name) and not _REMARKS.fullmatch(plain_name(name))
-    ]
+    unreached = [name for name in names[width:] if name != ""]
     remedy = (
         f"Give the {width} columns their names in order with columns=[...], or use "
         f"{body.pandas_route()}."

@@ -17,7 +17,7 @@ import pandas as pd
 
 from .._numerics.checks import InputError
 from .header_detection import BLANKS, split_line
-from .raw_table import NUMERIC_KINDS, Column, kind_of, mostly
+from .raw_table import NUMERIC_KINDS, Column, kind_of, most_pass, mostly
 
 NEWLINE, QUOTE, SPACE = b'\n" '
 _MAX_SLICE_BYTES = 64  # Longer cells are left to pandas, so this limit affects only the speed.
@@ -299,6 +299,7 @@ class TableBody:
 
 Rows = list[list[str]]
 Span = tuple[int, int]
+_DECIMAL = re.compile(r"-?\d+[.,]\d+")
 _DATE_THEN_CLOCK = re.compile(r"(?<=[-/.]\d\d) (?=\d\d?:\d\d)|(?<=[/.]\d{4}) (?=\d\d?:\d\d)")
 
 
@@ -354,8 +355,11 @@ def _match_headings(
     """Return the columns' names and spans, naming each span by the header's words above it.
 
     A span with no words above it is merged into a text column to its left, or else left out. The
-    result is None if the first span has no heading.
+    result is None if the header was not set out to stand over the columns: if it has no padding,
+    or leaves the first span or one of measurements without a heading.
     """
+    if "  " not in header.rstrip():
+        return None
     over: list[list[str]] = [[] for _ in spans]
     for word in re.finditer(r"\S+", header):
         shared = [min(word.end(), stop) - max(word.start(), start) for start, stop in spans]
@@ -367,6 +371,8 @@ def _match_headings(
     for words, span in zip(over, spans, strict=True):
         if words:
             merged.append(span)
+        elif most_pass(_cells_in_span(lines, span), _DECIMAL.fullmatch):
+            return None
         elif not mostly("number", _cells_in_span(lines, merged[-1])):
             merged[-1] = merged[-1][0], span[1]
     return [" ".join(words) for words in over if words], merged
