@@ -20,6 +20,7 @@ from xtvstarma._prepare.settings import Likelihood
 from xtvstarma._simulate.simulation import Seed
 import geopandas
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 class Accessor:
@@ -639,7 +640,9 @@ class Accessor:
         var: Hashable | None = None,
         *,
         transform: str | None = None,
-        known: Mapping[Any, Any] | None = None,
+        known: Mapping[Any, Any] | pd.DataFrame | xr.Dataset | None = None,
+        trusted: Any = None,
+        search: bool = True,
         time: Hashable | None = None,
         lat: Hashable | None = None,
         lon: Hashable | None = None,
@@ -658,10 +661,14 @@ class Accessor:
         transform : {None, "sqrt", "log", "log1p", "log10p1", "rain"}
             The scale on which a step is a shift. With ``"rain"`` a step is a factor, and dry days stay
             dry.
-        known : mapping, optional
-            From a station's id to a documented date or a list of them, such as
-            ``{"BIR": ["1974-06-01"]}``. A step at such a date needs less evidence, but still some.
-            Dates outside the record are passed over.
+        known : mapping, pandas.DataFrame or xarray.Dataset, optional
+            Documented dates: a mapping such as ``{"BIR": ["1974-06-01"]}``, a table with the columns
+            ``station`` (or ``step_station``) and ``date``, or an earlier result. A step at such a date
+            needs less evidence, but still some. Dates outside the record are passed over.
+        trusted : str or list, optional
+            The ids of stations that are known to be sound. They get no steps, and so anchor the rest.
+        search : bool
+            If false, the steps are exactly those of ``known``, with sizes that are fitted to this data.
         time, lat, lon : str, optional
             The coordinates' names, if they are not recognised.
         progress : bool, optional
@@ -670,21 +677,27 @@ class Accessor:
         Returns
         -------
         xarray.Dataset
-            ``adjusted`` is the data, with each station brought to the level of its latest stretch, and
-            ``adjustment`` is what was added to it. Both have the data's units, layout and gaps, and are
-            lazy if the data is. Along ``step`` are: ``step_station``, which on a grid is the cell's
-            number, row by row; ``date``, the first time at the new level; ``earliest`` and ``latest``,
-            a 95% interval for that; and ``size`` with its standard error ``size_se``. The size is the
-            new level less the old on the transform's scale, on average over the year. For rain it is
-            the new amounts over the old. Along ``delay`` are the changes in how late a station runs
-            against its neighbours, as after a new hour of reading: ``delay_station``, ``delay_date``,
-            and ``delay_size`` in time steps. Values are not moved in time.
+            ``adjusted`` is the data, with each station brought to the level of its latest sound
+            stretch, and ``adjustment`` is what was added to it. Both have the data's units, layout and
+            gaps, and are lazy if the data is.
+
+            Along ``step`` are: ``step_station``, which on a grid is the cell's number, row by row;
+            ``date``, the first time at the new level; ``earliest`` and ``latest``, a 95% interval for
+            that; ``size`` with its standard error ``size_se``; and ``seasonal_size``. The size is the
+            new level less the old on the transform's scale, on average over the year, and the seasonal
+            size is how far that swings to either side. For rain the size is the new amounts over the
+            old.
+
+            Along ``delay`` are the changes in how late a station runs against its neighbours, as after
+            a new hour of reading: ``delay_station``, ``delay_date``, and ``delay_size`` in time steps.
+            Values are not moved in time.
 
         Warns
         -----
         FitWarning
             If a station has no correlated neighbours or too few values, or the record is shorter than
-            two years.
+            two years. Also if stations are twins, if the data cannot say which station moved, or if a
+            last stretch is too short or too faulty to set its station's level.
 
         Notes
         -----
@@ -1597,7 +1610,9 @@ class Plots:
         ax: Axes | None = None,
         var: Hashable | None = ...,
         transform: str | None = ...,
-        known: Mapping[Any, Any] | None = ...,
+        known: Mapping[Any, Any] | pd.DataFrame | xr.Dataset | None = ...,
+        trusted: Any = ...,
+        search: bool = ...,
         time: Hashable | None = ...,
         lat: Hashable | None = ...,
         lon: Hashable | None = ...,

@@ -146,6 +146,7 @@ def test_rough_winters_are_not_taken_for_steps():
     assert data.tvstarma.homogenize().step_station.values.tolist() == ["s2"]
 
 
+@pytest.mark.filterwarnings("ignore:At some steps", "ignore:The last stretch")
 def test_the_home_benchmark_is_adjusted_better_than_by_climatol(real_data):
     """The bounds are climatol's on all 15 networks, and these three are rougher than those."""
     data = xr.load_dataset(real_data / "panels" / "home_benchmark.nc")

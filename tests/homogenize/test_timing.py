@@ -65,6 +65,15 @@ def test_a_late_reader_is_listed_and_its_values_stay(n, freq):
     close(result.adjusted[:, 2], data[:, 2])
 
 
+def test_many_late_readers_are_told_apart_in_any_order_and_on_dask():
+    data = travelling(n=16)
+    for station in range(0, 16, 2):
+        data = late(data, 700 + 100 * station, station)
+    for variant in (data, data[:, ::-1].chunk(time=500)):
+        result = variant.tvstarma.homogenize()
+        assert sorted(result.delay_station.values) == sorted(data.station.values[::2])
+
+
 def test_a_neighbour_that_closes_changes_nobodys_timing():
     data = late(DAYS, 1, share=1.0)
     data[1500:, 2] = np.nan

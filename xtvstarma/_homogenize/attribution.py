@@ -22,7 +22,7 @@ from .._numerics.robust import ratio
 from .._numerics.slow_noise import centred
 from .period_means import PeriodMeans
 from .station_changes import changes_of_timing, read_quietly
-from .step_dates import compare_stations
+from .step_dates import Knowledge, compare_stations
 from .timing import Delays
 
 _N_PARTS = 16  # the tests of constancy look at the 8 slowest waves, and a jump needs a few more
@@ -136,7 +136,7 @@ def _find_offsets(
     if compared is None:
         return None
     means, comparable = compared
-    found = compare_stations(means, comparable)
+    found = compare_stations(means, comparable, Knowledge())
     is_fitted = np.isin(means.keep, saved.keep)
     if not is_fitted[found.steps.station].any():
         return None

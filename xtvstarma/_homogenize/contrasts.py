@@ -77,6 +77,8 @@ def fit_weather(values: np.ndarray, ordering: Ordering) -> ShockModel:
     rng = np.random.default_rng(1)  # not the seed with which fit_shocks draws the gaps
     departures = (values - robust.mean(values, axis=0)).T
     departures = departures[np.count_nonzero(~np.isnan(departures), axis=1) > 1]
+    # With a fixed sign of skew, the negated data meets the same noise in the same way.
+    departures = departures * np.copysign(1, np.nansum(departures**3))
     spread = np.sqrt(np.nanmean(departures**2)) or 1.0
     common_signal = _COMMON_SPREAD * spread * rng.standard_normal((len(departures), 1))
     return fit_shocks(departures + common_signal, ordering, _MIN_VARIANCE_SHARE)
@@ -135,6 +137,22 @@ class Contrasts:
             own_precision = self.weather.precision[group] @ self._completed(indicator)
             diagonal[group] = own_precision - self._row_sums[group] * self._common_weights[group]
         return np.maximum(diagonal, 0) * self._inverse_variance
+
+    def among(self, stations: np.ndarray) -> np.ndarray:
+        """Pₜ for these stations, as (time, station, station), as if all the others reported."""
+        precision = self.weather.precision
+        row_sums = precision @ np.ones(precision.shape[0])
+        whole = precision[stations][:, stations].toarray()
+        whole -= np.outer(row_sums[stations], row_sums[stations]) / row_sums.sum()
+        # A station in a gap is left free, which is one step of Gaussian elimination.
+        patterns, pattern_of_time = np.unique(self.seen[stations].T, axis=0, return_inverse=True)
+        matrices = np.tile(whole, (len(patterns), 1, 1))
+        for station, is_seen in enumerate(patterns.T):
+            column = matrices[~is_seen, station]
+            pivot = column[:, [station]]
+            slopes = ratio(column, np.where(pivot > 1e-9 * whole[station, station], pivot, 0), 0.0)
+            matrices[~is_seen] -= slopes[:, :, None] * column[:, None]
+        return matrices[pattern_of_time.ravel()] * self._inverse_variance.max(axis=0)[:, None, None]
 
     def scale_variance(self, variance: np.ndarray) -> None:
         """Multiply vₜ by this factor for each time."""

@@ -11,8 +11,10 @@ stations, and whatever all of them share is left free, so a real change of clima
 1. Average the record by period (``period_means.read_means``).
 2. Drop spikes, and periods or stations with too few values (``step_dates.comparable_values``).
 3. Find the segments and their offsets, by a penalised likelihood (``step_search``).
-4. Move each step from its period to its likeliest day or hour (``step_dates.find_steps``).
-5. Add to each value the sizes of its station's later steps (``_adjust_block``, here).
+4. Move each step from its period to its likeliest day or hour (``step_dates.dated_steps``).
+5. Bring each value to the level of its station's latest sound stretch (``reference_level``).
+
+Changes of timing are found apart from these steps (``timing``).
 """
 
 from __future__ import annotations
@@ -21,32 +23,34 @@ from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from .._blocks import Block, Progress
 from .._fit.own_labels import with_own_labels
 from .._format.parts import is_fit
-from .._numerics import checks, robust
-from .._numerics.checks import listing, warn
+from .._numerics import checks
+from .._numerics.checks import listing
 from .._numerics.machine import serial_blas
-from .._numerics.robust import ratio
-from .._panel.amounts import has_many_zeros, is_never_negative, share_of_zeros
+from .._panel.amounts import is_never_negative
 from .._panel.labelling import STATION, TIME, described, labelled
 from .._panel.panel import Data, Layout, read_panel
 from .._panel.scaling import TRANSFORMS, cleaned, transformed
-from .._panel.screening import warn_of_directions
-from .annual_phases import MIN_YEARS, cycle_of_seen
-from .contrasts import reference_series
+from .cautions import (
+    warn_of_doubtful_steps,
+    warn_of_unsound_ends,
+    warn_of_unused_dates,
+    warn_of_weak_comparisons,
+)
 from .known_steps import documented_times
 from .period_means import PeriodMeans, read_means, steps_are_factors
+from .reference_level import Adjustments, adjustments, sum_of_later_steps
 from .station_changes import changes_of_timing
-from .step_dates import comparable_values, find_steps, sum_of_later_steps
+from .step_dates import Knowledge, comparable_values, compare_stations, dated_steps
 from .step_search import Steps
 from .timing import Delays
 
-# With this correlation, the neighbours explain under a tenth of a station's variance. It is below
-# that of monthly rain at gauges a few hundred kilometres apart.
-_MIN_CORRELATION = 0.3
+_PERCENT = ("%", "percent")
 
 
 def homogenize(
@@ -54,7 +58,9 @@ def homogenize(
     var: Hashable | None = None,
     *,
     transform: str | None = None,
-    known: Mapping[Any, Any] | None = None,
+    known: Mapping[Any, Any] | pd.DataFrame | xr.Dataset | None = None,
+    trusted: Any = None,
+    search: bool = True,
     time: Hashable | None = None,
     lat: Hashable | None = None,
     lon: Hashable | None = None,
@@ -73,10 +79,14 @@ def homogenize(
     transform : {None, "sqrt", "log", "log1p", "log10p1", "rain"}
         The scale on which a step is a shift. With ``"rain"`` a step is a factor, and dry days stay
         dry.
-    known : mapping, optional
-        From a station's id to a documented date or a list of them, such as
-        ``{"BIR": ["1974-06-01"]}``. A step at such a date needs less evidence, but still some.
-        Dates outside the record are passed over.
+    known : mapping, pandas.DataFrame or xarray.Dataset, optional
+        Documented dates: a mapping such as ``{"BIR": ["1974-06-01"]}``, a table with the columns
+        ``station`` (or ``step_station``) and ``date``, or an earlier result. A step at such a date
+        needs less evidence, but still some. Dates outside the record are passed over.
+    trusted : str or list, optional
+        The ids of stations that are known to be sound. They get no steps, and so anchor the rest.
+    search : bool
+        If false, the steps are exactly those of ``known``, with sizes that are fitted to this data.
     time, lat, lon : str, optional
         The coordinates' names, if they are not recognised.
     progress : bool, optional
@@ -85,21 +95,27 @@ def homogenize(
     Returns
     -------
     xarray.Dataset
-        ``adjusted`` is the data, with each station brought to the level of its latest stretch, and
-        ``adjustment`` is what was added to it. Both have the data's units, layout and gaps, and are
-        lazy if the data is. Along ``step`` are: ``step_station``, which on a grid is the cell's
-        number, row by row; ``date``, the first time at the new level; ``earliest`` and ``latest``,
-        a 95% interval for that; and ``size`` with its standard error ``size_se``. The size is the
-        new level less the old on the transform's scale, on average over the year. For rain it is
-        the new amounts over the old. Along ``delay`` are the changes in how late a station runs
-        against its neighbours, as after a new hour of reading: ``delay_station``, ``delay_date``,
-        and ``delay_size`` in time steps. Values are not moved in time.
+        ``adjusted`` is the data, with each station brought to the level of its latest sound
+        stretch, and ``adjustment`` is what was added to it. Both have the data's units, layout and
+        gaps, and are lazy if the data is.
+
+        Along ``step`` are: ``step_station``, which on a grid is the cell's number, row by row;
+        ``date``, the first time at the new level; ``earliest`` and ``latest``, a 95% interval for
+        that; ``size`` with its standard error ``size_se``; and ``seasonal_size``. The size is the
+        new level less the old on the transform's scale, on average over the year, and the seasonal
+        size is how far that swings to either side. For rain the size is the new amounts over the
+        old.
+
+        Along ``delay`` are the changes in how late a station runs against its neighbours, as after
+        a new hour of reading: ``delay_station``, ``delay_date``, and ``delay_size`` in time steps.
+        Values are not moved in time.
 
     Warns
     -----
     FitWarning
         If a station has no correlated neighbours or too few values, or the record is shorter than
-        two years.
+        two years. Also if stations are twins, if the data cannot say which station moved, or if a
+        last stretch is too short or too faulty to set its station's level.
 
     Notes
     -----
@@ -129,67 +145,46 @@ def homogenize(
         )
     panel = read_panel(data, var, time=time, lat=lat, lon=lon)
     layout = panel.layout
-    documented = documented_times(known, layout)
+    knowledge = _knowledge(layout, known, trusted, search)
     with serial_blas(), Progress(progress) as bar:
         means = read_means(layout, cleaned(panel.values, transform), transform, bar)
         values = comparable_values(means)
         warn_of_weak_comparisons(means, values)
-        steps = find_steps(means, values, documented)
-        variables = _adjusted_series(means, steps) | _table_of_steps(layout, steps, transform)
+        found = compare_stations(means, values, knowledge)
+        warn_of_doubtful_steps(means, found)
+        steps = dated_steps(means, found)
+        warn_of_unused_dates(layout, knowledge, steps)
+        shifts = adjustments(steps, means)
+        warn_of_unsound_ends(layout, shifts.unsound)
+        variables = _adjusted_series(means, shifts) | _table_of_steps(layout, steps, transform)
         variables |= _table_of_delays(layout, changes_of_timing(means))
     attrs = {"variable": layout.label, "transform": transform or "none"}
     return with_own_labels(labelled(layout, variables, attrs=attrs), data, layout)
 
 
-def _neighbour_correlations(means: PeriodMeans, values: np.ndarray) -> np.ndarray:
-    """The correlation of each station's first differences with its neighbours'.
-
-    Steps hardly affect first differences, and errors hardly affect their signs. For normal values,
-    ρ = sin(π/2 E[sign x sign y]).
-    """
-    anomalies = values - cycle_of_seen(values, means.periods.seasons.functions)
-    reference = np.where(np.isnan(values), np.nan, reference_series(anomalies, means.nearest))
-    agreement = np.sign(robust.changes(anomalies) * robust.changes(reference))
-    n_pairs = np.nansum(agreement**2, axis=1)
-    mean_agreement = ratio(np.nansum(agreement, axis=1), n_pairs, otherwise=0.0)
-    return np.sin(np.pi / 2 * mean_agreement)
-
-
-def warn_of_weak_comparisons(means: PeriodMeans, values: np.ndarray) -> None:
-    """Warn where the search of these ``values`` cannot be trusted, or will not look."""
-    layout, census = means.layout, means.census
-    names = layout.stations.names
-    is_compared = ~np.isnan(values).all(axis=1)
-    warn_of_directions(census, layout.name, layout.attrs)
-    unchecked = np.setdiff1d(np.flatnonzero(census.count), means.keep[is_compared])
-    if unchecked.size:
-        warn(
-            f"The stations {listing(names(unchecked))} were not checked for steps, and are left as "
-            "they are. They are constant, or have too few values at times when two others report."
+def _knowledge(layout: Layout, known: Any, trusted: Any, search: bool) -> Knowledge:
+    search = checks.flag("search", search)
+    if known is None and not search:
+        raise checks.InputError(
+            "With search=False the steps are those of known=, and none was given. Give the dates, "
+            "a table of them or an earlier result."
         )
-    alone = is_compared & (_neighbour_correlations(means, values) < _MIN_CORRELATION)
-    if alone.any():
-        warn(
-            f"The stations {listing(names(means.keep[alone]))} have no correlated neighbours, so "
-            "a step in them may be a real change of their own climate. Add nearer stations, or "
-            "check their steps against the stations' histories."
+    documented = documented_times(known, layout)
+    trusted = list(trusted) if isinstance(trusted, set | frozenset) else trusted
+    if trusted is None or not np.size(trusted):
+        return Knowledge(documented, (), search)
+    numbers = layout.stations.pick(trusted)
+    both = np.intersect1d(numbers, [station for station, _ in documented]).astype(int)
+    if both.size:
+        raise checks.InputError(
+            f"{listing(layout.stations.names(both))} cannot be both trusted, which means that it "
+            "has no steps, and have dates in known. Take it out of one of them."
         )
-    seasons = means.periods.seasons
-    if seasons.per_year >= 3 and not seasons.harmonics:
-        warn(
-            f"The record is shorter than {MIN_YEARS} years, so a station whose seasons differ "
-            "from its neighbours' may seem to have steps. Use a longer record if there is one."
-        )
-    if has_many_zeros(census) and not steps_are_factors(means.climatology.transform):
-        warn(
-            f"{share_of_zeros(census):.0%} of {layout.name!r} is zero, and "
-            "an adjustment shifts zeros too. For an amount such as rain or sunshine, "
-            "transform='rain' adjusts by factors and keeps the zeros."
-        )
+    return Knowledge(documented, numbers.tolist(), search)
 
 
 class _Adjustment(NamedTuple):
-    steps: Steps
+    steps: Adjustments
     phase: np.ndarray  # of each time, in the year
     transform: str | None
     bounds: tuple[float, float]
@@ -211,7 +206,7 @@ def _adjust_block(job: _Adjustment, block: Block) -> np.ndarray:
     return np.stack([adjusted, adjusted - raw], axis=1)
 
 
-def _adjusted_series(means: PeriodMeans, steps: Steps) -> dict[str, xr.Variable]:
+def _adjusted_series(means: PeriodMeans, steps: Adjustments) -> dict[str, xr.Variable]:
     """The variables ``adjusted`` and ``adjustment``, which are lazy if the data is."""
     layout = means.layout
     transform = means.climatology.transform
@@ -221,6 +216,9 @@ def _adjusted_series(means: PeriodMeans, steps: Steps) -> dict[str, xr.Variable]
     low, high = layout.valid_range or (-np.inf, np.inf)
     if is_never_negative(means.census, layout.attrs, transform):
         low = max(low, 0.0)
+    least, greatest = means.census.extent
+    if layout.units in _PERCENT and least >= 0 and greatest <= 100:
+        low, high = max(low, 0.0), min(high, 100.0)
     job = _Adjustment(steps, phase, transform, (low, high))
     both = means.blocks.stack(_adjust_block, job, 0, (2, values.shape[1]))
     dtype = values.dtype if values.dtype.kind == "f" else float
@@ -240,6 +238,7 @@ def _table_of_steps(layout: Layout, steps: Steps, transform: str | None) -> dict
         meaning, units = "new amounts over the old", "1"
     elif transform is not None:
         meaning, units = f"{meaning}, in {TRANSFORMS[transform].formula.format(layout.label)}", "1"
+    swing = np.linalg.norm(steps.change[:, 1:], axis=1)
     times = layout.axis.values
     stations = layout.stations.labels[steps.station]
     columns = {
@@ -249,6 +248,7 @@ def _table_of_steps(layout: Layout, steps: Steps, transform: str | None) -> dict
         "latest": (times[steps.latest], {"long_name": "latest likely date"}),
         "size": (size, described(meaning, units)),
         "size_se": (error, described("standard error of the size", units)),
+        "seasonal_size": (swing, described("amplitude of the size's annual wave", units)),
     }
     return {name: xr.Variable("step", *column) for name, column in columns.items()}
 

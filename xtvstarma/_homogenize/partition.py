@@ -1,8 +1,8 @@
 """Cut each station's series into segments, each with a level and an annual wave, and fit them.
 
-``best_starts`` finds the segments on a grid of dates, ``moved_starts`` moves each step to its best
-single time, and ``Segments`` fits their coefficients. A series y is given as ``weights`` w, the
-inverses of its variances, and ``scores`` w y. Both are (station, time), and zero in gaps.
+``best_segments`` finds the segments, and ``Segments`` fits their coefficients. A series y is given
+as ``weights`` w, the inverses of its variances, and ``scores`` w y. Both are (station, time), and
+zero in gaps.
 """
 
 from __future__ import annotations
@@ -12,14 +12,18 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from .._numerics.robust import ratio
 from .contrasts import Contrasts
 
 # The ridge, as a share of the prior's precision, only keeps the joint equations solvable: no data
 # says what level or wave all the stations share.
 _JOINT_FIT_RIDGE = 1e-4
+# The mean step has a prior with half the standard deviation of a level.
+_MEAN_STEP_RIDGE = 4.0
 _JOINT_FIT_TOLERANCE = 1e-3  # relative to the gradient that the fit starts from
 # The search is quadratic in the candidate dates. In a century, 100 of them are a year apart.
 _N_CANDIDATES = 100
+DOCUMENTED = 2  # the priority of a documented date, where a present step has 1
 _BATCH_CELLS = 2**16
 _MIN_SEGMENT = 3  # periods; one or two odd ones are outliers, which are left as they are
 # A segment of this many periods neither gains nor loses evidence by its length. The choice only
@@ -40,9 +44,12 @@ class Segments:
 
     ``starts`` is (station, time), and true where a segment begins, as one does at time 0. ``waves``
     are (wave, time). Coefficients are (segment, function): the level, and then each wave's.
+    At a ``documented`` start, no prior ties the new level to the old.
     """
 
-    def __init__(self, starts: np.ndarray, waves: np.ndarray) -> None:
+    def __init__(
+        self, starts: np.ndarray, waves: np.ndarray, documented: np.ndarray | None = None
+    ) -> None:
         self.starts = starts
         self.functions = np.vstack([np.ones(starts.shape[1]), waves])
         self.first = np.flatnonzero(starts)  # each segment's first cell in the flattened array
@@ -50,29 +57,62 @@ class Segments:
         self.station, self.time = np.divmod(self.first, starts.shape[1])
         self.is_step = self.time > 0  # whether each segment begins with a step
         self.count = np.count_nonzero(starts, axis=1)  # of each station's segments
+        # A *family* is a run of a station's segments whose levels the prior ties together.
+        is_untied = ~self.is_step
+        if documented is not None:
+            is_untied |= documented[starts]
+        self._family = np.cumsum(is_untied) - 1
 
     def expand(self, coef: np.ndarray) -> np.ndarray:
         """(station, time) values from (segment, function) coefficients."""
         out = np.zeros(self.starts.shape)
         for column, function in zip(coef.T, self.functions, strict=True):
-            out += np.repeat(column, self.length).reshape(out.shape) * function
+            out += self.repeated(column) * function
         return out
 
     def sums(self, values: np.ndarray) -> np.ndarray:
         """Σ values · function over each segment, as (segment, function): ``expand`` transposed."""
-        return np.column_stack(
-            [np.add.reduceat((values * x).ravel(), self.first) for x in self.functions]
-        )
+        return np.column_stack([self.totals(values * x) for x in self.functions])
+
+    def repeated(self, levels: np.ndarray) -> np.ndarray:
+        """(station, time) values from one for each segment."""
+        return np.repeat(levels, self.length).reshape(self.starts.shape)
+
+    def totals(self, values: np.ndarray) -> np.ndarray:
+        """The sum of (station, time) values over each segment."""
+        return np.add.reduceat(values.ravel(), self.first)
+
+    def means(self, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """Each segment's weighted mean, which is zero if it has no weight."""
+        return ratio(self.totals(weights * values), self.totals(weights), otherwise=0.0)
 
     def about_station(self, coef: np.ndarray) -> np.ndarray:
         """The coefficients less their mean over the station's segments."""
         totals = np.add.reduceat(coef, np.flatnonzero(~self.is_step))
         return coef - (totals / self.count[:, None])[self.station]
 
+    def _about_family(self, levels: np.ndarray) -> np.ndarray:
+        return (
+            levels - (np.bincount(self._family, levels) / np.bincount(self._family))[self._family]
+        )
+
+    def about_prior(self, coef: np.ndarray) -> np.ndarray:
+        """The coefficients less what the prior expects of them.
+
+        It expects the station's mean wave. It expects the family's mean level, and from there a
+        staircase whose steps all have the network's mean size, which is fitted to these levels.
+        """
+        stairs = self._about_family(np.arange(len(coef), dtype=float))
+        levels = self._about_family(coef[:, 0])
+        mean_step = stairs @ levels / (stairs @ stairs + _MEAN_STEP_RIDGE)
+        return np.column_stack([levels - mean_step * stairs, self.about_station(coef[:, 1:])])
+
     @property
     def freedom(self) -> np.ndarray:
-        """The share of each segment's variance that is left about its station's mean."""
-        return 1 - 1 / self.count[self.station]
+        """The share of each (segment, function) variance that the prior acts on."""
+        sizes = np.tile(self.count[self.station, None], len(self.functions))
+        sizes[:, 0] = np.bincount(self._family)[self._family]
+        return 1 - 1 / sizes
 
     def _prior_precision(self, prior: Prior) -> np.ndarray:
         return 1 / np.array([prior.level, prior.wave, prior.wave])[: len(self.functions)]
@@ -85,7 +125,7 @@ class Segments:
         It is (segment, function, function). The prior's precision counts ``strength`` times.
         """
         information = np.stack([self.sums(weights * x) for x in self.functions], axis=1)
-        ridge = np.reshape(strength, (-1, 1, 1)) * np.diag(self._prior_precision(prior))
+        ridge = (strength * self._prior_precision(prior))[..., None] * np.eye(len(self.functions))
         return np.linalg.inv(information + ridge)
 
     def fit_alone(self, scores: np.ndarray, weights: np.ndarray, prior: Prior) -> np.ndarray:
@@ -102,7 +142,7 @@ class Segments:
     ) -> np.ndarray:
         """The change in all coefficients c that minimises Σ r′ P r + Σ (c − c̄)² / τ².
 
-        c̄ is the mean over the station's segments. This is the two-way analysis of variance of
+        c̄ is what the prior expects (``about_prior``). This is the two-way analysis of variance of
         Caussinus and Mestre (2004), with correlated stations and with the segments as random
         effects. It is solved by conjugate gradients.
         """
@@ -112,13 +152,13 @@ class Segments:
         def times_hessian(flat: np.ndarray) -> np.ndarray:
             change = flat.reshape(coef.shape)
             from_data = self.sums(contrasts.scores(self.expand(change)))
-            from_prior = precision * (self.about_station(change) + _JOINT_FIT_RIDGE * change)
+            from_prior = precision * (self.about_prior(change) + _JOINT_FIT_RIDGE * change)
             return (from_data + from_prior).ravel()
 
         def precondition(flat: np.ndarray) -> np.ndarray:
             return np.einsum("sab,sb->sa", covariances, flat.reshape(coef.shape)).ravel()
 
-        gradient = self.sums(contrasts.scores(residuals)) - precision * self.about_station(coef)
+        gradient = self.sums(contrasts.scores(residuals)) - precision * self.about_prior(coef)
         shape = (coef.size, coef.size)
         change, _ = scipy.sparse.linalg.cg(
             scipy.sparse.linalg.LinearOperator(shape, times_hessian, dtype=float),
@@ -138,32 +178,46 @@ def best_segments(
     penalties: np.ndarray,
     priority: np.ndarray | None = None,
     shift: int = 0,
+    n_candidates: int = _N_CANDIDATES,
 ) -> Segments:
-    """Segment on a grid of dates, as ``best_starts`` does, and move each step to its best time."""
+    """Each station's segments, by optimal partitioning (see Killick et al., 2012).
+
+    ``penalties`` is the cost of a step at each (station, time). The dates that are tried lie on a
+    grid that ``shift`` moves along, but a date with a positive ``priority`` displaces its neighbour
+    on the grid. Each step is then moved to its best single time.
+    """
     if priority is None:
         priority = np.zeros(scores.shape, dtype=int)
-    coarse = Segments(best_starts(scores, weights, waves, prior, penalties, priority, shift), waves)
-    coef = coarse.fit_alone(scores, weights, prior)
-    return Segments(moved_starts(coarse, coef, scores, weights, penalties), waves)
+    times = _candidate_times(priority, shift, n_candidates)
+    coarse = Segments(_best_starts(scores, weights, waves, prior, penalties, times), waves)
+
+    def moved(segments: Segments) -> Segments:
+        coef = segments.fit_alone(scores, weights, prior)
+        return Segments(_moved_starts(segments, coef, scores, weights, penalties), waves)
+
+    # A large step between two dates of the grid is cut at both. The cuts then block each other on
+    # their way to its time, so one of them is dropped.
+    segments = moved(coarse)
+    sizes = np.diff(segments.means(ratio(scores, weights, otherwise=0.0), weights), prepend=0)
+    sizes *= segments.is_step & (priority[segments.starts] < DOCUMENTED)
+    is_second = (sizes[1:] * sizes[:-1] > 0) & (segments.length[:-1] <= _MIN_SEGMENT)
+    if not is_second.any():
+        return segments
+    starts = segments.starts.copy()
+    starts.flat[segments.first[1:][is_second]] = False
+    return moved(Segments(starts, waves))
 
 
-def best_starts(
+def _best_starts(
     scores: np.ndarray,
     weights: np.ndarray,
     waves: np.ndarray,
     prior: Prior,
     penalties: np.ndarray,
-    priority: np.ndarray,
-    shift: int,
+    times: np.ndarray,
 ) -> np.ndarray:
-    """Where each station's segments start, by optimal partitioning (see Killick et al., 2012).
-
-    ``penalties`` is the cost of a step at each (station, time). The dates that are tried lie on a
-    grid that ``shift`` moves along, but a date with a positive ``priority`` displaces its neighbour
-    on the grid.
-    """
+    """Where each station's segments start, among its candidate ``times``."""
     starts = np.zeros(scores.shape, dtype=bool)
-    times = _candidate_times(priority, shift)
     costs = np.take_along_axis(np.pad(penalties, ((0, 0), (0, 1))), times, axis=1)
     batch = max(_BATCH_CELLS // times.shape[1] ** 2, 1)
     for first in range(0, len(scores), batch):
@@ -174,10 +228,10 @@ def best_starts(
     return starts
 
 
-def _candidate_times(priority: np.ndarray, shift: int) -> np.ndarray:
+def _candidate_times(priority: np.ndarray, shift: int, count: int) -> np.ndarray:
     """The (station, candidate) times that may bound a segment, from 0 to the end."""
     n_stations, n_times = priority.shape
-    stride = -(-n_times // _N_CANDIDATES)
+    stride = -(-n_times // count)
     grid = np.minimum(np.arange(1, n_times, stride) + shift % stride, n_times - 1)
     times = np.tile(grid, (n_stations, 1))
     for rank in range(1, priority.max() + 1):
@@ -283,7 +337,7 @@ def step_profile(
     return first, gains
 
 
-def moved_starts(
+def _moved_starts(
     segments: Segments,
     coef: np.ndarray,
     scores: np.ndarray,

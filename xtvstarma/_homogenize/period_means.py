@@ -174,6 +174,14 @@ def _ordering(layout: Layout, values: Any, climatology: Climatology, n_periods: 
     return fitter.order(sample, n_neighbours)
 
 
+def _in_canonical_order(keep: np.ndarray, layout: Layout, census: Census) -> np.ndarray:
+    """By position, or else by spread, so that nothing depends on how the stations are listed."""
+    stations = layout.stations
+    if stations.lat and stations.sites.known[keep].all():
+        return keep[stations.sites.subset(keep).order]
+    return keep[np.argsort(census.spread[keep], kind="stable")]
+
+
 def read_means(
     layout: Layout, values: Any, transform: str | None, progress: Progress
 ) -> PeriodMeans:
@@ -194,6 +202,7 @@ def read_means(
             f"{layout.name!r} has {len(keep)} that can be used{reason}. With "
             "two, a step could be either one's. Add neighbouring stations."
         )
+    keep = _in_canonical_order(keep, layout, census)
     climatology = Climatology(transform, keep, design, census.regression(keep, True)[0])
     ordering = _ordering(layout, values, climatology, len(periods.starts))
     nearest = nearest_weights(ordering.points)

@@ -15,7 +15,7 @@ from .._panel.panel import Layout
 from .._panel.scaling import cleaned
 from .known_steps import DELAY_COLUMNS, documented_times, times_of_result
 from .period_means import Climatology, PeriodMeans, Periods, read_means, steps_are_factors
-from .step_dates import comparable_values, find_steps
+from .step_dates import Knowledge, comparable_values, compare_stations, dated_steps
 from .timing import MIN_PERIOD_STEPS, N_PARTNERS, Delays, find_delays, pair_delays
 
 
@@ -31,7 +31,8 @@ def find_station_changes(
     if compared is None:
         return _as_arrays([])
     means, comparable = compared
-    found = find_steps(means, comparable, []), changes_of_timing(means)
+    steps = dated_steps(means, compare_stations(means, comparable, Knowledge()))
+    found = steps, changes_of_timing(means)
     return _as_arrays([cell for x in found for cell in zip(x.station, x.date, strict=True)])
 
 

@@ -6,6 +6,7 @@ takes documented dates to its periods, and takes its steps back to the record's 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -19,11 +20,20 @@ from .contrasts import reference_series, spikes_against_neighbours
 from .partition import date_gains
 from .period_means import MIN_STATIONS, Climatology, PeriodMeans, steps_are_factors
 from .step_search import DATE_LIMIT, Steps, StepSearch
+from .twins import find_twins
 
 _MIN_PERIODS = 12  # two segments of the shortest length, and as much again for the noise
 # A value counts for at most this many standard deviations beyond either level, as in Huber's
 # estimators. That clips one normal value in 370.
 _CLIPPED_DEVIATIONS = 3.0
+
+
+class Knowledge(NamedTuple):
+    """What the user says of the stations, by the record's own stations and time steps."""
+
+    documented: Sequence[tuple[int, int]] = ()
+    trusted: Sequence[int] = ()
+    search: bool = True  # whether to look for other steps than the documented ones
 
 
 class Comparison(NamedTuple):
@@ -32,6 +42,9 @@ class Comparison(NamedTuple):
     steps: Steps
     offsets: np.ndarray  # (station, period): of each segment from its station's mean
     fitted: np.ndarray  # the offsets, with the station's mean and annual cycle
+    dates: dict[tuple[int, int], int]  # the time step of each documented (station, period)
+    twins: np.ndarray  # (pair, 2)
+    is_drifting: np.ndarray
 
 
 def comparable_values(means: PeriodMeans) -> np.ndarray:
@@ -57,39 +70,53 @@ def comparable_values(means: PeriodMeans) -> np.ndarray:
     return values
 
 
-def compare_stations(
-    means: PeriodMeans, values: np.ndarray, documented: np.ndarray | None = None
-) -> Comparison:
-    """Search the ``comparable_values``. ``documented`` marks periods that a known date starts."""
-    if documented is None:
-        documented = np.zeros(values.shape, dtype=bool)
+def compare_stations(means: PeriodMeans, values: np.ndarray, knowledge: Knowledge) -> Comparison:
+    """Search the ``comparable_values``. A copy of a station sits out, and shares its steps."""
+    stations = np.arange(len(values))
+    twins = find_twins(values, means.ordering.points)
+    original = twins.original
+    n_compared = np.count_nonzero((original == stations) & ~np.isnan(values).all(axis=1))
+    if n_compared < MIN_STATIONS or not knowledge.search:
+        original = stations
+    dates = _documented_periods(knowledge.documented, means, ~np.isnan(values))
+    documented = np.zeros(values.shape, dtype=bool)
+    for station, period in dates:
+        documented[original[station], period] = True
+    trusted = np.isin(stations, original[np.isin(means.keep, knowledge.trusted)])
+
     # A gauge's error is one factor: rain is too noisy to show how that turns with the seasons.
     seasonal = not steps_are_factors(means.climatology.transform)
-    search = StepSearch(values, means.periods.seasons, means.ordering, documented, seasonal)
-    steps = search.run(means.blocks.progress)
-    return Comparison(steps, search.offsets, search.usual + search.offsets)
+    distinct = np.where((original == stations)[:, None], values, np.nan)
+    seasons = means.periods.seasons
+    search = StepSearch(distinct, seasons, means.ordering, documented, trusted, seasonal)
+    steps = search.run(means.blocks.progress) if knowledge.search else search.size_documented()
+
+    first = np.searchsorted(steps.station, original)
+    stop = np.searchsorted(steps.station, original, side="right")
+    steps = steps.taken(np.concatenate(list(map(np.arange, first, stop))))
+    steps = steps._replace(station=stations.repeat(stop - first))
+    fitted = (search.usual + search.offsets)[original]
+    fitted += np.nan_to_num(robust.median(values - values[original]))
+    is_drifting = search.drifting() & knowledge.search
+    return Comparison(steps, search.offsets[original], fitted, dates, twins.pairs, is_drifting)
 
 
-def find_steps(means: PeriodMeans, values: np.ndarray, documented: list[tuple[int, int]]) -> Steps:
+def dated_steps(means: PeriodMeans, found: Comparison) -> Steps:
     """The steps, with the numbers of the record's own stations and time steps."""
-    dates = _documented_periods(documented, means, ~np.isnan(values))
-    marked = np.zeros(values.shape, dtype=bool)
-    for cell in dates:
-        marked[cell] = True
-    found = compare_stations(means, values, marked)
     # Single days of rain say next to nothing about a factor.
     if means.periods.length == 1 or steps_are_factors(means.climatology.transform):
         steps = at_period_starts(found.steps, means)
     else:
         steps = dated_finely(found.steps, means, found.fitted)
     for step, cell in enumerate(zip(found.steps.station, found.steps.date, strict=True)):
-        if cell in dates:
-            steps.date[step] = steps.earliest[step] = steps.latest[step] = dates[cell]
-    return steps._replace(station=means.keep[steps.station])
+        if cell in found.dates:
+            steps.date[step] = steps.earliest[step] = steps.latest[step] = found.dates[cell]
+    steps = steps._replace(station=means.keep[steps.station])
+    return steps.taken(np.argsort(steps.station, kind="stable"))
 
 
 def _documented_periods(
-    documented: list[tuple[int, int]], means: PeriodMeans, seen: np.ndarray
+    documented: Sequence[tuple[int, int]], means: PeriodMeans, seen: np.ndarray
 ) -> dict[tuple[int, int], int]:
     """From (kept station, the first period with values after the date) to the date's time step."""
     found = {}
@@ -97,7 +124,7 @@ def _documented_periods(
         period = round(time / means.periods.length)
         for station in np.flatnonzero(means.keep == number):
             later = np.flatnonzero(seen[station, period:])
-            if later.size:
+            if later.size and seen[station, :period].any():
                 found[int(station), period + int(later[0])] = time
     return found
 
@@ -201,18 +228,3 @@ def _best_time(
     best = np.where(seen, gains, -np.inf).argmax()
     likely = np.flatnonzero(gains >= gains[best] - DATE_LIMIT)
     return int(best), int(likely[0]), int(likely[-1])
-
-
-def sum_of_later_steps(
-    steps: Steps, times: np.ndarray, phase: np.ndarray, n_stations: int
-) -> np.ndarray:
-    """(time, station) sums of the steps that are still to come, at these consecutive times."""
-    total = np.zeros((len(times), n_stations))
-    last_row_before = np.minimum(steps.date - times[0], len(times)) - 1
-    is_ahead = last_row_before >= 0
-    cells = (last_row_before[is_ahead], steps.station[is_ahead])
-    for function, change in zip(annual_functions(phase, 1), steps.change.T, strict=False):
-        jumps = np.zeros(total.shape)
-        np.add.at(jumps, cells, change[is_ahead])
-        total += np.cumsum(jumps[::-1], axis=0)[::-1] * function[:, None]
-    return total

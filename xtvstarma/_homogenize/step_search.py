@@ -6,19 +6,21 @@ With the residuals r = period means − usual values − offsets, the search min
 
 Pₜ is the precision of the weather with the common signal left free (``contrasts.Contrasts``). The
 inflation κ allows for weather that lingers from period to period. The offsets have a normal prior,
-so a segment is scored by its Bayes factor (``partition``). ``StepSearch.run`` has three moves, each
-of which holds the results of the others fixed. It repeats the first two, and makes the third twice.
+so a segment is scored by its Bayes factor (``partition``). ``StepSearch.run`` starts from the steps
+that pairs of neighbours agree on (``pair_votes``). It then repeats four moves, each of which holds
+the results of the others fixed.
 
 1. **Segment.** With the other stations fixed, a station's part of the sum is a weighted sum of
    squares of one series: the station less its kriging from the others. Dynamic programming finds
-   that series' best segments (``partition.best_starts``). Stations that hardly lean on each other
+   that series' best segments (``partition.best_segments``). Stations that hardly lean on each other
    are segmented together, a group at a time. One turn through all the groups is a *sweep*.
 2. **Size.** Fit the offsets of all the segments jointly (``partition.Segments.fit_jointly``), and
-   learn from them how large steps tend to be.
+   learn from them how large steps tend to be, and their mean.
 3. **Noise.** Estimate P and κ again from the residuals, which now hold fewer steps.
+4. **Thin.** Drop the steps that hold each other up, which no sweep can do (``joint_errors``).
 
-A step also shows, more weakly, in the neighbours' series. So the penalty starts high and is lowered
-sweep by sweep, and the station that shows a step most strongly takes it first.
+A step that the pairs missed also shows, more weakly, in the neighbours' series. So the penalty on
+new steps starts high and falls, and the station that shows a step most strongly takes it first.
 
 Arrays are (station, period). Throughout, ``weights`` are the diagonal of P / κ, and ``scores`` are
 a series times those weights.
@@ -26,17 +28,22 @@ a series times those weights.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from .._model.station_order import Ordering
 from .._numerics import robust
+from .._numerics.neighbours import nearest, nearest_others
 from .._numerics.progress import Progress
 from .._numerics.robust import ratio
 from .annual_phases import MIN_YEARS, AnnualPhases, fitted_cycle
 from .contrasts import Contrasts, fit_weather
-from .partition import Prior, Segments, best_segments, running_sums, step_profile
+from .joint_errors import Tile, shared_steps, tiles, variance_from_missed_steps, without_weak_steps
+from .noise_inflation import long_run_variances, noise_despite_steps, slow_variances
+from .pair_votes import batches, elected_steps
+from .partition import DOCUMENTED, Prior, Segments, best_segments, running_sums, step_profile
 
 # The cost of a step, in twice the log Bayes factor. On nine networks of the HOME benchmark, 6 to 8
 # did about equally well, and 5 or less did worse.
@@ -44,26 +51,31 @@ _STEP_PENALTY = 7.0
 # Where a step has no annual wave, as in rain, chance has fewer ways to favour one. In dense
 # networks of gauges, this penalty took a tenth more off the error than 7 did.
 _STEP_PENALTY_WITHOUT_WAVE = 5.5
+_DOCUMENTED_PENALTY = 5.5
+_FORBIDDING_PENALTY = 1e100
+_CHI_SQUARED_OVER_PENALTY = 2.0  # about what a step needs to pass a sweep
+_N_PARTNERS = 10
+_N_TRUSTED_PARTNERS = 3
 # The first sweeps lower the penalty by this ratio each. Among three like stations, a step shows in
 # each of the others with a quarter of its χ², so it is taken by its own station first.
 _ANNEALING_RATIO = 4.0
-# Whether each of the later sweeps estimates the noise anew. Eight sweeps did no better on HOME.
+# Whether each of the later sweeps estimates the noise anew.
 _REFITS_NOISE = (True, False, True, False, False)
 _JOINT_FIT_ITERATIONS = 5  # few are needed, as each joint fit starts where the one before ended
 _LAST_JOINT_FIT_ITERATIONS = 25
 # A step of this many standard errors counts as clear. With 4, fewer steps were found in rain, and
 # sound networks had no fewer false ones.
 _CLEAR_STEP_ERRORS = 3.0
+_VERY_CLEAR_STEP_ERRORS = 5.0
 # The first guess at the prior has these variances, over that of one period's noise. A quarter of
 # each changed little.
 _FIRST_LEVEL_VARIANCE = 2.0
 _FIRST_WAVE_VARIANCE = 0.25
 _FIRST_PRIOR_WEIGHT = 2  # in steps
-# A station's noise is shrunk to the network's as if by this many periods. The autocorrelation gets
-# more, as it is the harder to estimate.
-_VARIANCE_PRIOR_PERIODS = 20
-_CORRELATION_PRIOR_PERIODS = 100
-_MAX_CORRELATION = 0.95  # keeps (1 + ρ) / (1 − ρ) finite
+# A step is ambiguous if a neighbour's step the other way would leave under this χ² unexplained, and
+# under half of the step's own. It is so too if other steps multiply its variance by the second.
+_AMBIGUOUS_CHI_SQUARED = 4.0
+_AMBIGUOUS_INFLATION = 25.0
 
 # The 95% point of the likelihood ratio for a step's date: −2 log(1 − √0.95) (Hansen, 2000).
 DATE_LIMIT = 7.35
@@ -78,15 +90,20 @@ class Steps(NamedTuple):
     latest: np.ndarray
     change: np.ndarray  # (step, function): new less old, in the level and then the annual wave
     error: np.ndarray  # the standard error of the change in level
+    is_ambiguous: np.ndarray  # whether other stations might have moved instead
+    roughness: np.ndarray  # the squared misfit until the next step, over the station's usual
+
+    def taken(self, which: np.ndarray) -> Steps:
+        return Steps(*(column[which] for column in self))
 
 
 class StepSearch:
-    """The state of the search, which ``run`` carries out once.
+    """The state of the search, which ``run`` or ``size_documented`` carries out once.
 
     ``values`` are the period means, with NaN in gaps. ``documented`` marks the periods where a step
-    is expected, and ``seasonal`` says whether a step may change the annual wave. Afterwards,
-    ``usual`` holds each station's mean and annual cycle, and ``offsets`` its segments' levels and
-    waves.
+    is expected, and ``trusted`` the stations that have none. ``seasonal`` says whether a step may
+    change the annual wave. Afterwards, ``usual`` holds each station's mean and annual cycle, and
+    ``offsets`` its segments' levels and waves.
     """
 
     def __init__(
@@ -95,11 +112,13 @@ class StepSearch:
         seasons: AnnualPhases,
         ordering: Ordering,
         documented: np.ndarray,
+        trusted: np.ndarray,
         seasonal: bool,
     ) -> None:
         self._seasons = seasons
         self._ordering = ordering
         self._documented = documented
+        self._trusted = trusted
         self._base_penalty = _STEP_PENALTY if seasonal else _STEP_PENALTY_WITHOUT_WAVE
         n_waves = 2 if seasonal else 0  # the first harmonic's cosine and sine
         self._waves = seasons.functions[1 : 1 + n_waves]
@@ -123,7 +142,8 @@ class StepSearch:
         # The first κ is measured before any step is taken out. False steps would take persistence
         # out of the residuals, and so let in more false steps.
         first_noise = np.where(seen, self._standardised_residuals(), np.nan)
-        self._inflation = np.full((len(values), 1), long_run_variance_despite_steps(first_noise))
+        variance, self._persistence = noise_despite_steps(first_noise)
+        self._inflation = np.fmax(variance * self._persistence, slow_variances(first_noise))
 
         weights = self._contrasts.weights
         noise_variance = 1 / np.median(weights[weights > 0])
@@ -134,25 +154,38 @@ class StepSearch:
         )
         self._prior = self._first_prior
 
+    def size_documented(self) -> Steps:
+        """Fit the documented steps, and look for no others."""
+        self._start_from(self._documented)
+        self._fit_noise()
+        self._fit_sizes(_LAST_JOINT_FIT_ITERATIONS)
+        return self._steps(may_have_missed=False)
+
     def run(self, progress: Progress) -> Steps:
-        """Sweep with a falling penalty, and then with the final one while the noise is refitted."""
+        """Start from the pairs' votes, and sweep: with a falling penalty, and then a final one."""
+        progress.begin("steps", 1 + len(_REFITS_NOISE))
+        self._start_from(self._documented | self._votes())
+        # Some of the votes' steps are false, so only very clear ones count at first.
+        first_penalty = self._penalty(_VERY_CLEAR_STEP_ERRORS)
         penalties = self._annealed_penalties()
-        progress.begin("steps", len(penalties) + len(_REFITS_NOISE))
         for sweep, penalty in enumerate(penalties):
-            self._sweep(penalty, penalty - self._base_penalty, sweep)
+            self._thin(first_penalty, sweep)
+            # The steps that are there stay cheap, so that only new ones wait for their turn.
+            self._sweep(np.where(self._starts, first_penalty, penalty), sweep)
             self._fit_sizes(_JOINT_FIT_ITERATIONS)
-            progress.advance()
+        progress.advance()
         for sweep, refits_noise in enumerate(_REFITS_NOISE, 1):
             if refits_noise:
                 self._fit_noise()
-            # A documented step has no penalty: it needs only to be likelier than none.
-            self._sweep(self._final_penalty(), 0.0, len(penalties) + sweep)
+            penalty = self._penalty(_CLEAR_STEP_ERRORS)
+            self._thin(penalty, sweep)
+            self._sweep(penalty, len(penalties) + sweep)
             is_last = sweep == len(_REFITS_NOISE)
             self._fit_sizes(_LAST_JOINT_FIT_ITERATIONS if is_last else _JOINT_FIT_ITERATIONS)
             progress.advance()
             if not self._starts[:, 1:].any():
                 break
-        return self._steps()
+        return self._steps(may_have_missed=True)
 
     @property
     def _residuals(self) -> np.ndarray:
@@ -160,38 +193,67 @@ class StepSearch:
 
     @property
     def _segments(self) -> Segments:
-        return Segments(self._starts, self._waves)
+        return Segments(self._starts, self._waves, self._documented)
+
+    def _votes(self) -> np.ndarray:
+        """Where most of a station's pairs with its neighbours show a step."""
+        points, seen = self._ordering.points, self._contrasts.seen
+        partners = nearest_others(points, _N_PARTNERS)
+        is_trusted = np.zeros(partners.shape, dtype=bool)
+        if self._trusted.any():
+            trusted = np.flatnonzero(self._trusted)
+            guides = trusted[nearest(points[trusted], points, _N_TRUSTED_PARTNERS)]
+            partners = np.hstack([partners, guides])
+            is_trusted = np.hstack([is_trusted, np.ones(guides.shape, dtype=bool)])
+        anomalies = np.where(seen, self._residuals, np.nan)
+        elected = np.zeros(seen.shape, dtype=bool)
+        for rows in batches(partners, seen.shape[1]):
+            differences = anomalies[rows, None] - anomalies[partners[rows]]
+            deviations = robust.deviation(np.diff(differences)) / np.sqrt(2)
+            variances = self._persistence * deviations**2
+            elected[rows] = elected_steps(differences, variances, is_trusted[rows]) != 0
+        return elected & ~self._trusted[:, None]
+
+    def _start_from(self, steps: np.ndarray) -> None:
+        """Take these steps, and fit their sizes together."""
+        self._starts |= steps
+        self._coef = np.zeros((np.count_nonzero(self._starts), 1 + len(self._waves)))
+        self._fit_sizes(_LAST_JOINT_FIT_ITERATIONS)
 
     def _annealed_penalties(self) -> list[float]:
-        """From the χ² of the strongest single step in the network, down to the usual penalty."""
+        """From the χ² of the strongest single step in the network, to twice the usual penalty."""
         # These are the sums before each date, which give the χ² of a single step at that date.
         scores = running_sums(self._contrasts.scores(self._residuals))
         weights = running_sums(self._contrasts.weights)
         share_before = ratio(weights, weights[:, -1:], otherwise=0.0)
         excess = scores - share_before * scores[:, -1:]
         variance = weights * (1 - share_before) * (share_before < 1 - 1e-9)
-        strongest = ratio(excess**2, variance, otherwise=0.0).max() / self._inflation[0, 0]
+        strongest = ratio(excess**2, variance, otherwise=0.0).max() / np.median(self._inflation)
         penalties = []
         penalty = strongest / _ANNEALING_RATIO
         while penalty > 2 * _STEP_PENALTY:
             penalties.append(penalty)
             penalty /= _ANNEALING_RATIO
-        return penalties
+        return [*penalties, 2 * _STEP_PENALTY]
 
-    def _final_penalty(self) -> float:
+    def _penalty(self, clear_errors: float) -> float:
         """With m < 1 clear steps to a station, steps are rarer, and the penalty gains −2 log m.
 
         Were doubtful steps counted too, false ones would lower the penalty and so bring more.
         """
         changes, errors = self._step_sizes()
-        n_clear = np.count_nonzero(np.abs(changes[:, 0]) > _CLEAR_STEP_ERRORS * errors)
+        n_clear = np.count_nonzero(np.abs(changes[:, 0]) > clear_errors * errors)
         clear_per_station = (n_clear + 0.5) / len(self._starts)
         return self._base_penalty - 2 * np.log(min(clear_per_station, 1))
 
-    def _sweep(self, penalty: float, documented_penalty: float, number: int) -> None:
+    def _sweep(self, penalty: float | np.ndarray, number: int) -> None:
         """Move 1, for each group of stations in turn. ``number`` shifts the grid of trial dates."""
         residuals = self._residuals
         prior = self._prior
+        penalties = np.where(self._documented, _DOCUMENTED_PENALTY, penalty)
+        penalties[self._trusted] = _FORBIDDING_PENALTY
+        # The grid of dates takes documented dates first, and then the present steps.
+        priority = np.where(self._documented, DOCUMENTED, self._starts)
         stations, coefs = [], []
         for rows in self._contrasts.groups:
             # The series to segment is the station less its kriging, with its offsets put back.
@@ -199,13 +261,8 @@ class StepSearch:
             scores = self._contrasts.scores(residuals, rows) / self._inflation[rows]
             scores += weights * self.offsets[rows]
 
-            # Segment on a grid of dates, and then move each step to its best single period.
-            documented = self._documented[rows]
-            penalties = np.where(documented, documented_penalty, penalty)
-            # The grid of dates takes documented dates first, and then the present steps.
-            priority = np.where(documented, 2, self._starts[rows])
             segments = best_segments(
-                scores, weights, self._waves, prior, penalties, priority, number
+                scores, weights, self._waves, prior, penalties[rows], priority[rows], number
             )
             coef = segments.fit_alone(scores, weights, prior)
 
@@ -235,13 +292,49 @@ class StepSearch:
         self.offsets = segments.expand(self._coef)
 
         variances = np.einsum("saa->sa", self._covariances(segments))
-        squares = (self._coef**2 + variances * segments.freedom[:, None]).sum(axis=0)
+        share_about_station = 1 - 1 / segments.count[segments.station, None]
+        squares = (self._coef**2 + variances * share_about_station).sum(axis=0)
         first = self._first_prior
         count = segments.is_step.sum() + _FIRST_PRIOR_WEIGHT
         self._prior = first._replace(
             level=(squares[0] + _FIRST_PRIOR_WEIGHT * first.level) / count,
             wave=(squares[1:].sum() / 2 + _FIRST_PRIOR_WEIGHT * first.wave) / count,
         )
+
+    def _thin(self, penalty: float, number: int) -> None:
+        """Move 4. It leaves the offsets and the starts for a sweep, which fits them again."""
+        segments = self._segments
+        sizes = np.diff(self._coef[:, 0], prepend=0)
+        is_documented = self._documented[self._starts]
+        least = np.where(is_documented, _DOCUMENTED_PENALTY, penalty) + _CHI_SQUARED_OVER_PENALTY
+        least *= segments.is_step
+        moves = np.zeros(self._starts.shape)
+        starts = self._starts.copy()
+        jumps = self._undocumented_jumps()
+        for tile in self._tiles(segments, number):
+            own = tile.segments
+            refitted, is_kept = without_weak_steps(
+                sizes[own], tile.covariance, least[own] * tile.scale
+            )
+            cells = segments.station[own], segments.time[own]
+            moves[cells] = refitted - sizes[own]
+            jumps[cells] = refitted * (jumps[cells] != 0)
+            starts[cells] = is_kept
+        # Where most stations step one way at one time, it is likelier that the others stepped.
+        if not self._trusted.any():
+            moves -= shared_steps(jumps, self._contrasts.seen)[0]
+        self._starts = starts
+        self.offsets += np.cumsum(moves, axis=1)
+
+    def _undocumented_jumps(self) -> np.ndarray:
+        """(station, period) changes in level, which are zero but at the steps that were found."""
+        levels = self._segments.repeated(self._coef[:, 0])
+        return np.diff(levels, prepend=levels[:, :1]) * ~self._documented
+
+    def _tiles(self, segments: Segments, shift: int = 0) -> Iterator[Tile]:
+        level_variances = self._covariances(segments)[:, 0, 0]
+        variances = level_variances + np.roll(level_variances, 1)
+        return tiles(segments, variances, self._contrasts, self._ordering.nearby, shift)
 
     def _fit_noise(self) -> None:
         """Move 3: estimate P with its seasons, and the κ by which it understates slow noise."""
@@ -254,7 +347,10 @@ class StepSearch:
         noise /= np.sqrt(variance)
         # The kriging weights and the station's cycle were fitted to these same values.
         n_fitted = self._ordering.neighbours.shape[1] + len(self._seasons.functions)
-        self._inflation = long_run_variances(np.where(seen, noise, np.nan), n_fitted)[:, None]
+        inflation = long_run_variances(np.where(seen, noise, np.nan), n_fitted)[:, None]
+        typical_weight = robust.mean(np.where(seen, self._contrasts.weights, np.nan))
+        noise += self._segments.repeated(self._coef[:, 0]) * np.sqrt(typical_weight)
+        self._inflation = np.fmax(inflation, slow_variances(np.where(seen, noise, np.nan)))
 
     def _standardised_residuals(self) -> np.ndarray:
         """Each residual less its kriging from the others, over the standard error of that."""
@@ -272,7 +368,7 @@ class StepSearch:
         errors = np.sqrt(variances[after] + variances[after - 1])
         return self._coef[after] - self._coef[after - 1], errors
 
-    def _steps(self) -> Steps:
+    def _steps(self, may_have_missed: bool) -> Steps:
         """The steps as they stand, each with the periods that a likelihood ratio test allows."""
         segments = self._segments
         steps = np.flatnonzero(segments.is_step)
@@ -284,39 +380,62 @@ class StepSearch:
             # The step's own date has a gain of zero, and always lies in the interval.
             likely = first + np.flatnonzero(gains >= min(gains.max() - DATE_LIMIT, 0))
             earliest[number], latest[number] = likely[0], likely[-1]
-        change, error = self._step_sizes()
-        return Steps(segments.station[steps], segments.time[steps], earliest, latest, change, error)
+        error, is_ambiguous = self._joint_errors(segments, may_have_missed)
+        return Steps(
+            station=segments.station[steps],
+            date=segments.time[steps],
+            earliest=earliest,
+            latest=latest,
+            change=self._step_sizes()[0],
+            error=error[steps],
+            is_ambiguous=is_ambiguous[steps],
+            roughness=self._roughness(segments)[steps],
+        )
 
+    def _joint_errors(
+        self, segments: Segments, may_have_missed: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The standard error of the step that starts each segment, and whether it is ambiguous."""
+        sizes = np.diff(self._coef[:, 0], prepend=0)
+        variances, inflation, likeness = np.ones((3, len(sizes)))
+        for tile in self._tiles(segments):
+            variances[tile.segments] = tile.covariance.diagonal() * tile.scale
+            inflation[tile.segments] = tile.inflation
+            likeness[tile.segments] = tile.likeness(~self._trusted)
+        unexplained = sizes**2 / variances * (1 - likeness)
+        has_rival = (likeness > 0.5) & (unexplained < _AMBIGUOUS_CHI_SQUARED)
+        if not self._trusted.any():
+            is_even = shared_steps(self._undocumented_jumps(), self._contrasts.seen)[1]
+            has_rival |= is_even[segments.time]
+        is_ambiguous = has_rival & ~self._documented[self._starts]
+        if may_have_missed:
+            weights = self._contrasts.weights / self._inflation
+            least = self._penalty(_CLEAR_STEP_ERRORS) + _CHI_SQUARED_OVER_PENALTY
+            variances += variance_from_missed_steps(segments, sizes, weights, least)
+        return np.sqrt(variances), is_ambiguous | (inflation > _AMBIGUOUS_INFLATION)
 
-def long_run_variance_despite_steps(noise: np.ndarray) -> float:
-    """The network's σ² (1 + ρ) / (1 − ρ), from (station, time) values that still hold steps.
+    def _roughness(self, segments: Segments) -> np.ndarray:
+        """Each segment's typical squared misfit, over that of the station's median period."""
+        seen = self._contrasts.seen
+        # The mean is geometric, as the period that a large step falls in has a large misfit.
+        logs = np.log(self._standardised_residuals() ** 2 + 1e-6)
+        squares = np.exp(segments.means(logs, seen.astype(float)))
+        usual = robust.median(np.where(seen, segments.repeated(squares), np.nan))
+        return ratio(squares, usual[segments.station, 0], otherwise=1.0)
 
-    An AR(1) process has the semivariances γ(k) = σ² (1 − ρᵏ), so ρ = γ(2) / γ(1) − 1. Steps hardly
-    touch these if they are taken from medians (Chakar et al., 2017).
-    """
-
-    def semivariance(lag: int) -> float:
-        differences = noise[:, lag:] - noise[:, :-lag]
-        return robust.deviation(differences.ravel())[0] ** 2 / 2
-
-    first, second = semivariance(1), semivariance(2)
-    if not (first > 0 and second > 0):
-        return 1.0
-    correlation = np.clip(second / first - 1, 0, _MAX_CORRELATION)
-    return float(first * (1 + correlation) / (1 - correlation) ** 2)
-
-
-def long_run_variances(noise: np.ndarray, n_fitted: int) -> np.ndarray:
-    """Each station's κ = σ² (1 + ρ) / (1 − ρ), from (station, time) residuals of variance near 1.
-
-    ``n_fitted`` degrees of freedom were spent on each station.
-    """
-    squares = np.nansum(noise**2, axis=1)
-    freedom = np.maximum(np.count_nonzero(~np.isnan(noise), axis=1) - n_fitted, 0)
-    variances = (squares + _VARIANCE_PRIOR_PERIODS) / (freedom + _VARIANCE_PRIOR_PERIODS)
-    products = np.nansum(noise[:, 1:] * noise[:, :-1], axis=1)
-    pooled = ratio(products.sum(), squares.sum(), otherwise=0.0)
-    prior_weight = _CORRELATION_PRIOR_PERIODS
-    correlation = (products + prior_weight * pooled) / (squares + prior_weight)
-    correlation = np.clip(correlation, 0, _MAX_CORRELATION)
-    return variances * (1 + correlation) / (1 - correlation)
+    def drifting(self) -> np.ndarray:
+        """Whether a straight line suits each station better than its steps do."""
+        segments = self._segments
+        weights = self._contrasts.weights / self._inflation
+        scores = self._contrasts.scores(self._residuals) / self._inflation
+        scores += weights * segments.repeated(self._coef[:, 0])
+        total = weights.sum(axis=1, keepdims=True)
+        scores -= weights * ratio(scores.sum(axis=1, keepdims=True), total, otherwise=0.0)
+        times = np.arange(weights.shape[1])
+        times = times - ratio(weights @ times[:, None], total, otherwise=0.0)
+        by_line = ratio(np.vecdot(scores, times) ** 2, np.vecdot(weights, times**2), 0.0)
+        by_segment = ratio(segments.totals(scores) ** 2, segments.totals(weights), 0.0)
+        by_steps = np.bincount(segments.station, by_segment)
+        # The line is worth one step. By choosing its date, a step gains about twice its penalty.
+        n_steps = segments.count - 1
+        return (n_steps > 0) & (by_line > by_steps - (n_steps - 1) * 2 * _STEP_PENALTY)

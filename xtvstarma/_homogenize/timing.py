@@ -13,8 +13,9 @@ This is the phase of their cross-spectrum, in the band that the sum and the slop
    fitted through a station's pairs, and its height at the station is the station's own delay.
 4. Cut that series into stretches by dynamic programming (``cut_delays``).
 
-A change also shows, more weakly, in the neighbours' series. So steps 2 to 4 are repeated, and in
-each round a station takes its new cut only if it gains more by it than any neighbour would.
+A change also shows, more weakly, in the neighbours' series. So the search starts from the pairs'
+votes (``pair_votes``), and repeats steps 2 to 4. In each round a station takes its new cut only if
+it gains more by it than any neighbour would.
 
 A change is listed if it lies between stretches that last, and if it is much larger than what the
 pairs around the station show at that date. A plane takes out most of a change in the weather's
@@ -31,6 +32,7 @@ import numpy as np
 from .._numerics import robust
 from .._numerics.robust import ratio
 from .annual_phases import AnnualPhases, cycle_of_seen
+from .pair_votes import batches, elected_steps
 from .partition import Prior, best_segments
 
 N_PARTNERS = 8
@@ -110,8 +112,7 @@ def cut_delays(
     penalties = np.full(delays.shape, _CHANGE_PENALTY)
     no_waves = np.empty((0, delays.shape[1]))
     segments = best_segments(weights * delays, weights, no_waves, _DELAY_PRIOR, penalties)
-    means = ratio(segments.sums(weights * delays), segments.sums(weights), otherwise=0.0)
-    return segments.expand(means), weights
+    return segments.repeated(segments.means(delays, weights)), weights
 
 
 def _slow_variance(delays: np.ndarray, precision: np.ndarray, per_year: float) -> np.ndarray:
@@ -145,6 +146,8 @@ def _plane_weights(delays: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray,
     size = design.shape[2]
 
     noise = robust.deviation(np.diff(delays))
+    # Without a floor, a twin would be the only partner that counts.
+    noise = np.maximum(noise, robust.median(noise.mT) / 2)
     quality = ratio(np.ones(1), noise**2 + _MIN_NOISE**2, otherwise=0.0) * np.isfinite(delays)
     # With one partner, nobody can say which of the two changed.
     quality *= np.count_nonzero(quality, axis=1, keepdims=True) > 1
@@ -159,6 +162,19 @@ def _plane_weights(delays: np.ndarray, offsets: np.ndarray) -> tuple[np.ndarray,
     return weights.astype(np.float32), precision
 
 
+def _first_guess(delays: np.ndarray, partners: np.ndarray, per_year: float) -> np.ndarray:
+    """(station, period) delays, with the changes that most of a station's pairs show."""
+    n_periods = delays.shape[2]
+    jumps = np.zeros((len(delays), n_periods), dtype=np.float32)
+    for rows in batches(partners, n_periods):
+        by_pair = delays[rows].reshape(-1, n_periods)
+        variances = _slow_variance(np.nan_to_num(by_pair), np.isfinite(by_pair) * 1.0, per_year)
+        variances = np.where(np.isfinite(variances), variances, np.nan)
+        jumps[rows] = elected_steps(delays[rows], variances.reshape(*partners[rows].shape, 1))
+    fitted = np.cumsum(jumps, axis=1)
+    return fitted - fitted.mean(axis=1, keepdims=True)
+
+
 def find_delays(
     delays: np.ndarray, partners: np.ndarray, points: np.ndarray, seasons: AnnualPhases
 ) -> Delays:
@@ -171,7 +187,7 @@ def find_delays(
     delays = delays.reshape(n_stations, -1, n_periods)
     shares, precision = _plane_weights(delays, points[partners] - points[:, None])
 
-    fitted = np.zeros((n_stations, n_periods), dtype=np.float32)
+    fitted = _first_guess(delays, partners, seasons.per_year)
     proposed = fitted.copy()
     gains = np.zeros(n_stations)
     rows = np.arange(n_stations)
@@ -198,6 +214,7 @@ def find_delays(
         fitted[moves] = proposed[moves]
         rows = np.flatnonzero(moves | moves[partners].any(axis=1))
 
+    fitted = proposed
     misfits = delays - fitted[:, None] + fitted[partners]
     found = []
     for station in np.flatnonzero(np.ptp(fitted, axis=1) >= MIN_CHANGE):
