@@ -18,7 +18,7 @@ from common import parser, save, show
 import xtvstarma as tv
 
 QUICK = {"ar": 1, "J": 0, "method": "least_squares"}
-LASTING = ["stuck", "offset", "false_dry", "accumulated", "shifted_in_time"]
+LASTING = ["stuck", "offset", "false_dry", "accumulated", "shifted_in_time", "copied", "noisy"]
 
 
 def weekend_totals(x, times):
@@ -28,6 +28,11 @@ def weekend_totals(x, times):
         values[monday] = values[monday - 2 : monday + 1].sum()
         values[monday - 2 : monday] = np.nan
     return values
+
+
+def noise(x, count):
+    """Half as large again as the series' changes from one step to the next."""
+    return np.random.default_rng(0).normal(0, 1.5 * np.nanstd(np.diff(x)), count)
 
 
 def late(steps):
@@ -44,6 +49,9 @@ FAULTS = {
     "three times too large": ("offset", lambda x, times: 3 * x[times]),
     "ten times too large": ("offset", lambda x, times: 10 * x[times]),
     "in inches": ("offset", lambda x, times: x[times] / 25.4),
+    "entered again": ("copied", lambda x, times: np.roll(x, 250)[times]),
+    "noisy": ("noisy", lambda x, times: x[times] + noise(x, len(x[times]))),
+    "repeats an amount": ("stuck", lambda x, times: 2.5 + 0 * x[times]),
     "blocked": ("false_dry", lambda x, times: 0 * x[times]),
     "weekend totals": ("accumulated", weekend_totals),
     "a step late": ("shifted_in_time", late(1)),

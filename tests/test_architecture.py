@@ -65,7 +65,7 @@ ARITHMETIC = (
     "_check.covariances", "_homogenize.contrasts", "_homogenize.partition",
     "_homogenize.step_search", "_homogenize.annual_phases", "_homogenize.timing",
     "_mend.comparison", "_mend.fault_checks", "_mend.quadratic_form",
-    "_mend.conditioning", "_mend.fault_runs", "_mend.gauge_checks",
+    "_mend.conditioning", "_mend.fault_runs", "_mend.gauge_checks", "_mend.stretch_checks",
     "_motion.", "_memory.lines", "_memory.autocorrelation", "_memory.change_maps",
 )  # fmt: skip
 

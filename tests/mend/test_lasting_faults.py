@@ -12,6 +12,7 @@ from faults import FAULTS, recall
 from support import close, geodesics, sites
 
 import xtvstarma as tv
+from xtvstarma._numerics import robust
 
 QUICK = {"ar": 1, "J": 0, "method": "least_squares"}
 RAIN = {"transform": "rain"}
@@ -72,6 +73,10 @@ def planted(data, fault, times):
         (warmth, "6 too high", 60),
         (warmth, "in Fahrenheit", 30),
         (warmth, "a step late", 120),
+        (warmth, "entered again", 60),
+        (warmth, "noisy", 100),
+        (rain, "entered again", 200),
+        (rain, "repeats an amount", 30),
         (rain, "blocked", 200),
         (rain, "ten times too large", 200),
         (rain, "weekend totals", 365),
@@ -144,8 +149,10 @@ def test_reasons_are_a_cf_flag_on_a_grid_in_memory_and_on_dask(monkeypatch):
         found = named(result)[[0, 5, 250, 200, 120], [0, 1, 4, 0, 2], [0, 1, 4, 0, 3]]
         assert list(found) == ["sound", "not_checked", "spike", "out_of_range", "stuck"]
         close(result.suspect, result.reason > 1)
-    assert list(result.reason.flag_values) == list(range(9))
-    assert result.reason.flag_meanings.endswith("offset false_dry accumulated shifted_in_time")
+    assert list(result.reason.flag_values) == list(range(11))
+    assert result.reason.flag_meanings.endswith(
+        "false_dry accumulated shifted_in_time copied noisy"
+    )
 
 
 def test_lazy_data_is_never_brought_into_memory_whole(monkeypatch):
@@ -338,3 +345,34 @@ def test_instruments_that_all_rest_at_their_limit_of_detection_are_not_stuck():
         for start in rng.choice(np.arange(0, 1500, 25), 6, replace=False):
             data[start : start + rng.integers(15, 25), station] = 10
     assert np.sum(named(data.tvstarma.outliers(**QUICK)) == "stuck") == 0
+
+
+def test_a_feed_that_freezes_at_all_stations_is_stuck():
+    data = warmth()
+    data[300:330] = data[299]
+    assert np.mean(named(data.tvstarma.outliers(**QUICK))[300:330] == "stuck") > 0.9
+
+
+def test_fog_at_one_station_is_not_stuck():
+    data = (88 + 8 * field(1000)).clip(0, 100).round()
+    data[300:320, 2] = 100
+    assert "stuck" not in named(data.tvstarma.outliers(**QUICK))
+
+
+def test_of_two_equal_stretches_the_one_that_is_out_of_place_is_the_copy():
+    data = warmth(800)
+    data[100:160, 2] = data.values[465:525, 2]
+    copied = np.flatnonzero(named(data.tvstarma.outliers(**QUICK))[:, 2] == "copied")
+    assert copied.tolist() == list(range(100, 160))
+
+
+def test_quantiles_pass_over_infinite_values():
+    values = np.array([[-np.inf, 1, 2, 3, np.inf, np.nan]])
+    close(np.ravel(robust.quantiles(values, 0, 0.5, 1)), [1, 2, 3])
+
+
+@pytest.mark.parametrize("verb", ["outliers", "fill"])
+def test_the_order_of_the_stations_does_not_matter(verb):
+    data, order = holed(warmth(300, 6)), [3, 0, 5, 1, 4, 2]
+    result = getattr(data[:, order].tvstarma, verb)()
+    xr.testing.assert_allclose(result, getattr(data.tvstarma, verb)().isel(station=order))

@@ -242,7 +242,8 @@ class StepSearch:
         Were doubtful steps counted too, false ones would lower the penalty and so bring more.
         """
         changes, errors = self._step_sizes()
-        n_clear = np.count_nonzero(np.abs(changes[:, 0]) > clear_errors * errors)
+        is_found = ~self._documented[self._starts][self._segments.is_step]
+        n_clear = np.count_nonzero(is_found & (np.abs(changes[:, 0]) > clear_errors * errors))
         clear_per_station = (n_clear + 0.5) / len(self._starts)
         return self._base_penalty - 2 * np.log(min(clear_per_station, 1))
 

@@ -179,9 +179,11 @@ def _usual_gap(missing: np.ndarray) -> float:
 def calibrate(misses: Misses, coverage: float, n_stations: int) -> Calibration:
     """An interval reaches to the ``coverage`` quantile of |error| / spread at the hidden values.
 
-    This is the split conformal interval of Lei et al. (2017), with the model's spread as the local
-    scale. Stations that do worse than the rest get wider intervals. Draws are scaled to the errors'
-    mean square, with errors cut at three times their 99th percentile so that none decides it.
+    This is modelled on the split conformal interval of Lei et al. (2017), with the model's spread
+    as the local scale. It lacks that interval's guarantee: the errors are not exchangeable, and the
+    model is fitted again afterwards. Stations that do worse than the rest get wider intervals.
+    Draws are scaled to the errors' mean square, with errors cut at three times their 99th
+    percentile so that none decides it.
     """
     model_reach = normal_factor(coverage)
     sizes = np.abs(misses.errors)

@@ -47,6 +47,7 @@ _MIN_STUCK_EVIDENCE = 25.0  # odds of 10¹¹ to 1, which leaves room for depende
 # A stuck run also needs this multiple of the evidence of a typical station's third longest run. If
 # evidence has an exponential tail, about one station in 400 with a hundred runs has one that long.
 _MIN_MULTIPLE_OF_USUAL_RUN = 3
+_VISITS_TO_A_CEILING = 5
 _SHARE_NEAR_LIMIT = 0.1  # of the values at either end, which may be at a floor or a ceiling
 
 _OFFSET_SIZES = (2.0, 4.0, 8.0)  # that are looked for, in standard deviations of one value
@@ -60,7 +61,7 @@ _NORMAL_80TH_PERCENTILE = 1.2816  # of |z|. That percentile leaves a fifth of th
 _OFFSET_LENGTHS = (3, 8)
 _OFFSET_SCORES = (6.0, 4.25)
 _GROSS_OFFSET_FACTOR = 4 / 3  # as simulated sound networks pass those scores once in 500,000 values
-_YEARS_OF_A_MOVE = 1.25  # so that a fault of one whole year is not taken for a move
+YEARS_OF_A_MOVE = 1.25  # so that a fault of one whole year is not taken for a move
 
 _CLOCK_T_DEGREES = 4  # of the Student's t for a change's misfit; the usual choice for a robust fit
 _CLOCK_MARGIN = 0.05  # is taken from each step's evidence, which then falls where it says nothing
@@ -138,6 +139,8 @@ def stuck_values(network: NeighbourComparison) -> np.ndarray:
     # step by how far the neighbours moved.
     low, high = robust.quantiles(values[:, usual], _SHARE_NEAR_LIMIT, 1 - _SHARE_NEAR_LIMIT)
     at_limit = (previous <= low) | (previous >= high)
+    if network.quantity.has_zeros:
+        at_limit = previous <= 0
     distance = np.where(at_limit, np.abs(estimate - previous), np.nan)
     movement = np.where(at_limit, np.nan, np.abs(estimate - previous_estimate))
     distance_class = _activity_classes(distance, usual)
@@ -146,16 +149,32 @@ def stuck_values(network: NeighbourComparison) -> np.ndarray:
     chance = _chance_of_change(changed, has_previous, classes, network)
     evidence = -np.log(np.maximum(1 - chance, _MIN_CHANCE_OF_REPEAT))
     # Where the neighbours are as still, a drought or a night may go on for any length of time.
-    evidence[(at_limit & (distance_class <= 1)) | (movement_class == 1)] = 0
+    evidence[at_limit & (distance_class <= 1)] = 0
+    # Elsewhere, neighbours that do not move at all may be frozen too, so they are no excuse.
+    is_free = has_previous & ~at_limit
+    usual_chance = robust.mean(np.where(is_free, changed, np.float32(np.nan))[:, usual])
+    usual_evidence = -np.log(np.fmax(1 - np.nan_to_num(usual_chance), _MIN_CHANCE_OF_REPEAT))
+    evidence = np.where(movement_class == 1, usual_evidence, evidence)
+    # A greatest value that is reached again and again is a physical limit, as saturation is.
+    at_top = values == np.fmax.reduce(values, axis=1, keepdims=True)
+    evidence[at_top & ((at_top & changed).sum(axis=1, keepdims=True) >= _VISITS_TO_A_CEILING)] = 0
 
     run = np.cumsum(seen & ~repeats).reshape(values.shape)  # the number of each value's run
     run_evidence = np.bincount(run[repeats], evidence[repeats], run.max() + 1)
     # An instrument that often rests at its limit of detection does so at every station, so the
     # network's usual long runs raise the bar.
     at_run_ends = np.where(np.diff(run, append=-1) != 0, run_evidence[run], 0)[:, usual]
-    third_longest = np.sort(at_run_ends)[:, -3:][:, 0]
-    enough = max(_MIN_STUCK_EVIDENCE, _MIN_MULTIPLE_OF_USUAL_RUN * robust.typical(third_longest))
-    return repeats & (run_evidence > enough)[run]
+
+    def is_stuck(kind: np.ndarray) -> np.ndarray:
+        third_longest = np.sort(at_run_ends * kind[:, usual])[:, -3:][:, 0]
+        usual_run = robust.typical(third_longest)
+        enough = max(_MIN_STUCK_EVIDENCE, _MIN_MULTIPLE_OF_USUAL_RUN * usual_run)
+        return kind & repeats & (run_evidence > enough)[run]
+
+    # Dry spells say nothing of how long a gauge may repeat an amount.
+    if network.quantity.has_zeros:
+        return is_stuck(values > 0) | is_stuck(~(values > 0))
+    return is_stuck(np.ones(values.shape, dtype=bool))
 
 
 def _activity_classes(activity: np.ndarray, usual: slice) -> np.ndarray:
@@ -245,7 +264,7 @@ def _score_needed(calendar: Calendar, n_values: int, times: slice) -> float:
     if length < 1:
         return np.inf
     # A mild offset that lasts over a year is a station's move, which `homogenize` adjusts.
-    if times.stop - times.start > _YEARS_OF_A_MOVE * calendar.steps_a_year:
+    if times.stop - times.start > YEARS_OF_A_MOVE * calendar.steps_a_year:
         return _OFFSET_SCORES[0]
     return float(np.interp(length, _OFFSET_LENGTHS, _OFFSET_SCORES))
 

@@ -27,14 +27,16 @@ class Reason(IntEnum):
     FALSE_DRY = 6
     ACCUMULATED = 7
     SHIFTED_IN_TIME = 8
+    COPIED = 9
+    NOISY = 10
 
 
 class Gap(IntEnum):
-    """Missing values that are not to be estimated. These codes follow on from ``Reason``."""
+    """Missing values that are not to be estimated. These codes lie above all of ``Reason``."""
 
-    IN_A_LATER_TOTAL = 9
-    ALWAYS_ZERO = 10
-    LEFT_EMPTY = 11
+    IN_A_LATER_TOTAL = 21
+    ALWAYS_ZERO = 22
+    LEFT_EMPTY = 23
 
 
 @dataclass(frozen=True)

@@ -25,6 +25,7 @@ from .extent import FillExtent
 from .fault_checks import offset_stretches, shifted_stretches, spikes, stuck_values
 from .fault_codes import Findings, Gap, Reason
 from .gauge_checks import accumulations, always_zero
+from .stretch_checks import copied_stretches, noisy_stretches
 
 _N_CANDIDATES = 20  # the nearest stations, of which those that are most alike are used
 _GROUP_CELLS = 2**20  # a group's search then needs some 150 MB
@@ -50,6 +51,7 @@ def run_checks(network: NeighbourComparison, gross_only: bool) -> np.ndarray:
     stuck = stuck_values(network)
     mark(stuck & is_dry, Reason.FALSE_DRY)
     mark(stuck, Reason.STUCK)
+    mark(copied_stretches(network), Reason.COPIED)
     mark(shifted_stretches(network, codes > 0, gross_only), Reason.SHIFTED_IN_TIME)
     if network.quantity.has_zeros:
         totals, covered = accumulations(network, codes > 0)
@@ -59,6 +61,8 @@ def run_checks(network: NeighbourComparison, gross_only: bool) -> np.ndarray:
     departures = network.departures(aside=codes > 0)
     # An amount's offset is a factor, which leaves the zeros sound.
     mark(offset_stretches(network, departures, gross_only) & ~is_dry, Reason.OFFSET)
+    if not gross_only:
+        mark(noisy_stretches(network, np.where(codes > 0, np.nan, departures)), Reason.NOISY)
     mark(spikes(network, departures, gross_only), Reason.SPIKE)
     return codes
 

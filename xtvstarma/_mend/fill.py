@@ -40,6 +40,7 @@ from .._simulate.simulation import Seed
 from .calibration import calibrate, holdout_misses, long_outages
 from .extent import Bounds, Duration, FillExtent, read_bounds
 from .fault_codes import Findings, Gap, Reason, chunked_like, codes_like
+from .fixed_order import in_fixed_order, in_given_order
 from .gap_estimates import FIRST_DRAW
 from .mending_model import Choice, MendingRequest, ModelledData, variable_name
 from .outage_calibration import allowing_for_outages
@@ -57,6 +58,7 @@ _FAULT_WORDS = {
     Reason.OFFSET: "offset or in other units",
     Reason.FALSE_DRY: "falsely dry",
     Reason.SHIFTED_IN_TIME: "shifted in time",
+    Reason.COPIED: "copied from another time",
 }
 
 
@@ -136,6 +138,7 @@ def fill(
     draws = checks.whole_number("draws", draws)
     wanted = GapRequest(float(coverage), uncalibrated, draws, draws_seed)
     limits = read_bounds(bounds)
+    places: dict[Hashable, np.ndarray] = {}
     with serial_blas(), Progress(options.get("progress")) as bar:
         if isinstance(source, xr.Dataset) and is_fit(source):
             saved = SavedFit(source)
@@ -149,6 +152,7 @@ def fill(
             observed = _observed_times(saved)
             warn_of_missing_cycles(saved)
         else:
+            source, places = in_fixed_order(source, variable_name(data, var), options)
             request = MendingRequest.read(source, variable_name(data, var), options)
             values = request.sources.target
             extent = FillExtent.read(request.problem.layout.axis, max_gap, inside)
@@ -165,7 +169,8 @@ def fill(
     _warn_of_unseen_gaps(record, observed, codes)
     if draws:
         record.observation.warn_of_draws(record.new.values, "their totals are biased")
-    return _labelled(record, estimates, codes, limits or _default_bounds(record), wanted.coverage)
+    result = _labelled(record, estimates, codes, limits or _default_bounds(record), wanted.coverage)
+    return in_given_order(result, places)
 
 
 def _choose_and_calibrate(

@@ -29,6 +29,7 @@ from .._numerics.machine import serial_blas
 from .._panel.labelling import STATION, TIME, described
 from .._panel.panel import Data, read_panel, take_columns
 from .fault_codes import Reason, chunked_like, codes_like
+from .fixed_order import in_fixed_order, in_given_order
 from .mending_model import MendingRequest, ModelledData, variable_name
 
 
@@ -73,6 +74,8 @@ def outliers(
         6. ``false_dry``: a gauge reads zero while it rains nearby
         7. ``accumulated``: the value holds the rain of the missing steps before it
         8. ``shifted_in_time``: the station's clock has slipped
+        9. ``copied``: a stretch repeats that of another time, such as last year's
+        10. ``noisy``: in a stretch, the sensor scatters far more than it usually does
 
     Examples
     --------
@@ -87,6 +90,7 @@ def outliers(
     ('spike', 'stuck')
     """
     rate = checks.probability("rate", rate)
+    places: dict[Hashable, np.ndarray] = {}
     with serial_blas(), Progress(options.get("progress")) as bar:
         # The ``reference`` is the record on which the tails of sound scores are measured.
         if isinstance(source, xr.Dataset) and is_fit(source):
@@ -99,6 +103,7 @@ def outliers(
             codes = codes_like(record.new.own.values, findings)
             outside = record.new.own.outside
         else:
+            source, places = in_fixed_order(source, variable_name(data, var), options)
             request = MendingRequest.read(source, variable_name(data, var), options)
             findings = request.screening().findings(bar)
             codes = codes_like(request.sources.target, findings)
@@ -113,7 +118,7 @@ def outliers(
         )
     scores = record.new.spread(scores)
     reasons = _reasons(chunked_like(codes, scores), outside, scores, limit)
-    result = _labelled(record, expected, scores, reasons)
+    result = in_given_order(_labelled(record, expected, scores, reasons), places)
     return result.assign_attrs(record.attrs, rate=rate, threshold=limit)
 
 

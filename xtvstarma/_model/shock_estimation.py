@@ -236,10 +236,11 @@ def _with_gaps_drawn(values: np.ndarray, shocks: ShockModel) -> np.ndarray:
     values = np.where(finite, values, np.nan)[finite.any(axis=1)]
     incomplete = np.flatnonzero(np.isnan(values).any(axis=1))
     rng = np.random.default_rng(0)
+    sign = np.copysign(1, np.nansum(values * np.abs(values)))  # Negated values get negated draws.
     step = max(_CELLS_AT_ONCE // len(shocks), 1)
     for first in range(0, len(incomplete), step):
         times = incomplete[first : first + step]
-        white = rng.standard_normal((len(shocks), len(times)))
+        white = sign * rng.standard_normal((len(shocks), len(times)))
         drawn = shocks.colour(white[shocks.rank]).T
         # A free draw becomes a conditional one when its misfit to the data is kriged and added.
         values[times] = drawn + shocks.complete(values[times] - drawn)

@@ -21,7 +21,10 @@ def _at_ranks(ordered: np.ndarray, ranks: np.ndarray) -> np.ndarray:
 def quantiles(values: np.ndarray, *shares: float) -> list[np.ndarray]:
     """A (..., 1) array for each share: ``nanquantile`` without its slow loop over the rows."""
     ordered = np.sort(values)
+    # Infinite values are passed over, as gaps are. Those below zero are sorted to the front.
     last_rank = np.maximum(count(ordered) - 1, 0)
+    if np.isneginf(ordered[..., :1]).any():
+        ordered = np.sort(np.where(np.isneginf(ordered), np.nan, ordered))
     return [_at_ranks(ordered, share * last_rank) for share in shares]
 
 

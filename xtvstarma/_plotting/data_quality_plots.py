@@ -180,7 +180,7 @@ def _draw_faults(ax: Axes, x: np.ndarray, reasons: np.ndarray) -> None:
     n_stations = reasons.shape[1]
     runs = Findings.of(np.nan_to_num(reasons.T).astype(np.int8), np.arange(n_stations)).runs
     width = float(np.clip(150 / n_stations, 2, 6))
-    for reason, colour in zip(list(Reason)[Reason.OUT_OF_RANGE :], COLOURS, strict=False):
+    for reason, colour in zip(list(Reason)[Reason.OUT_OF_RANGE :], (*COLOURS, GREY), strict=True):
         station, start, stop, _ = runs[runs[:, 3] == reason].T
         if len(station):
             label = reason.name.lower().replace("_", " ")
