@@ -2,8 +2,8 @@
 
     python examples/homogenizing.py [PANELS] [--only PART ...] [--runs N]
 
-PANELS is a folder with home_benchmark.nc, ghcn_midwest_30.nc and ghcn_midwest_all.nc. Without it,
-only the simulated networks are used.
+PANELS is a folder with home_benchmark.nc, ghcn_midwest_30.nc, ghcn_midwest_all.nc, us_daily.nc and
+us_monthly.nc. Without it, only the simulated networks are used.
 """
 
 import warnings
@@ -46,6 +46,71 @@ def home(folder, runs):
         for kind, values in (("raw", data.observed), ("adjusted", adjusted))
     }
     show("HOME benchmark: errors in °C", pd.DataFrame(rows).T)
+
+
+def network_trend(values):
+    """The stations' mean trend per century, from monthly (time, station) values."""
+    slopes = [
+        np.polyfit(np.flatnonzero(np.isfinite(x)) / 1200, x[np.isfinite(x)], 1)[0]
+        for x in np.asarray(values).T
+    ]
+    return np.mean(slopes)
+
+
+def bias(folder, runs):
+    """HOME's true series, with a step of −0.5 ± 0.4 °C every 20 years."""
+    data = xr.load_dataset(folder / "home_benchmark.nc").transpose("time", "station")
+    rows = []
+    for (number, network), seed in product(data.groupby("network"), range(-(-runs // 6))):
+        truth, rng = network.truth, np.random.default_rng([seed, number, 4])
+        steps = (rng.random(truth.shape) < 1 / 240) * rng.normal(-0.5, 0.4, truth.shape)
+        moved = truth + steps.cumsum(axis=0)
+        after = network_trend(moved.tvstarma.homogenize().adjusted - truth)
+        rows.append([truth.sizes["station"], after / network_trend(moved - truth)])
+    left = pd.DataFrame(rows, columns=["stations", "left"])
+    table = left.groupby("stations").left.agg(["mean", "sem", "count"])
+    table.loc["all"] = left.left.agg(["mean", "sem", "count"])
+    show("The share of a network's false trend that is left", table)
+
+
+def few(folder, runs):
+    """One move of 2 °C among real neighbours, whose years are shuffled to scatter their own."""
+    data = xr.load_dataset(folder / "us_monthly.nc").tmax.transpose("time", "station")[600:1200]
+    data, rows = data[:, data.notnull().mean("time") > 0.95], {}
+    for n in (3, 4, 5, 7):
+        is_right = []
+        for seed in range(runs):
+            rng = np.random.default_rng([seed, n, 5])
+            centre = data[0, rng.integers(data.shape[1])]
+            distance = np.hypot(data.lat - centre.lat, 0.8 * (data.lon - centre.lon))
+            near = data[:, np.argsort(distance.values)[:n]]
+            near = near.copy(data=rng.permutation(near.values.reshape(50, 12, n)).reshape(600, n))
+            station, at = rng.integers(n), rng.integers(120, 480)
+            near[at:, station] += 2
+            added = near.tvstarma.homogenize().adjustment
+            moved = abs(added[at - 60 : at].mean("time") - added[at : at + 60].mean("time")) > 1
+            is_right.append(np.flatnonzero(moved).tolist() == [station])
+        rows[f"{n} stations"] = {"right station alone": np.mean(is_right)}
+    show(f"One move among a few real neighbours: {runs} runs", pd.DataFrame(rows).T, 2)
+
+
+def timing(folder, runs):
+    """Shuffled US years, in which every second station starts to read late."""
+    data = xr.load_dataset(folder / "us_daily.nc").tmax.transpose("time", "station")
+    rows = {}
+    for seed, first in enumerate([0, 20, 37][: -(-runs // 10)]):
+        rng = np.random.default_rng([seed, 6])
+        part = data[365 * first : 365 * (first + 30)]
+        years = rng.permutation(part.values.reshape(30, 365, -1))
+        part = part.copy(data=years.reshape(part.shape))
+        n_false = part.tvstarma.homogenize().sizes["delay"]
+        for series in part.values.T[::2]:
+            at = rng.integers(730, len(series) - 730)
+            series[at:] = 0.15 * series[at:] + 0.85 * series[at - 1 : -1]
+        named = part.station.isin(part.tvstarma.homogenize().delay_station.values).values
+        rows[f"from {1950 + first}"] = [n_false, named[::2].sum(), named[1::2].sum()]
+    columns = ["changes before", "late readers named", "others named"]
+    show("Changes of timing, among 90 late readers and 90 others", pd.DataFrame(rows, columns).T, 0)
 
 
 def moves(data, deviation, seed):
@@ -185,7 +250,15 @@ def rain(folder, runs):
     )
 
 
-PARTS = {"home": home, "midwest": midwest, "rain": rain, "no_moves": no_moves}
+PARTS = {
+    "home": home,
+    "bias": bias,
+    "few": few,
+    "timing": timing,
+    "midwest": midwest,
+    "rain": rain,
+    "no_moves": no_moves,
+}
 
 if __name__ == "__main__":
     options = parser(__doc__)

@@ -372,7 +372,9 @@ def test_quantiles_pass_over_infinite_values():
 
 
 @pytest.mark.parametrize("verb", ["outliers", "fill"])
-def test_the_order_of_the_stations_does_not_matter(verb):
+def test_neither_the_order_of_the_stations_nor_the_sign_matters(verb):
     data, order = holed(warmth(300, 6)), [3, 0, 5, 1, 4, 2]
     result = getattr(data[:, order].tvstarma, verb)()
     xr.testing.assert_allclose(result, getattr(data.tvstarma, verb)().isel(station=order))
+    name = "filled" if verb == "fill" else "expected"
+    close(getattr((-data[:, order]).tvstarma, verb)()[name], -result[name], 1e-6)

@@ -27,7 +27,7 @@ from .._estimators.uncertainty import normal_factor
 from .._forecast.predict import warn_of_missing_cycles, warn_of_unseen_seasons
 from .._format.parts import is_fit
 from .._format.reader import SavedFit
-from .._numerics import checks
+from .._numerics import checks, robust
 from .._numerics.checks import listing, warn
 from .._numerics.machine import serial_blas
 from .._observation.mender import Calibration, GapRequest
@@ -210,7 +210,12 @@ def _refitted(
     if to_draw[:, record.model.keep].mean() < _MIN_MISSING_FOR_REFIT:
         return record
     one_draw = GapRequest(coverage=0.0, calibration=_NO_INTERVAL, draws=1, seed=0)
-    draw = record.model.spread(np.asarray(_estimates(record, one_draw, bar)[FIRST_DRAW]))
+    estimates = _estimates(record, one_draw, bar)
+    mean, draw = (record.model.spread(np.asarray(estimates[row])) for row in (0, FIRST_DRAW))
+    # A draw's mirror image is as likely. Choosing by the skew gives negated data the negated draw.
+    skew = np.nansum((sources.target - robust.mean(sources.target, axis=0)) ** 3)
+    if skew < 0 and not choice.options.get("transform", request.settings.transform):
+        draw = 2 * mean - draw
     completed = sources.with_target(np.where(to_draw, draw, sources.target))
     refit = replace(request, sources=completed).fit(choice.options, bar, trial=True)
     return replace(record, model=refit.model)

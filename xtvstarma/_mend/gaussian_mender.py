@@ -66,7 +66,9 @@ class GaussianMender(Mender):
         else:
             starts = np.linspace(0, n_times - length, n_spans).astype(int)
             spans = [slice(start, start + length) for start in starts]
-            parts = [scores_of(span) for span in spans]
+            # Lazy scores would be computed by whole blocks, which are longer than the spans.
+            is_at_hand = isinstance(scores, np.ndarray)
+            parts = [scores[span] if is_at_hand else scores_of(span) for span in spans]
         sample = np.concatenate([np.asarray(part) for part in parts])
         values = np.concatenate([np.asarray(sources.target[span]) for span in spans])
         if not is_mostly_zero(values):
