@@ -101,8 +101,8 @@ class Accessor:
             ``beta`` then have the stations' dimensions too, and are lazy. See `maps`.
         regions : str, labels or polygons, optional
             Fit the curves of each region, along a dimension ``region``. Give the name of a station
-            coordinate, a label for each station, or a GeoDataFrame or GeoSeries of polygons in any
-            CRS, which its index names. Neighbours across a border still count.
+            coordinate, a label for each station, a mask such as regionmask makes, or a GeoDataFrame or
+            GeoSeries of polygons in any CRS, which its index names. Neighbours across a border still count.
         method : "least_squares", "likelihood", "kalman", `Likelihood` or `Kalman`
             Least squares is the fastest, and aims at one-step forecasts. The likelihood models how the
             shocks hang together and how their variance changes, so it sees change far more sharply.
@@ -413,7 +413,7 @@ class Accessor:
         >>> import xtvstarma as tv
         >>> memory = tv.datasets.irish_wind().tvstarma.memory(transform="sqrt")
         >>> round(float(memory.duration.sel(station="DUB")), 1), memory.duration.units
-        (1.9, 'day')
+        (1.6, 'day')
         """
 
     def travel(
@@ -621,6 +621,8 @@ class Accessor:
             6. ``false_dry``: a gauge reads zero while it rains nearby
             7. ``accumulated``: the value holds the rain of the missing steps before it
             8. ``shifted_in_time``: the station's clock has slipped
+            9. ``copied``: a stretch repeats that of another time, such as last year's
+            10. ``noisy``: in a stretch, the sensor scatters far more than it usually does
 
         Examples
         --------

@@ -32,7 +32,7 @@ def placed(**positions):
         (placed(lon=[1, 2, -999, 3, 4, 5]), {}, "'S02' have no usable position"),
         (DATA.assign_coords(lat=DATA.lat + DATA / 10), {}, "'S00'.* move"),
         (placed(station=list("abcdea")), {}, "'a' are duplicates"),
-        (DATA.expand_dims(member=3), {}, r"'member' of size 3.*isel\(member=0\).*loop"),
+        (DATA.expand_dims(member=3), {"pool": "run"}, "pool='run' is not among.*'member'"),
         (DATA.isel(time=[0, 1, 2, 2, *range(3, 99)]), {}, "2000-01-03 is a duplicate"),
         (DATA.assign_coords(time=np.cumsum(np.linspace(1, 3, 400))), {}, "irregular.*resample"),
         (with_value(np.inf), {}, "inf at stations 'S02'"),

@@ -84,7 +84,7 @@ def test_every_variable_is_described():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda fit: fit.assign_attrs(xtvstarma_format=4), "format 4.*upgrade"),
+        (lambda fit: fit.assign_attrs(xtvstarma_format=5), "format 5.*upgrade"),
         (lambda fit: fit.drop_attrs(), "needs a fit"),
         (lambda fit: fit.drop_vars("last_shock"), "'last_shock' is missing"),
         (lambda fit: fit.isel(time=slice(50)), "50 of its 400"),

@@ -17,6 +17,9 @@ from xtvstarma._numerics import robust
 QUICK = {"ar": 1, "J": 0, "method": "least_squares"}
 RAIN = {"transform": "rain"}
 
+# Some of these records are fitted with their seasons left in, to keep the fits quick.
+pytestmark = pytest.mark.filterwarnings("ignore:The anomalies still hold")
+
 
 def field(steps, n=8, phi=0.7, freq="D", start="2001-01-01"):
     """Weather of variance 1 that neighbours share."""

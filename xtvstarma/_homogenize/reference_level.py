@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._numerics.steps import later_steps
 from .annual_phases import MIN_YEARS, annual_functions
 from .period_means import PeriodMeans, steps_are_factors
 from .step_search import Steps
@@ -69,12 +70,10 @@ def sum_of_later_steps(
 ) -> np.ndarray:
     """(time, station) sums of the steps that are still to come, at these consecutive times."""
     total = np.zeros((len(times), n_stations))
-    last_row_before = np.minimum(steps.date - times[0], len(times)) - 1
-    is_ahead = last_row_before >= 0
-    cells = (last_row_before[is_ahead], steps.station[is_ahead])
+    span = range(times[0], times[0] + len(times))
     for function, change in zip(annual_functions(phase, 1), steps.change.T, strict=False):
-        jumps = np.zeros(total.shape)
-        np.add.at(jumps, cells, change[is_ahead])
-        total += np.cumsum(jumps[::-1], axis=0)[::-1] * function[:, None]
+        total += (
+            later_steps(span, n_stations, steps.station, steps.date, change) * function[:, None]
+        )
     # In a reference stretch the later steps and their undoing cancel, but for rounding.
     return np.where(np.abs(total) > 1e-12 * np.abs(steps.change).max(initial=0), total, 0)

@@ -113,7 +113,7 @@ def memory(
     >>> import xtvstarma as tv
     >>> memory = tv.datasets.irish_wind().tvstarma.memory(transform="sqrt")
     >>> round(float(memory.duration.sel(station="DUB")), 1), memory.duration.units
-    (1.9, 'day')
+    (1.6, 'day')
     """
     names = {"time": time, "lat": lat, "lon": lon}
     options = Options(

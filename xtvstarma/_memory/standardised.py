@@ -17,6 +17,7 @@ import numpy as np
 from .._blocks import Block, Blocks
 from .._numerics.checks import warn
 from .._numerics.robust import ratio
+from .._numerics.steps import later_steps
 from .._panel.census import Census, take_census
 from .._panel.centring import Centring
 from .._panel.panel import Layout, take_columns
@@ -67,20 +68,12 @@ class Standardiser:
         raw = take_columns(block.rows(start, stop).target, self.keep)
         z = transformed(raw, self.transform) - self.design[start:stop] @ self.coef
         if self.step_sizes.any():
-            z -= self._steps(start, stop)
+            z -= later_steps(range(start, stop), len(self.keep), *self.changes, self.step_sizes)
         if self.spread_coef is not None:
             spread = self.spread_design[start:stop] @ self.spread_coef
             least = _LEAST_SPREAD_SHARE * np.abs(self.spread_coef[0]) + 1e-300
             z /= np.maximum(spread, least, out=spread)
         return z
-
-    def _steps(self, start: int, stop: int) -> np.ndarray:
-        """The sum of the steps that are still to come, as (time, kept station)."""
-        jumps = np.zeros((stop - start, len(self.keep)))
-        is_ahead = self.changes.time > start
-        last_rows = np.minimum(self.changes.time[is_ahead], stop) - start - 1
-        np.add.at(jumps, (last_rows, self.changes.station[is_ahead]), self.step_sizes[is_ahead])
-        return np.cumsum(jumps[::-1], axis=0)[::-1]
 
     def by_station(self, block: Block, start: int, stop: int, stations: np.ndarray) -> np.ndarray:
         """z as (station, time) at the sorted ``stations``, which include all the kept ones."""

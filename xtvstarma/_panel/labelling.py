@@ -117,7 +117,7 @@ def assembled(
         dataset = xr.Coordinates(everything).to_dataset().reset_coords(list(data))
         return dataset.assign_attrs(attrs or {})
     indexed = xr.Coordinates({name: x for name, x in everything.items() if x.dims == (name,)})
-    variables = {**everything, **indexed.variables}
+    variables = {name: indexed.variables.get(name, x) for name, x in everything.items()}
     coord_names = set(everything) - set(data)
     return _CONSTRUCT(
         variables, coord_names, attrs=dict(attrs or {}), indexes=dict(indexed.xindexes)

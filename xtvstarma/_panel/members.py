@@ -137,7 +137,7 @@ def own_rows(obj: Any) -> Any:
                     f"This result lists the {table}s of every {dim}, and no longer says which "
                     "one it is. Select one without drop=True."
                 )
-            obj = obj.isel({table: obj[name].values == obj[dim].values}).drop_vars(name)
+            obj = obj.isel({table: obj[name].values == obj[dim].values}).drop_vars([name])
     return obj
 
 
