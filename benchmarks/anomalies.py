@@ -38,7 +38,7 @@ def anomalies():
 
 
 def members():
-    one = panel(200, 1800, ma=0, weights=SPARSE).z
+    one = panel(200, 1800, ma=0, weights=SPARSE)
     many, few = (one.expand_dims(member=count).copy() for count in (16, 4))
     loop, each, pooled, fewer = race(
         lambda: [member.tvstarma.fit() for member in many],

@@ -72,7 +72,8 @@ def fit(data: Data, settings: Settings) -> xr.Dataset:
     regions : str, labels or polygons, optional
         Fit the curves of each region, along a dimension ``region``. Give the name of a station
         coordinate, a label for each station, a mask such as regionmask makes, or a GeoDataFrame or
-        GeoSeries of polygons in any CRS, which its index names. Neighbours across a border still count.
+        GeoSeries of polygons in any CRS, which its index names. Neighbours across a border still
+        count.
     method : "least_squares", "likelihood", "kalman", `Likelihood` or `Kalman`
         Least squares is the fastest, and aims at one-step forecasts. The likelihood models how the
         shocks hang together and how their variance changes, so it sees change far more sharply.
