@@ -14,6 +14,9 @@ from support import close, geodesics, sites
 import xtvstarma as tv
 from xtvstarma._numerics import robust
 
+# These fits are as plain as can be, and leave the seasons in.
+pytestmark = pytest.mark.filterwarnings("ignore:The anomalies still hold")
+
 QUICK = {"ar": 1, "J": 0, "method": "least_squares"}
 RAIN = {"transform": "rain"}
 

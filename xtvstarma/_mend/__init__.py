@@ -10,5 +10,5 @@ on all the others under that model, a block of time at once (``smoother``), with
 the scores of ``value_scores``. Rain has a mender of its own, in ``_rain``.
 
 ``calibration`` and ``outage_calibration`` size the fills' intervals by trials on hidden values, and
-``extent`` reads the user's limits on what is filled.
+``extent`` reads the user's limits on what is filled. ``fixed_order`` sorts the stations first.
 """
