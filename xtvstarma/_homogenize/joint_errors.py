@@ -30,6 +30,7 @@ _TILE_STATIONS = 24  # the cost for each station grows as the square of this
 _STEP_RIDGE = 1e-2
 _LEVEL_RIDGE = 1e-4
 _N_PLACES = 16  # in a segment, over which a missed step is averaged
+_MIN_STEPS_FOR_DRIFT = 10  # from which a mean and a spread can be learned
 _SAME_TIME_SHARE = 0.008  # of the record: steps within ten months of a time in a century
 
 
@@ -144,3 +145,28 @@ def variance_from_missed_steps(
     missed_square = mean_square * scipy.special.gammainc(1.5, limits / 2)  # E[s² if it is missed]
     variances = expected * np.mean(missed_square * (1 - shares) ** 2, axis=1)
     return variances + np.roll(variances, 1)
+
+
+def drift_from_missed_steps(
+    segments: Segments, sizes: np.ndarray, weights: np.ndarray, least_chi_squared: float
+) -> float:
+    """The mean rise in a period that comes from the steps that were too small to find.
+
+    Where steps mostly go one way, so do the missed ones. All the stations then seem to share that
+    drift, and least squares keeps it as climate. Steps are missed as in the function above, and
+    here they have the mean and the spread of the found ones.
+    """
+    found = sizes[segments.is_step]
+    if len(found) < _MIN_STEPS_FOR_DRIFT or not found.std():
+        return 0.0
+    counts = segments.totals(1.0 * (weights > 0))
+    shares = (np.arange(_N_PLACES) + 0.5) / _N_PLACES
+    information = segments.totals(weights)[:, None] * shares * (1 - shares)
+    limits = np.sqrt(ratio(np.full(1, least_chi_squared), information, otherwise=np.inf))
+    low, high = (-limits - found.mean()) / found.std(), (limits - found.mean()) / found.std()
+    chance = scipy.special.ndtr(high) - scipy.special.ndtr(low)
+    densities = (np.exp(-(low**2) / 2) - np.exp(-(high**2) / 2)) / np.sqrt(2 * np.pi)
+    missed_size = found.mean() * chance + found.std() * densities  # E[s if it is missed]
+    share_found = 1 - np.average(chance.mean(axis=1), weights=counts)
+    rate = len(found) / counts.sum() / max(share_found, 0.5)
+    return float(rate * np.average(missed_size.mean(axis=1), weights=counts))

@@ -40,7 +40,14 @@ from .._numerics.progress import Progress
 from .._numerics.robust import ratio
 from .annual_phases import MIN_YEARS, AnnualPhases, fitted_cycle
 from .contrasts import Contrasts, fit_weather
-from .joint_errors import Tile, shared_steps, tiles, variance_from_missed_steps, without_weak_steps
+from .joint_errors import (
+    Tile,
+    drift_from_missed_steps,
+    shared_steps,
+    tiles,
+    variance_from_missed_steps,
+    without_weak_steps,
+)
 from .noise_inflation import long_run_variances, noise_despite_steps, slow_variances
 from .pair_votes import batches, elected_steps
 from .partition import DOCUMENTED, Prior, Segments, best_segments, running_sums, step_profile
@@ -185,7 +192,21 @@ class StepSearch:
             progress.advance()
             if not self._starts[:, 1:].any():
                 break
-        return self._steps(may_have_missed=True)
+        steps = self._steps(may_have_missed=True)
+        # Trusted stations and documented dates leave no room for a guess at the network's trend.
+        if not (self._trusted.any() or self._documented.any()):
+            steps.change[:, 0] += self._missed_between_segments()
+        return steps
+
+    def _missed_between_segments(self) -> np.ndarray:
+        """For each step, what missed steps probably add between the middles of its two segments."""
+        segments = self._segments
+        weights = self._contrasts.weights / self._inflation
+        least = self._penalty(_CLEAR_STEP_ERRORS) + _CHI_SQUARED_OVER_PENALTY
+        sizes = np.diff(self._coef[:, 0], prepend=0)
+        drift = drift_from_missed_steps(segments, sizes, weights, least)
+        middles = segments.means(np.arange(weights.shape[1]), weights)
+        return drift * np.diff(middles, prepend=0)[segments.is_step]
 
     @property
     def _residuals(self) -> np.ndarray:
