@@ -172,13 +172,16 @@ class StepSearch:
         """Start from the pairs' votes, and sweep: with a falling penalty, and then a final one."""
         progress.begin("steps", 1 + len(_REFITS_NOISE))
         self._start_from(self._documented | self._votes())
-        # Some of the votes' steps are false, so only very clear ones count at first.
-        first_penalty = self._penalty(_VERY_CLEAR_STEP_ERRORS)
+        # Some of the votes' steps are false, so at first only very clear ones count, and their
+        # scarcity counts twice. Otherwise they would lower the estimate of the noise.
+        scarcity = self._penalty(_VERY_CLEAR_STEP_ERRORS) - self._base_penalty
+        first_penalty = self._base_penalty + 2 * scarcity
         penalties = self._annealed_penalties()
         for sweep, penalty in enumerate(penalties):
             self._thin(first_penalty, sweep)
             # The steps that are there stay cheap, so that only new ones wait for their turn.
-            self._sweep(np.where(self._starts, first_penalty, penalty), sweep)
+            new_penalty = max(penalty, first_penalty)
+            self._sweep(np.where(self._starts, first_penalty, new_penalty), sweep)
             self._fit_sizes(_JOINT_FIT_ITERATIONS)
         progress.advance()
         for sweep, refits_noise in enumerate(_REFITS_NOISE, 1):
