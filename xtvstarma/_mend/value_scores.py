@@ -28,6 +28,7 @@ _LEAP_WINDOW = 31  # steps: a month of daily data
 # passes it in the Irish and Midwest records.
 _SET_ASIDE_SCORE = 5.0
 _MAX_ROUNDS = 4  # the set that is aside has nearly always settled by the second
+_SETTLED_SHARE = 0.2  # of that set, which may still be changing
 _EARLY_ROUND_TOLERANCE = 0.01  # of a solve, in standard deviations
 _MANY_LEAPS = 0.1  # as a share of one time's values; sound ones leap once in thousands
 _MAX_PRECISION_PROBES = 200  # which measure a variance to 10%
@@ -56,7 +57,9 @@ def score_block(job: tuple[Smoother, None], block: Block) -> np.ndarray:
             break
         previous = aside
         aside = faulty | ((np.abs(scores) > _SET_ASIDE_SCORE) & ~missing)
-        is_final = number == _MAX_ROUNDS - 1 or np.array_equal(previous, aside)
+        # In a long block some value always lies at the limit, and goes in and out.
+        has_settled = np.count_nonzero(previous != aside) <= _SETTLED_SHARE * aside.sum()
+        is_final = number == _MAX_ROUNDS - 1 or has_settled
     scores[missing] = np.nan
     expected = time_block.in_units((values - misses)[:, None])
     return np.concatenate([expected, scores[:, time_block.own].T[:, None]], axis=1)
