@@ -25,6 +25,16 @@ call = lambda: data.tvstarma.{call}
 call()
 print(race(call, rounds=3)[0])
 """
+ONCE = """
+import warnings, xarray as xr, xtvstarma as tv
+from common import CLOCK
+warnings.simplefilter("ignore")
+data = {data}
+data[:400, :30].tvstarma.{verb}()
+start = CLOCK()
+data.tvstarma.{verb}()
+print(CLOCK() - start)
+"""
 COLD = f"""
 from time import {CLOCK.__name__} as now
 start = now()
@@ -72,3 +82,9 @@ def release():
     for name, ma in (("AR", 0), ("ARMA", 1)):
         call = f"fit(ma={ma}, transform='log10p1', weights=tv.weights.InverseDistance(k=16))"
         _compare(f"{name}, Midwest 315 with its gaps", WARM.format(data=midwest, call=call))
+
+
+def release_mending():
+    heat = f"xr.load_dataset({str(real_path('us_daily'))!r}).tmax"
+    for verb in ("outliers", "fill"):
+        _compare(f"{verb}, US", ONCE.format(data=heat, verb=verb), turns=1)

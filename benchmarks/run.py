@@ -14,7 +14,7 @@ from places import places, places_memory
 from rain import rain
 from reading import reading
 from real import fill, fill_sparse, gaps
-from release import release
+from release import release, release_mending
 from speed import large, small, sparse, varmax, wide
 from startup import startup
 from steps import steps, steps_memory
@@ -31,6 +31,7 @@ PARTS = (
     anomalies_memory,
     members_memory,
     release,
+    release_mending,
     anomalies,
     members,
     small,
