@@ -26,9 +26,9 @@ def in_fixed_order(
     is_by_position = isinstance(options.get("weights"), InverseDistance | Learned | None)
     if not is_by_position or any(options.get(name) is not None for name in ("regions", "exog")):
         return data, {}
-    coordinates = {name: options.get(name) for name in ("time", "lat", "lon")}
+    time, lat, lon = map(options.get, ("time", "lat", "lon"))
     with internal_fit(trial=True):  # The next reading of the data gives any warning.
-        stations = read_panel(data, var, **coordinates).layout.stations
+        stations = read_panel(data, var, time=time, lat=lat, lon=lon).layout.stations
     if len(stations.dims) != 1 or stations.dims[0] not in data.indexes:
         return data, {}
     order = np.argsort(stations.labels.astype(str), kind="stable")

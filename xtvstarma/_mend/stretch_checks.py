@@ -75,7 +75,8 @@ def _window_hashes(values: np.ndarray, length: int) -> tuple[np.ndarray, np.ndar
         hashes *= _HASH_FACTOR
         hashes += bits[:, offset : offset + n_windows]
     changes = np.cumsum(np.abs(np.diff(values, prepend=values[:, :1])) > 0, axis=1)
-    return hashes, changes[:, length - 1 :] - changes[:, :n_windows] >= _MIN_DISTINCT_VALUES
+    n_changes: np.ndarray = changes[:, length - 1 :] - changes[:, :n_windows]
+    return hashes, n_changes >= _MIN_DISTINCT_VALUES
 
 
 def noisy_stretches(network: NeighbourComparison, departures: np.ndarray) -> np.ndarray:
