@@ -1,5 +1,7 @@
 """Bounds on the Monte Carlo studies, which take too many fits to be among the tests."""
 
+import warnings
+
 import numpy as np
 import places
 import pytest
@@ -62,8 +64,13 @@ def test_simultaneous_bands_hold_whole_curves():
 
 
 def test_constancy_test_finds_group_1(correlated):
-    found = np.mean([fit(x).tvstarma.test_constancy().pvalue < 0.05 for x in correlated], axis=0)
+    fits = [fit(x) for x in correlated]
+    with warnings.catch_warnings(record=True) as doubts:
+        warnings.filterwarnings("always", "This change may come from the stations")
+        found = np.mean([x.tvstarma.test_constancy().pvalue < 0.05 for x in fits], axis=0)
     assert (found > 0.95).all()
+    # The change is the weather's, so the stations should be suspected only by rare chance.
+    assert len(doubts) <= 0.01 * len(fits)
 
 
 @pytest.mark.parametrize("gaps", [0, 0.25])
