@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 
 from .._numerics.checks import InputError, as_text, id_keys, listing
+from .._numerics.neighbours import search_tree
 from ..weights._geodesy import Sites
 from .cf.portable import portable_variable
 from .cf.projections import geometry_positions, is_geometry, is_projected, projected_positions
@@ -249,7 +249,7 @@ def _codes_within_reach(
     codes = np.where(known, -1, -2)
     distinct = np.unique(ours[known[: len(ours)]], axis=0)
     if len(distinct):
-        apart, which = scipy.spatial.cKDTree(distinct, boxsize=box).query(points[known], p=np.inf)
+        apart, which = search_tree(distinct, boxsize=box).query(points[known], p=np.inf)
         codes[known] = np.where(apart <= reach, which, -1)
     return codes
 

@@ -9,10 +9,10 @@ from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
-import scipy
 import xarray as xr
 
 from .._numerics.checks import InputError, as_text, id_keys, listing
+from .._numerics.neighbours import search_tree
 from .._panel.stations import Stations, find_positions, find_stations, read_stations
 
 # A cell of a finer grid is within half a step of the mask's, and one beyond its edge a whole step.
@@ -156,5 +156,5 @@ def _lies_between_cells(stations: Stations, unmatched: np.ndarray, cells: Statio
     if not len(ours) or not all(map(len, gaps)):
         return False
     steps = [np.quantile(gap, 0.5, method="lower") for gap in gaps]
-    apart, _ = scipy.spatial.cKDTree(theirs / steps).query(ours / steps, p=np.inf)
+    apart, _ = search_tree(theirs / steps).query(ours / steps, p=np.inf)
     return bool((apart < _STEPS_WITHIN_A_CELL).any())
